@@ -1,0 +1,1 @@
+"""The TOML configuration that every command reads."""

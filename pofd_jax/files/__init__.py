@@ -1,0 +1,1 @@
+"""Readers for the maps, beams and tables that users bring."""

@@ -1,0 +1,1 @@
+"""From histograms to a best fit, its errors and a posterior."""

@@ -1,0 +1,51 @@
+"""What map preparation hands to inference."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pofd_jax.physics.beam import Beam
+
+
+@dataclass(frozen=True)
+class Zone:
+    """The pixels of a map that have nearly the same noise.
+
+    Attributes:
+        pixels: How many there are.
+        noise: Root of their mean noise variance, after filtering (Jy/beam).
+        spread: The rms of that variance from pixel to pixel, over its mean.
+    """
+
+    pixels: float
+    noise: float
+    spread: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedMap:
+    """A filtered map, split into zones.
+
+    Attributes:
+        zones: From the deepest to the noisiest.
+        beam: The effective beam: the response of a filtered pixel to a source of 1 Jy anywhere on
+            the sky, with the pixel window and the filter in it.
+        pixel: The 2×2 matrix from (column, row) to (east, north) in arcsec.
+        beam_pixels: Area of the unfiltered beam in pixels, at least 1: the paper's scaling.
+        fit_noise: Whether the zones' noise is free. None frees all but the survey's deepest.
+        fit_offset: Whether the zero level is free. If not, `values` have a mean of zero.
+        values: Filtered pixels (Jy/beam), or None for a map that is only planned.
+        labels: Each pixel's index in `zones`, and -1 where it is not used; None likewise.
+        notes: What the user should know about how the map was read and prepared.
+    """
+
+    name: str
+    zones: tuple[Zone, ...]
+    beam: Beam
+    pixel: np.ndarray
+    beam_pixels: float
+    fit_noise: bool | None = None
+    fit_offset: bool = True
+    values: np.ndarray | None = None
+    labels: np.ndarray | None = None
+    notes: tuple[str, ...] = ()

@@ -1,0 +1,1 @@
+"""Counts, beams and the forward model: arrays in, arrays out."""

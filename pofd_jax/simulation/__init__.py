@@ -1,0 +1,1 @@
+"""Simulated skies. Shares no numerics with the forward model, since each checks the other."""

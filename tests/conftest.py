@@ -1,0 +1,17 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of observed maps and reference files that may sit beside the checkout."""
+    if not SHARED.is_dir():
+        pytest.skip("../shared, with other people's maps and beams, is not beside this checkout")
+    return SHARED
