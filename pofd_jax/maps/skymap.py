@@ -1,0 +1,263 @@
+"""A map in memory, and a map that is only planned.
+
+Both take quantities, strings or bare numbers, and hold plain numbers in the package's own units.
+"""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from pofd_jax.errors import InputError
+from pofd_jax.limits import MAX_PIXELS, require_at_most
+from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.window import noise_per_depth
+from pofd_jax.physics.beam import Beam
+from pofd_jax.quantities import pixel_area, pixel_matrix, to_positive
+
+ARCSEC2_PER_DEG2 = 3600.0**2
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    """An observed map, before filtering.
+
+    One that is filtered already has no `filter`, its effective beam, and the rms of its pixels.
+
+    Attributes:
+        data: A 2-D array in Jy/beam, or a Quantity that converts. NaN marks pixels not to use.
+        pixel: The pixel size, or the 2×2 matrix from (column, row) to (east, north), in arcsec.
+        noise: The true rms of one pixel: one value, or an array like `data`. Pixels where it is
+            zero, negative or NaN are masked.
+        fit_noise: Whether the noise is free. None frees it in all but the survey's deepest zone.
+        fit_offset: Whether the zero level is free. If not, the map's own mean is taken as zero.
+        notes: What the user should know about how the map was read.
+    """
+
+    data: Any = field(repr=False)
+    _: KW_ONLY
+    pixel: Any
+    beam: Beam
+    noise: Any = field(repr=False)
+    filter: Filter | None = None
+    fit_noise: bool | None = None
+    fit_offset: bool = True
+    name: str = "map"
+    wcs: Any = field(default=None, repr=False)
+    notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        _check_parts(self)
+        _set(self, pixel=pixel_matrix(self.pixel), notes=tuple(self.notes))
+        data = self._image(self.data, "data")
+        if np.ndim(self.noise) == 0:
+            _set(self, data=data, noise=to_positive(self.noise, "Jy/beam", f"{self.name}: noise"))
+            return
+        noise = self._image(self.noise, "noise")
+        if noise.shape != data.shape:
+            raise InputError(
+                f"{self.name}: the noise has shape {noise.shape} and the data {data.shape}: "
+                "give the noise on the map's own pixels."
+            )
+        bad = np.isfinite(data) & ~(np.isfinite(noise) & (noise > 0))
+        if count := np.count_nonzero(bad):
+            data = np.where(bad, np.nan, data)
+            note = f"{count:,} pixels were masked because their noise is zero, negative or NaN."
+            _set(self, notes=(*self.notes, note))
+        _set(self, data=data, noise=noise)
+
+    def _image(self, given: Any, what: str) -> np.ndarray:
+        """A native float array in Jy/beam. Single precision stays so, and nothing is copied."""
+        what = f"{self.name}: {what}"
+        try:
+            values = np.asarray(given)
+        except ValueError:
+            values = np.asarray(given, object)
+        if values.ndim != 2 or values.dtype.kind not in "fiu":
+            raise InputError(
+                f"{what} must be a 2-D array of real numbers, not one of shape {values.shape} "
+                f"and type {values.dtype}."
+            )
+        require_at_most(values.size, MAX_PIXELS, f"pixels in {self.name}", "cut it into fields")
+        single = values.dtype.kind == "f" and values.dtype.itemsize <= 4
+        values = values.astype(np.float32 if single else np.float64, copy=False)
+        if np.any(mask := getattr(given, "mask", False)):
+            values = np.where(mask, np.nan, values)
+        if isinstance(given, u.Quantity) and (factor := self._to_jy_beam(given.unit, what)) != 1:
+            values = values * factor
+        return values
+
+    def _to_jy_beam(self, unit: u.UnitBase, what: str) -> float:
+        pixels = self.beam.area / pixel_area(self.pixel)
+        for per_beam in (u.beam, 1, self.beam.area * u.arcsec**2, pixels * u.pix):
+            if (flux := 1.0 * unit * per_beam).unit.is_equivalent(u.Jy):
+                return float(flux.to_value(u.Jy))
+        raise InputError(
+            f"{what} is in {str(unit)!r}, which does not convert to Jy/beam: calibrate it first."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tier:
+    """A deeper part in the middle of a planned map.
+
+    Attributes:
+        area: Its area (deg²), with the tiers inside it.
+        noise: The rms of one of its pixels before filtering (Jy/beam).
+        depth: A point source's 1σ there (Jy), instead of `noise`.
+    """
+
+    area: Any
+    noise: Any = None
+    depth: Any = None
+
+    def __post_init__(self) -> None:
+        _set(self, area=to_positive(self.area, "deg2", "a tier's area"))
+        _read_noise_or_depth(self, "a tier")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LargeScaleNoise:
+    """Noise whose power is the white noise's × (1 + (scale / knee)^slope), up to the map's size.
+
+    Attributes:
+        knee: The wavelength at which it has as much power as the white noise (arcsec).
+    """
+
+    knee: Any
+    slope: float = 2.0
+
+    def __post_init__(self) -> None:
+        _set(self, knee=to_positive(self.knee, "arcsec", "the large-scale noise's knee"))
+        _set(self, slope=to_positive(self.slope, "", "the large-scale noise's slope"))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PlannedMap:
+    """A square map that does not exist yet.
+
+    Attributes:
+        noise: The rms of one pixel before filtering (Jy/beam), outside the tiers.
+        depth: A point source's 1σ in white noise (Jy), instead of `noise`. It is turned into
+            `noise` and then holds None, in the tiers too.
+        area: That of the whole map (deg²); nominally 1.
+        pixel: As for `Map`. Without it the beam has no pixel window, and `pixel` holds a nominal
+            third of the beam's width.
+        tiers: Deeper parts, each inside the one before.
+    """
+
+    beam: Beam
+    noise: Any = None
+    depth: Any = None
+    area: Any = None
+    pixel: Any = None
+    filter: Filter | None = None
+    fit_noise: bool | None = None
+    fit_offset: bool = True
+    name: str = "map"
+    tiers: Sequence[Tier] = ()
+    large_scale_noise: LargeScaleNoise | None = None
+    _nominal_pixel: np.ndarray | None = field(default=None, repr=False)  # survives `replace`
+
+    def __post_init__(self) -> None:
+        _check_parts(self)
+        _read_noise_or_depth(self, self.name)
+        area = 1.0 if self.area is None else to_positive(self.area, "deg2", f"{self.name}: area")
+        if self.pixel is None or not self.has_pixel:
+            self._refuse_what_needs_a_pixel()
+            nominal = pixel_matrix(self.beam.fwhm / 3)
+            _set(self, area=area, pixel=nominal, _nominal_pixel=nominal)
+        else:
+            _set(self, area=area, pixel=pixel_matrix(self.pixel))
+        tiers = tuple(Tier(area=tier.area, noise=self._noise_of(tier)) for tier in self.tiers)
+        _set(self, noise=self._noise_of(self), depth=None, tiers=tiers)
+        for outer, inner in pairwise([area, *(tier.area for tier in tiers)]):
+            if inner >= outer:
+                raise InputError(
+                    f"{self.name}: a tier of {inner:g} deg² does not fit inside {outer:g} deg²: "
+                    "give the whole map's area, and list the tiers from the widest inwards."
+                )
+        if min(self.tier_pixels()) < 1:
+            raise InputError(
+                f"{self.name}: the map or one of its tiers has no pixels, at "
+                f"{np.sqrt(pixel_area(self.pixel)):g} arcsec each: check the areas' units."
+            )
+
+    @property
+    def has_pixel(self) -> bool:
+        """False if the pixel is only nominal."""
+        return self.pixel is not self._nominal_pixel
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+        return self._rectangle(self.area)
+
+    def tier_pixels(self) -> list[int]:
+        """How many pixels lie outside the tiers, and in each tier but not the next."""
+        shapes = [self.shape, *(self._rectangle(tier.area) for tier in self.tiers), (0, 0)]
+        return [outer - inner for outer, inner in pairwise(rows * cols for rows, cols in shapes)]
+
+    def noise_map(self) -> float | np.ndarray:
+        """The white noise's rms in each pixel: one value, or with tiers an array of `shape`."""
+        if not self.tiers:
+            return self.noise
+        rows, columns = self.shape
+        require_at_most(rows * columns, MAX_PIXELS, f"pixels in {self.name}", "plan less area")
+        noise = np.full(self.shape, self.noise)
+        for tier in self.tiers:
+            height, width = self._rectangle(tier.area)
+            top, left = (rows - height) // 2, (columns - width) // 2
+            noise[top : top + height, left : left + width] = tier.noise
+        return noise
+
+    def _rectangle(self, area: float) -> tuple[int, int]:
+        side = round(float(np.sqrt(area * ARCSEC2_PER_DEG2 / pixel_area(self.pixel))))
+        return side, side
+
+    def _noise_of(self, part: "PlannedMap | Tier") -> float:
+        if part.depth is None:
+            return part.noise
+        return part.depth * noise_per_depth(self.beam, self.pixel)
+
+    def _refuse_what_needs_a_pixel(self) -> None:
+        needs = {
+            "a filter": bool(self.filter),
+            "a depth": any(part.depth is not None for part in (self, *self.tiers)),
+            "a pixel_window": self.beam.pixel_window,
+            "large_scale_noise": self.large_scale_noise is not None,
+        }
+        for what, asked in needs.items():
+            if asked:
+                raise InputError(
+                    f'{self.name}: {what} needs the pixel size: give it, like pixel = "6 arcsec".'
+                )
+
+
+def _set(frozen: object, **values: Any) -> None:
+    for name, value in values.items():
+        object.__setattr__(frozen, name, value)
+
+
+def _check_parts(sky: Map | PlannedMap) -> None:
+    if not isinstance(sky.beam, Beam):
+        raise InputError(
+            f'{sky.name}: beam must be a Beam, like GaussianBeam("18 arcsec"), not {sky.beam!r}.'
+        )
+    if not isinstance(sky.filter, Filter | None):
+        raise InputError(
+            f'{sky.name}: filter must be a Filter, like Filter(smooth="beam"), not {sky.filter!r}.'
+        )
+
+
+def _read_noise_or_depth(part: PlannedMap | Tier, name: str) -> None:
+    if (part.noise is None) == (part.depth is None):
+        raise InputError(
+            f"{name} needs one of noise (the rms of a pixel) and depth (a point source's 1σ), "
+            f"not noise={part.noise!r} and depth={part.depth!r}."
+        )
+    key = "noise" if part.depth is None else "depth"
+    _set(part, **{key: to_positive(getattr(part, key), "Jy/beam", f"{name}: {key}")})
