@@ -91,10 +91,17 @@ class Map:
         return values
 
     def _to_jy_beam(self, unit: u.UnitBase, what: str) -> float:
-        pixels = self.beam.area / pixel_area(self.pixel)
-        for per_beam in (u.beam, 1, self.beam.area * u.arcsec**2, pixels * u.pix):
-            if (flux := 1.0 * unit * per_beam).unit.is_equivalent(u.Jy):
-                return float(flux.to_value(u.Jy))
+        for per_beam in (unit, unit * u.beam):
+            if per_beam.is_equivalent(u.Jy):
+                return float(per_beam.to(u.Jy))
+        for element, area in ((u.arcsec**2, 1.0), (u.pix, pixel_area(self.pixel))):
+            if (unit * element).is_equivalent(u.Jy):
+                if self.beam.area < 0.1 * self.beam.fwhm**2:
+                    raise InputError(
+                        f"{what} is in {str(unit)!r}, and a beam that integrates to "
+                        f"{self.beam.area:.3g} arcsec² cannot convert that: give the beam's area."
+                    )
+                return float((unit * element).to(u.Jy)) * self.beam.area / area
         raise InputError(
             f"{what} is in {str(unit)!r}, which does not convert to Jy/beam: calibrate it first."
         )
@@ -180,7 +187,7 @@ class PlannedMap:
                     f"{self.name}: a tier of {inner:g} deg² does not fit inside {outer:g} deg²: "
                     "give the whole map's area, and list the tiers from the widest inwards."
                 )
-        if min(self.tier_pixels()) < 1:
+        if min(self.tier_shapes()[-1]) < 1:
             raise InputError(
                 f"{self.name}: the map or one of its tiers has no pixels, at "
                 f"{np.sqrt(pixel_area(self.pixel)):g} arcsec each: check the areas' units."
@@ -196,10 +203,9 @@ class PlannedMap:
         """Rows and columns."""
         return self._rectangle(self.area)
 
-    def tier_pixels(self) -> list[int]:
-        """How many pixels lie outside the tiers, and in each tier but not the next."""
-        shapes = [self.shape, *(self._rectangle(tier.area) for tier in self.tiers), (0, 0)]
-        return [outer - inner for outer, inner in pairwise(rows * cols for rows, cols in shapes)]
+    def tier_shapes(self) -> list[tuple[int, int]]:
+        """The rows and columns of the whole map, then of each tier."""
+        return [self._rectangle(part.area) for part in (self, *self.tiers)]
 
     def noise_map(self) -> float | np.ndarray:
         """The white noise's rms in each pixel: one value, or with tiers an array of `shape`."""

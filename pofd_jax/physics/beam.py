@@ -1,20 +1,24 @@
 """Beams: the response f(east, north) to a source of unit flux, as a function of offset (arcsec)."""
 
+import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from pofd_jax.errors import InputError
 from pofd_jax.quantities import Scalar, pixel_area, pixel_matrix, to_positive, to_value
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 _SAMPLES_PER_FWHM = 10  # at which cubic interpolation of a Gaussian is good to 4e-5
+NEGLIGIBLE = 2e-9  # of the peak: where a beam ends
 
 
 class Beam(ABC):
     """A response that can be evaluated at any offset, and may have negative parts.
+
+    Beams made from equal arguments are equal and hash alike, so do not change one in place.
 
     Attributes:
         fwhm: Width of the main lobe (arcsec): that of a circle of the same area.
@@ -28,11 +32,32 @@ class Beam(ABC):
     fwhm: float
     radius: float
     area: float
-    pixel_window: bool | None
+    pixel_window: bool | None = None
+    _key: Hashable = None  # what decides equality; without it a beam equals only itself
 
     @abstractmethod
     def __call__(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
         """The response at these offsets from the source (arcsec)."""
+
+    @property
+    def narrowest(self) -> float:
+        """The width of the finest feature (arcsec), which sets how finely to sample."""
+        return self.fwhm
+
+    def scale_on(self, pixel: np.ndarray) -> float | None:
+        """None if the beam must be averaged over this pixel; else the factor to use it with."""
+        return 1.0 if self.pixel_window is False else None
+
+    def __eq__(self, other: object) -> bool:
+        if self._key is None or type(other) is not type(self):
+            return self is other
+        return self._key == other._key
+
+    def __hash__(self) -> int:
+        return id(self) if self._key is None else hash(self._key)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: FWHM {self.fwhm:.4g} arcsec>"
 
 
 class GaussianBeam(Beam):
@@ -60,7 +85,7 @@ class GaussianBeam(Beam):
         peaks = np.ones(1) if weights is None else np.asarray(weights, float)
         if not self.major.shape == self.minor.shape == peaks.shape:
             raise InputError("a sum of Gaussians needs one of the `weights` for each beam width.")
-        if not peaks.sum() > 0:
+        if not 0 < peaks.sum() < np.inf:
             raise InputError(f"beam weights must add up to more than zero, not {peaks.tolist()}.")
         self.weights = peaks / peaks.sum()
         self.angle = to_value(angle, "deg", "beam angle")
@@ -72,6 +97,12 @@ class GaussianBeam(Beam):
         trial = np.geomspace(widths.min() / 8, 2 * widths.max(), 2000)
         half = np.exp2(-((trial[:, None] / widths) ** 2)) @ self.weights
         self.fwhm = float(widths[0] if len(widths) == 1 else trial[np.argmax(half < 0.5)])
+        terms = tuple(zip(self.weights, self.major, self.minor, strict=True))
+        self._key = terms, self.angle, self.area, pixel_window
+
+    @property
+    def narrowest(self) -> float:
+        return float(min(self.major.min(), self.minor.min()))
 
     def __call__(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
         sin, cos = np.sin(np.radians(self.angle)), np.cos(np.radians(self.angle))
@@ -105,26 +136,119 @@ class ImageBeam(Beam):
             raise InputError("a beam image must be two-dimensional, finite, with a positive peak.")
         self.pixel = pixel_matrix(pixel)
         self.pixel_window = pixel_window
+        self._normalised = normalise
         zoom = int(np.ceil(_SAMPLES_PER_FWHM / _main_lobe_width(image)))
+        self._interpolate(image, zoom, area, centred=False)
+
+    @classmethod
+    def from_samples(cls, samples: np.ndarray, step: np.ndarray) -> "ImageBeam":
+        """A final response from fine samples, used as they are, with the source in the middle."""
+        beam = cls.__new__(cls)
+        beam.pixel, beam.pixel_window, beam._normalised = step, False, False
+        beam._interpolate(samples, 1, None, centred=True)
+        return beam
+
+    def _interpolate(
+        self, image: np.ndarray, zoom: int, area: Scalar | None, *, centred: bool
+    ) -> None:
         fine = _upsample(image, zoom)
+        self._zoom = zoom
         self._spline = ndimage.spline_filter(fine, 3)
         self._to_index = np.linalg.inv(self.pixel / zoom)[::-1]
-        self._centre, peak = _find_peak(fine, self._spline)
-        scale = 1 / peak if normalise else 1.0
+        summit, peak = _find_peak(fine)
+        self._centre = (np.array(fine.shape) - 1) / 2 if centred else summit
+        self.fwhm, self._narrowest = self._half_maximum_widths(summit, peak)
+        scale = 1 / peak if self._normalised else 1.0
         self._spline *= scale
         self.image = image * scale
-        self.fwhm = _main_lobe_width(fine) / zoom * np.sqrt(pixel_area(self.pixel))
-        corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * fine.shape - self._centre
-        self.radius = float(np.hypot(*np.linalg.solve(self._to_index, corners.T)).max())
+        self.radius = self._reach(np.abs(fine) > NEGLIGIBLE * peak)
         integral = float(self.image.sum()) * pixel_area(self.pixel)
         self.area = integral if area is None else to_positive(area, "arcsec2", "beam area")
+        digest = hashlib.sha256(np.ascontiguousarray(self.image).data).digest()
+        options = self.area, self.pixel_window, self._normalised, centred
+        self._key = digest, image.shape, tuple(self.pixel.flat), options
+
+    def _half_maximum_widths(self, summit: np.ndarray, peak: float) -> tuple[float, float]:
+        """The main lobe's equal-area and least diameters (arcsec), from rays out of its summit."""
+        angles = np.linspace(0, 2 * np.pi, 32, endpoint=False)
+        step = 1 / np.linalg.norm(self._to_index, 2)
+        radii = step * np.append(0, np.geomspace(0.5, 2 * max(self._spline.shape), 200))
+        rays = (self._to_index @ [np.sin(angles), np.cos(angles)])[:, :, None] * radii
+        heights = ndimage.map_coordinates(
+            self._spline, summit[:, None, None] + rays, order=3, prefilter=False
+        )
+        past = np.argmax(heights < peak / 2, axis=1)
+        inner, outer = np.take_along_axis(heights, past[:, None] + [-1, 0], 1).T
+        half = radii[past - 1] + np.diff(radii)[past - 1] * (inner - peak / 2) / (inner - outer)
+        return 2 * float(np.sqrt(np.mean(half**2))), float(half.reshape(2, -1).sum(0).min())
+
+    def _reach(self, matters: np.ndarray) -> float:
+        """The furthest offset (arcsec) of the samples that matter, and one step more."""
+        rows = np.flatnonzero(matters.any(axis=1))
+        first = matters[rows].argmax(axis=1)
+        last = matters.shape[1] - 1 - matters[rows, ::-1].argmax(axis=1)
+        ends = np.array([np.tile(rows, 2), np.append(first, last)]) - self._centre[:, None]
+        to_sky = np.linalg.inv(self._to_index)
+        return float(np.hypot(*to_sky @ ends).max() + np.linalg.norm(to_sky, 2))
+
+    @property
+    def narrowest(self) -> float:
+        return self._narrowest
+
+    def scale_on(self, pixel: np.ndarray) -> float | None:
+        sides, own = (np.linalg.svd(matrix, compute_uv=False) for matrix in (pixel, self.pixel))
+        if self.pixel_window is not None or not np.allclose(sides, own, rtol=0.01, atol=0):
+            return super().scale_on(pixel)
+        if not self._normalised:
+            return 1.0
+        # The image holds the window, and it is the beam before it that has a peak of 1.
+        return 1 / _find_peak(_upsample(self.image, self._zoom, unwindow=True))[1]
 
     def __call__(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
         index = [
             step[0] * np.asarray(east) + step[1] * np.asarray(north) + centre
             for step, centre in zip(self._to_index, self._centre, strict=True)
         ]
-        return ndimage.map_coordinates(self._spline, index, order=3, prefilter=False)
+        flat = np.reshape(index, (2, -1))
+        response = ndimage.map_coordinates(self._spline, flat, order=3, prefilter=False)
+        return response.reshape(np.shape(index[0]))
+
+
+class ChoppedBeam(Beam):
+    """A beam less a copy of itself: the response of a map made by differencing two positions.
+
+    The area and the pixel window are those of the single beam, whose peak defines Jy/beam.
+
+    Args:
+        throw: How far from a source its negative image lies.
+        angle: In which direction, east of north (a bare number is in degrees).
+    """
+
+    def __init__(self, beam: Beam, throw: Scalar, angle: Scalar = 90.0) -> None:
+        if not isinstance(beam, Beam):
+            raise InputError(f"a chopped beam is made from a single Beam, not from {beam!r}.")
+        self.beam = beam
+        self.throw = to_positive(throw, "arcsec", "chop throw")
+        self.angle = to_value(angle, "deg", "chop angle")
+        if self.throw < beam.fwhm / 4:
+            raise InputError(
+                f"a chop throw of {self.throw:g} arcsec cancels a beam {beam.fwhm:.3g} arcsec "
+                "wide: check its unit."
+            )
+        self.fwhm, self.area, self.pixel_window = beam.fwhm, beam.area, beam.pixel_window
+        self.radius = beam.radius + self.throw
+        self._key = beam, self.throw, self.angle
+
+    @property
+    def narrowest(self) -> float:
+        return self.beam.narrowest
+
+    def scale_on(self, pixel: np.ndarray) -> float | None:
+        return self.beam.scale_on(pixel)
+
+    def __call__(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+        sin, cos = np.sin(np.radians(self.angle)), np.cos(np.radians(self.angle))
+        return self.beam(east, north) - self.beam(east - self.throw * sin, north - self.throw * cos)
 
 
 def _widths(value: Scalar | Sequence[Scalar], name: str) -> np.ndarray:
@@ -133,26 +257,40 @@ def _widths(value: Scalar | Sequence[Scalar], name: str) -> np.ndarray:
 
 
 def _main_lobe_width(image: np.ndarray) -> float:
-    """Diameter, in pixels, of a circle as large as the part of the main lobe above half maximum."""
+    """Roughly the least diameter, in pixels, of the main lobe at half maximum."""
     lobes, _ = ndimage.label(image >= image.max() / 2)
-    return float(np.sqrt(4 / np.pi * np.count_nonzero(lobes == lobes.flat[image.argmax()])))
+    spread = np.cov(np.nonzero(lobes == lobes.flat[image.argmax()]), bias=True)
+    return 4 * float(np.sqrt(np.linalg.eigvalsh(spread)[0] + 1 / 12))
 
 
-def _upsample(image: np.ndarray, zoom: int) -> np.ndarray:
-    """Band-limited interpolation, which is what a telescope's beam calls for."""
+def _upsample(image: np.ndarray, zoom: int, *, unwindow: bool = False) -> np.ndarray:
+    """Band-limited interpolation, which is what a telescope's beam calls for.
+
+    With `unwindow`, the average over the image's own pixels is undone too.
+    """
     fine = np.pad(image, 2)
-    if zoom > 1:
-        for axis in (0, 1):
-            fine = signal.resample(fine, fine.shape[axis] * zoom, axis=axis)
+    if zoom == 1 and not unwindow:
+        return fine
+    for _ in range(2):
+        size = fine.shape[1]
+        spectrum = fft.rfft(fine) * zoom
+        if unwindow:
+            spectrum /= np.sinc(fft.rfftfreq(size))
+        if size % 2 == 0 and zoom > 1:
+            spectrum[:, -1] /= 2  # the Nyquist term is shared between two frequencies
+        fine = fft.irfft(spectrum, size * zoom).T
     return fine
 
 
-def _find_peak(image: np.ndarray, spline: np.ndarray) -> tuple[np.ndarray, float]:
+def _find_peak(image: np.ndarray) -> tuple[np.ndarray, float]:
     """The (row, column) and the height of the interpolated maximum."""
-    centre = np.array(np.unravel_index(image.argmax(), image.shape), float)
+    top = np.array(np.unravel_index(image.argmax(), image.shape))
+    row, column = corner = np.maximum(top - 16, 0)
+    spline = ndimage.spline_filter(image[row : row + 33, column : column + 33], 3)
+    centre = (top - corner).astype(float)
     steps = np.mgrid[-1:1:21j, -1:1:21j].reshape(2, -1)
     for reach in (1.0, 0.1, 0.01):
         trial = centre[:, None] + reach * steps
         heights = ndimage.map_coordinates(spline, trial, order=3, prefilter=False)
         centre = trial[:, heights.argmax()]
-    return centre, float(heights.max())
+    return corner + centre, float(heights.max())

@@ -1,0 +1,61 @@
+"""The zones that a planned map would have, found without building its pixels."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from pofd_jax.maps.kernel import Kernel
+from pofd_jax.maps.prepared import Zone
+from pofd_jax.maps.skymap import PlannedMap
+
+_EXACT_MODES = 64
+
+
+def planned_zones(plan: PlannedMap, kernel: Kernel | None) -> tuple[Zone, ...]:
+    """A zone for each tier, deepest first, less the border that filtering would lose."""
+    weights = np.ones((1, 1)) if kernel is None else kernel.weights
+    gain = float(np.sqrt(np.sum(weights**2) + _large_scale_variance(plan, weights)))
+    kept = np.array(plan.shape)
+    if kernel is not None:
+        kept = np.maximum(kept - [_lost_lines(kernel, axis) for axis in (0, 1)], 1)
+    within = [int(np.minimum(shape, kept).prod()) for shape in plan.tier_shapes()]
+    pixels: dict[float, int] = {}
+    noises = [plan.noise, *(tier.noise for tier in plan.tiers)]
+    for noise, (outer, inner) in zip(noises, pairwise([*within, 0]), strict=True):
+        pixels[noise] = pixels.get(noise, 0) + outer - inner
+    return tuple(Zone(count, gain * noise) for noise, count in sorted(pixels.items()) if count)
+
+
+def _lost_lines(kernel: Kernel, axis: int) -> int:
+    """How many rows (axis 0) or columns filtering drops at the two edges of a map together."""
+    lost = np.zeros(2, int)
+    for lobe in kernel.lobes:
+        share = lobe.weights.sum(axis=1 - axis) / lobe.weights.sum()
+        beyond = np.cumsum([share, share[::-1]], axis=1)[:, : len(share) // 2]
+        lost = np.maximum(lost, np.count_nonzero(beyond > lobe.tolerance, axis=1))
+    return int(lost.sum())
+
+
+def _large_scale_variance(plan: PlannedMap, weights: np.ndarray) -> float:
+    """The mean of |K(k)|² (scale / knee)^slope over the map's Fourier modes, without k = 0."""
+    if (excess := plan.large_scale_noise) is None:
+        return 0.0
+    (down, row_share), (across, column_share) = map(_modes, plan.shape)
+    left = np.exp(-2j * np.pi * np.outer(down, np.arange(weights.shape[0])))
+    right = np.exp(-2j * np.pi * np.outer(np.arange(weights.shape[1]), across))
+    waves = np.tensordot(np.linalg.inv(plan.pixel).T, np.meshgrid(across, down), 1)
+    frequency = np.hypot(*waves)
+    frequency[frequency == 0] = np.inf
+    power = np.abs(left @ weights @ right) ** 2 / (frequency * excess.knee) ** excess.slope
+    return float(row_share @ power @ column_share)
+
+
+def _modes(length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies (cycles per pixel) and their shares: the low modes singly, the rest in runs."""
+    starts = np.arange(min(_EXACT_MODES, length // 2) + 1)
+    runs = np.geomspace(starts[-1] + 1, length // 2 + 1, 100).round()
+    edges = np.unique(np.append(starts, runs))
+    frequency, share = (edges[:-1] + edges[1:] - 1) / 2 / length, np.diff(edges) / length
+    if length % 2 == 0:
+        share[-1] -= 0.5 / length  # the Nyquist mode is its own mirror image
+    return np.append(frequency, -frequency[1:]), np.append(share, share[1:])

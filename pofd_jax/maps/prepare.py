@@ -1,0 +1,200 @@
+"""From a map to filtered pixels, their zones and their effective beam."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pofd_jax.errors import InputError
+from pofd_jax.maps.convolution import filter_masked, row_blocks
+from pofd_jax.maps.kernel import Kernel, build_kernel
+from pofd_jax.maps.planned import planned_zones
+from pofd_jax.maps.prepared import PreparedMap, Zone
+from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.window import pixel_key, windowed_beam
+from pofd_jax.maps.zones import split_into_zones
+from pofd_jax.physics.beam import FWHM_PER_SIGMA
+from pofd_jax.quantities import pixel_area
+
+_HOPELESS = 1000.0  # times the median noise: such pixels would only swamp their neighbours
+_SAMPLE = 4_000_000  # pixels that are enough for a median
+
+
+def prepare(map: Map | PlannedMap, *, max_zones: int = 12) -> PreparedMap:
+    """Filter a map, and split it into zones of nearly equal noise.
+
+    Args:
+        max_zones: Zones of an observed map are widened to keep to this number, unless their noise
+            is so different that this would spoil the model.
+    """
+    if not isinstance(map, Map | PlannedMap):
+        raise InputError(f"prepare takes a Map or a PlannedMap, not a {type(map).__name__}.")
+    if max_zones < 1:
+        raise InputError(f"max_zones must be at least 1, not {max_zones!r}.")
+    typical = _typical_noise(map)
+    kernel, notes = _kernel(map, typical)
+    nominal = isinstance(map, PlannedMap) and not map.has_pixel
+    prepared = PreparedMap(
+        name=map.name,
+        zones=(),
+        beam=kernel.beam if kernel else windowed_beam(map.beam, None if nominal else map.pixel),
+        pixel=map.pixel,
+        beam_pixels=_beam_pixels(map),
+        fit_noise=map.fit_noise,
+        fit_offset=map.fit_offset,
+    )
+    if isinstance(map, PlannedMap):
+        return replace(prepared, zones=planned_zones(map, kernel))
+    zones, values, labels, more = _observed(map, kernel, typical, max_zones)
+    return replace(
+        prepared, zones=zones, values=values, labels=labels, notes=(*map.notes, *notes, *more)
+    )
+
+
+def filter_kernel(map: Map | PlannedMap) -> np.ndarray:
+    """The odd-sided array that `prepare` convolves this map with; [[1]] if it has no filter."""
+    kernel, _ = _kernel(map, _typical_noise(map))
+    return np.ones((1, 1)) if kernel is None else kernel.weights
+
+
+def filter_array(map: Map | PlannedMap, array: np.ndarray) -> np.ndarray:
+    """An array on this map's pixels, filtered as `prepare` would: NaN where that drops a pixel.
+
+    Only the array's own NaNs count as holes, and it may have any size.
+    """
+    given = Map(array, pixel=map.pixel, beam=map.beam, noise=1.0, name="the array to filter").data
+    kernel, _ = _kernel(map, _typical_noise(map))
+    if kernel is None:
+        return np.where(np.isfinite(given), given, np.nan)
+    return filter_masked(given, np.isfinite(given), kernel, None)[0]
+
+
+def _observed(
+    sky: Map, kernel: Kernel | None, typical: float, max_zones: int
+) -> tuple[tuple[Zone, ...], np.ndarray, np.ndarray, list[str]]:
+    """The zones, values, labels and notes."""
+    noise = sky.noise if np.ndim(sky.noise) else None
+    good = np.isfinite(sky.data)
+    observed = np.count_nonzero(good)
+    if noise is not None:
+        good &= noise < _HOPELESS * typical
+    sound = np.count_nonzero(good)
+    if kernel is None:
+        values = np.where(good, sky.data, np.nan)
+        variance = np.where(good, np.float32(1) if noise is None else noise, np.nan)
+        if noise is not None:
+            variance /= typical
+            variance **= 2
+    else:
+        values, variance = filter_masked(sky.data, good, kernel, noise, typical)
+    del good
+    if not (filtered := np.count_nonzero(variance > 0)):
+        rows, columns = sky.data.shape
+        raise InputError(
+            f"{sky.name}: filtering leaves none of its {observed:,} pixels, as the map "
+            f"({columns}×{rows}) is too small or too full of holes for the kernel: use a shorter "
+            "high-pass, or no filter."
+        )
+    zones, labels = split_into_zones(variance, typical, _beam_pixels(sky), max_zones)
+    del variance
+    used = sum(zone.pixels for zone in zones)
+    values[labels < 0] = np.nan
+    if not sky.fit_offset:
+        total = sum(np.nansum(values[block], dtype=float) for block in row_blocks(values.shape))
+        values -= total / used
+    losses = {
+        f"their noise is over {_HOPELESS:g} times the median": observed - sound,
+        "too much of the filter falls beyond an edge or on masked pixels": sound - filtered,
+        "too few others have the same noise to make a zone": filtered - used,
+    }
+    notes = [
+        f"{count:,} pixels ({100 * count / observed:.2g}%) were left out because {reason}."
+        for reason, count in losses.items()
+        if count
+    ]
+    if (widest := max(zone.spread for zone in zones)) > 0.25:
+        notes.append(
+            f"The noise varies so much that, in {len(zones)} zones, its variance scatters by up "
+            f"to {widest:.0%} within one."
+        )
+    return zones, values, labels, notes
+
+
+def _kernel(sky: Map | PlannedMap, noise: float) -> tuple[Kernel | None, list[str]]:
+    if not sky.filter:
+        return None, []
+    ratio, notes = 0.0, []
+    if sky.filter.confusion is not None:
+        ratio = float(f"{sky.filter.confusion / noise:.4g}")
+    elif sky.filter.smooth == "matched":
+        if isinstance(sky, PlannedMap):
+            raise InputError(
+                f"{sky.name}: a planned map has no pixels to measure the confusion from: give "
+                'the matched filter its rms, like confusion = "6 mJy/beam".'
+            )
+        ratio = _confusion_to_noise(sky, noise)
+        notes.append(
+            f"The matched filter is for a confusion of {1e3 * ratio * noise:.3g} mJy/beam, "
+            "estimated from the map."
+        )
+    try:
+        # The confusion is in the ratio, so that maps in other units share the kernel.
+        plain = replace(sky.filter, confusion=None)
+        return build_kernel(sky.beam, pixel_key(sky.pixel), plain, ratio), notes
+    except InputError as error:
+        raise InputError(f"{sky.name}: {error}") from None
+
+
+def _typical_noise(sky: Map | PlannedMap) -> float:
+    """The median rms of a pixel."""
+    if isinstance(sky, PlannedMap):
+        noises = [sky.noise, *(tier.noise for tier in sky.tiers)]
+        within = [rows * columns for rows, columns in sky.tier_shapes()]
+        order = np.argsort(noises)
+        below = np.cumsum(-np.diff(within, append=0)[order])
+        return noises[order[np.searchsorted(below, within[0] / 2)]]
+    good = np.isfinite(sky.data)
+    if not (count := np.count_nonzero(good)):
+        raise InputError(
+            f"{sky.name} has no usable pixels: check its mask, its noise and what is excluded."
+        )
+    if np.ndim(sky.noise) == 0:
+        return sky.noise
+    stride = count // _SAMPLE + 1
+    parts = [sky.noise[block][good[block]][::stride].copy() for block in row_blocks(good.shape)]
+    return float(np.median(np.concatenate(parts), overwrite_input=True))
+
+
+def _confusion_to_noise(sky: Map, typical: float) -> float:
+    """From the differences of pixels three beams apart, which large scales hardly reach.
+
+    The filter depends on it weakly, so it is rounded to a quarter of an octave: like maps then
+    share one effective beam.
+    """
+    lag = int(np.ceil(3 * sky.beam.fwhm / np.sqrt(pixel_area(sky.pixel))))
+    stride = sky.data.size // _SAMPLE + 1
+    noise = np.broadcast_to(sky.noise, sky.data.shape)
+    squares, expected = [], []
+    for image, rms in ((sky.data, noise), (sky.data.T, noise.T)):
+        image, rms = image[::stride], rms[::stride]
+        deep = np.isfinite(image) & (rms <= 1.001 * typical)
+        pairs = deep[:, lag:] & deep[:, :-lag]
+        squares.append(((image[:, lag:][pairs] - image[:, :-lag][pairs]) / typical) ** 2)
+        expected.append(
+            (rms[:, lag:][pairs] / typical) ** 2 + (rms[:, :-lag][pairs] / typical) ** 2
+        )
+    square, from_noise = np.concatenate(squares), np.concatenate(expected)
+    if square.size < 100:
+        raise InputError(
+            f"{sky.name} is too small to measure the confusion from: give the matched filter its "
+            'rms, like confusion = "6 mJy/beam".'
+        )
+    faint = square <= 55 * np.median(square)  # within 5σ, as the median of χ² is 0.455
+    variance = float(np.mean(square[faint] - from_noise[faint])) / 2
+    return 0.0 if variance < 0.01 else 2 ** (round(2 * np.log2(variance)) / 4)
+
+
+def _beam_pixels(sky: Map | PlannedMap) -> float:
+    """A beam that is filtered already may integrate to nothing: then its main lobe stands in."""
+    lobe = 2 * np.pi * (sky.beam.fwhm / FWHM_PER_SIGMA) ** 2
+    area = sky.beam.area if sky.beam.area > lobe / 2 else lobe
+    return max(area / pixel_area(sky.pixel), 1.0)
