@@ -1,1 +1,17 @@
 """Readers for the maps, beams and tables that users bring."""
+
+from pofd_jax.files.blanks import Circle
+from pofd_jax.files.describe import MapDescription, describe_map
+from pofd_jax.files.fits_beam import read_beam
+from pofd_jax.files.fits_map import read_jackknife, read_map
+from pofd_jax.files.noise_estimate import estimate_noise
+
+__all__ = [
+    "Circle",
+    "MapDescription",
+    "describe_map",
+    "estimate_noise",
+    "read_beam",
+    "read_jackknife",
+    "read_map",
+]

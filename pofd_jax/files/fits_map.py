@@ -1,0 +1,218 @@
+"""Reading a FITS map, with its noise, beam and blanks, into Jy/beam."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal
+
+import astropy.units as u
+import numpy as np
+
+from pofd_jax.errors import InputError
+from pofd_jax.files.blanks import Circle, MaskKeeps, blank_circles, blank_fill, blank_masked
+from pofd_jax.files.describe import instrument_preset
+from pofd_jax.files.fits_beam import header_beam, on_map_grid
+from pofd_jax.files.fits_geometry import read_geometry, require_same_grid
+from pofd_jax.files.fits_image import (
+    Image,
+    Source,
+    choose_image,
+    companions_by_name,
+    find_companion,
+    list_images,
+)
+from pofd_jax.files.fits_noise import NoiseReader, load_jackknife
+from pofd_jax.files.fits_units import FluxScale, brightness_unit
+from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.skymap import Map
+from pofd_jax.physics.beam import Beam
+from pofd_jax.quantities import Scalar, pixel_area
+
+_NOISE_MAPS = ("error", "variance", "weight")
+
+
+def read_map(
+    file: str | Path,
+    *,
+    hdu: str | int | None = None,
+    unit: str | u.UnitBase | None = None,
+    calibration: Scalar | None = None,
+    pixel: Scalar | np.ndarray | None = None,
+    error: Source | None = None,
+    variance: Source | None = None,
+    weight: Source | None = None,
+    coverage: Source | Literal[False] | None = None,
+    noise: Scalar | None = None,
+    jackknife: Source | None = None,
+    mask: Source | Literal[False] | None = None,
+    mask_keeps: MaskKeeps | None = None,
+    exclude: Sequence[Circle] = (),
+    beam: Beam | None = None,
+    filter: Filter | None = None,
+    fit_noise: bool | None = None,
+    fit_offset: bool = True,
+    name: str | None = None,
+) -> Map:
+    """Read a map into Jy/beam, with each pixel's true noise. `Map.notes` says what was assumed.
+
+    Images that go with the map are named as an extension (name or number), a file, or
+    "file.fits[extension]". Where none is named, the file's own are recognised by their names.
+
+    Args:
+        hdu: The map's extension, where it is not obvious.
+        unit: Overrides the header's unit.
+        calibration: For a unit such as pW, the Jy/beam that a value of 1 stands for. For a map
+            that is already calibrated, a bare number to multiply it by.
+        pixel: Overrides the header's pixel size.
+        error: An image of each pixel's rms.
+        variance: An image of its square.
+        weight: An image of the inverse variance, in any normalisation.
+        coverage: An image of hits or exposure time. False ignores the file's own.
+        noise: The rms of one pixel, in its own unit; a bare number is in Jy/beam. With `weight`
+            or `coverage`, that of the median pixel. With nothing, the noise is measured.
+        jackknife: Half the difference of two maps, each made from half of the data.
+        mask: An image that flags pixels. False ignores the file's own.
+        mask_keeps: Which of the mask's pixels are used; by default the clear majority.
+        exclude: Circles on the sky to leave out.
+        beam: Overrides the header's beam.
+        filter: As in `Map`, and so are `fit_noise` and `fit_offset`.
+        name: What the map is called in results; by default its file's name.
+    """
+    if mask_keeps not in (None, "zero", "nonzero"):
+        raise InputError(f'mask_keeps must be "zero" or "nonzero", not {mask_keeps!r}.')
+    images = list_images(file)
+    science = choose_image(images, hdu)
+    geometry = read_geometry(science, pixel)
+    map_unit = brightness_unit(science, unit, calibration)
+    beam = _choose_beam(science, beam, geometry.pixel)
+    scale = FluxScale(science, map_unit, beam, pixel_area(geometry.pixel))
+    rms = None if noise is None else scale.noise(noise)
+    named = {
+        "error": error,
+        "variance": variance,
+        "weight": weight,
+        "coverage": coverage,
+        "jackknife": jackknife,
+        "mask": mask,
+    }
+    found, notes = _companions(images, science, named, noise is not None)
+    if mask_keeps and "mask" not in found:
+        raise InputError(f"`mask_keeps` is set but {science} has no mask: set `mask` too.")
+
+    data = science.load()
+    smoothed = filter is not None and (filter.smooth != "none" or filter.kernel is not None)
+    reader = NoiseReader(data, geometry.pixel, scale, found.get("jackknife"), smoothed, notes)
+    hits = reader.load_positive(found["coverage"], "coverage") if "coverage" in found else None
+    notes += [*geometry.notes, *blank_fill(data)]
+    data *= scale.factor()
+    if "mask" in found:
+        notes += blank_masked(data, found["mask"].load(), mask_keeps, str(found["mask"]))
+    notes += blank_circles(data, exclude, geometry.wcs, geometry.pixel)
+    if np.isnan(data).all():
+        raise InputError(
+            f"every pixel of {science} is blank, constant, masked or excluded: check `hdu`, "
+            "`mask_keeps` and `exclude`."
+        )
+
+    level: float | np.ndarray
+    if role := next((role for role in ("error", "variance") if role in found), None):
+        level = reader.from_errors(found[role], role, hits)
+    elif "weight" in found:
+        level = reader.from_weights(found["weight"], rms, hits)
+    elif hits is not None and (rms is None or coverage is not None):
+        level = reader.from_relative(np.power(hits, -0.5, out=hits), rms)
+    else:
+        level = reader.measured() if rms is None else reader.from_constant(rms)
+    del hits
+    return Map(
+        data,
+        pixel=geometry.pixel,
+        beam=beam,
+        noise=level,
+        filter=filter,
+        fit_noise=fit_noise,
+        fit_offset=fit_offset,
+        name=name or Path(science.path.name.removesuffix(".gz").removesuffix(".fz")).stem,
+        wcs=geometry.wcs,
+        notes=tuple(notes),
+    )
+
+
+def read_jackknife(
+    file: str | Path,
+    jackknife: Source,
+    sky: Map,
+    *,
+    hdu: str | int | None = None,
+    unit: str | u.UnitBase | None = None,
+    calibration: Scalar | None = None,
+) -> np.ndarray:
+    """The jackknife of a map in Jy/beam, NaN where the map is not used.
+
+    `sky` is what `read_map` returned, and the other arguments are those it was given.
+    """
+    images = list_images(file)
+    science = choose_image(images, hdu)
+    image = find_companion(images, jackknife, "jackknife")
+    require_same_grid(science, image)
+    map_unit = brightness_unit(science, unit, calibration)
+    scale = FluxScale(science, map_unit, sky.beam, pixel_area(np.asarray(sky.pixel)))
+    return load_jackknife(image, scale, sky.data)
+
+
+def _choose_beam(science: Image, given: Beam | None, pixel: np.ndarray) -> Beam:
+    if given is not None:
+        if not isinstance(given, Beam):
+            raise InputError(
+                f'beam must be a Beam, such as GaussianBeam("18 arcsec"), not {given!r}.'
+            )
+        return on_map_grid(given, pixel)
+    stated = header_beam(science)
+    if stated is None:
+        preset = instrument_preset(science)
+        hint = f"; its header suggests the preset {preset!r}" if preset else ""
+        raise InputError(
+            f"{science} does not state its beam: set `beam` to a width, a file or a preset{hint}."
+        )
+    across = stated.fwhm / np.sqrt(pixel_area(pixel))
+    if not 0.3 < across < min(300, max(science.shape)):
+        raise InputError(
+            f"the header of {science} gives a beam {across:.3g} pixels wide, so BMAJ is probably "
+            "not in degrees: set `beam`."
+        )
+    return stated
+
+
+def _companions(
+    images: list[Image], science: Image, named: dict[str, Source | None], has_noise: bool
+) -> tuple[dict[str, Image], list[str]]:
+    """The images to use, by role: those named, and the file's own where nothing was said."""
+    given = [role for role in _NOISE_MAPS if named[role] is not None]
+    rivals = given + ["noise"] * (has_noise and given != ["weight"])
+    if len(rivals) > 1:
+        raise InputError(f"`{rivals[0]}` and `{rivals[1]}` both set the noise: keep one of them.")
+    found = {
+        role: find_companion(images, source, role)
+        for role, source in named.items()
+        if source is not None and source is not False
+    }
+    for role, image in found.items():
+        if image.index == science.index and image.path.samefile(science.path):
+            raise InputError(f"`{role}` names the map itself, {science}: name its {role} image.")
+    own = companions_by_name(images, science)
+    wanted = [role for role in ("coverage", "mask") if named[role] is None]
+    if not (rivals or "coverage" in found or "jackknife" in found):
+        wanted += [role for role in (*_NOISE_MAPS, "jackknife") if role in own][:1]
+    notes = []
+    taken = {(image.path, image.index) for image in found.values()}
+    for role in wanted:
+        if role not in own or (science.path, own[role].index) in taken:
+            continue
+        if role != "mask" and not (own[role].load() > 0).any():
+            notes.append(f"The extension {own[role]} holds no value above zero and was ignored.")
+            continue
+        found[role] = own[role]
+        if role in _NOISE_MAPS:
+            notes.append(f"No noise was given, so {own[role]} was used as the {role} map.")
+    for image in found.values():
+        require_same_grid(science, image)
+    return found, notes

@@ -1,0 +1,170 @@
+"""Each pixel's noise, from whichever of a constant, a noise map and a jackknife there is."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pofd_jax.errors import InputError
+from pofd_jax.files.error_map import true_noise
+from pofd_jax.files.fits_image import Image
+from pofd_jax.files.fits_units import FluxScale
+from pofd_jax.files.noise_estimate import (
+    NoiseLevel,
+    measure_jackknife,
+    measure_noise,
+    strips,
+    trusted,
+)
+
+_DISAGREEMENT = 0.15  # between a stated noise and a measured one, beyond which the user is told
+
+
+def load_jackknife(image: Image, scale: FluxScale, data: np.ndarray) -> np.ndarray:
+    values = image.load()
+    values *= scale.companion_factor(image)
+    values[np.isnan(data)] = np.nan
+    return values
+
+
+def format_noise(rms: float) -> str:
+    factor, prefix = (1, "") if rms >= 1 else (1e3, "m") if rms >= 1e-4 else (1e6, "µ")
+    return f"{rms * factor:.3g} {prefix}Jy/beam"
+
+
+@dataclass
+class NoiseReader:
+    """Works out the noise of `data` (Jy/beam), blanking the pixels that have none."""
+
+    data: np.ndarray
+    pixel: np.ndarray
+    scale: FluxScale
+    jackknife: Image | None
+    smoothed: bool  # whether the user's filter will smooth the map
+    notes: list[str] = field(default_factory=list)
+
+    def load_positive(self, image: Image, role: str) -> np.ndarray:
+        """An image that must be above zero wherever the map is to be used."""
+        values = image.load()
+        bad = ~(values > 0)
+        if bad.all():
+            raise InputError(f"the {role} map {image} has no value above zero: give another.")
+        lost = np.count_nonzero(bad & np.isfinite(self.data))
+        if lost and role != "coverage":
+            self.notes.append(
+                f"{lost:,} pixels whose {role} is zero, negative or NaN were left out."
+            )
+        values[bad] = self.data[bad] = np.nan
+        return values
+
+    def from_constant(self, rms: float) -> float:
+        self._check(rms, None, "`noise`")
+        return rms
+
+    def from_errors(self, image: Image, role: str, coverage: np.ndarray | None) -> np.ndarray:
+        """From an error or a variance map."""
+        error = self.load_positive(image, role)
+        if role == "variance":
+            np.sqrt(error, out=error)
+        error *= self.scale.companion_factor(image, 2 if role == "variance" else 1)
+        return self._from_rms(error, coverage, f"The {role} map {image}")
+
+    def from_weights(
+        self, image: Image, rms: float | None, coverage: np.ndarray | None
+    ) -> np.ndarray:
+        """Weights are inverse variances if their unit says so or the measured noise agrees."""
+        relative = self.load_positive(image, "weight")
+        np.power(relative, -0.5, out=relative)
+        if rms is not None:
+            return self.from_relative(relative, rms)
+        factor = self.scale.stated_factor(image, -2)
+        if factor is None:
+            level = self._measure(relative)
+            factor = self.scale.factor()
+            if level.doubt and 0.1 < factor / level.total < 1.1:
+                self.notes.append(
+                    f"The weights in {image} were taken as inverse variances in the map's unit, "
+                    "which the map cannot confirm. If they are only relative, set `noise`."
+                )
+            elif abs(trusted(level).rms / factor - 1) > 0.05 + 3 * level.precision:
+                self.notes += true_noise(relative, self.data, coverage, self._beam_width)
+                return self.from_relative(relative, None)
+        relative *= factor
+        return self._from_rms(relative, coverage, f"The weight map {image}")
+
+    def from_relative(self, relative: np.ndarray, rms: float | None) -> np.ndarray:
+        """From an rms known up to a factor. `rms` is that of the median pixel, if known."""
+        relative /= self._median(relative)
+        if rms is None:
+            rms = self.measured(relative)
+        else:
+            self._check(rms, relative, "`noise`")
+        relative *= rms
+        return relative
+
+    def measured(self, relative: np.ndarray | None = None) -> float:
+        """The noise of the median pixel, from the jackknife if there is one, or else the map."""
+        level = trusted(self._measure(relative))
+        origin = f"the jackknife {self.jackknife}" if self.jackknife else "the map's finest scales"
+        where = "in each pixel" if relative is None else "at the median depth"
+        self.notes.append(
+            f"The noise was measured from {origin}: {format_noise(level.rms)} {where}, "
+            f"to {level.precision:.1%}."
+        )
+        if level.unevenness > 0.1:
+            self.notes.append(
+                f"The noise differs from place to place by {level.unevenness:.0%} more than is "
+                "allowed for, which biases the counts. Give an `error` or `coverage` map."
+            )
+        if self.jackknife:
+            own = measure_noise(self.data, self.pixel, self.scale.beam, relative)
+            self._compare(level.rms, own, 1, "The jackknife, which must be (A − B) / 2,")
+        return level.rms
+
+    @property
+    def _beam_width(self) -> float:
+        return self.scale.beam.fwhm / np.sqrt(self.scale.pixel_area)
+
+    def _from_rms(self, rms: np.ndarray, coverage: np.ndarray | None, origin: str) -> np.ndarray:
+        self._median(rms)
+        self.notes += true_noise(rms, self.data, coverage, self._beam_width)
+        self._check(1.0, rms, origin)
+        return rms
+
+    def _median(self, values: np.ndarray) -> float:
+        for bands in (strips(values.shape), [slice(None)]):
+            used = np.concatenate([values[rows][np.isfinite(self.data[rows])] for rows in bands])
+            if used.size:
+                return float(np.median(used))
+        raise InputError(
+            f"no pixel of {self.scale.science} has both a value and a noise above zero: check "
+            "that the noise map belongs to it."
+        )
+
+    def _measure(self, relative: np.ndarray | None) -> NoiseLevel:
+        if self.jackknife is None:
+            return measure_noise(self.data, self.pixel, self.scale.beam, relative)
+        return measure_jackknife(load_jackknife(self.jackknife, self.scale, self.data), relative)
+
+    def _check(self, rms: float, relative: np.ndarray | None, origin: str) -> None:
+        typical = 1.0 if relative is None else self._median(relative)
+        self._compare(rms, self._measure(relative), typical, origin)
+
+    def _compare(self, rms: float, level: NoiseLevel, typical: float, origin: str) -> None:
+        """Say so where the pixels contradict the stated noise."""
+        stated = f"{origin} gives a typical noise of {format_noise(rms * typical)}"
+        if 0 < level.total < rms / (1 + _DISAGREEMENT):
+            self.notes.append(
+                f"{stated}, more than the whole scatter of the pixels, "
+                f"{format_noise(level.total * typical)}. Check the units of both."
+            )
+        elif level.doubt:
+            if self.smoothed and "correlated" in level.doubt and rms > 0.2 * level.total:
+                self.notes.append(
+                    "The noise looks correlated between pixels, so smoothing will lower it less "
+                    "than is assumed. Use no smoothing, or set `fit_noise`."
+                )
+        elif abs(np.log(level.rms / rms)) > _DISAGREEMENT + 3 * level.precision:
+            self.notes.append(
+                f"{stated}, but the scatter from pixel to pixel is "
+                f"{format_noise(level.rms * typical)}. Check it, or set `fit_noise`."
+            )

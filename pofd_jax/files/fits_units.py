@@ -1,0 +1,200 @@
+"""The units that maps come in, however they are spelled, and their factors to Jy/beam."""
+
+import re
+import unicodedata
+import warnings
+from dataclasses import dataclass
+
+import astropy.units as u
+import numpy as np
+
+from pofd_jax.errors import InputError
+from pofd_jax.files.fits_image import Image
+from pofd_jax.physics.beam import Beam
+from pofd_jax.quantities import Scalar
+
+_UNIT_CARDS = ("BUNIT", "QTTY____", "SIGUNIT", "ZUNITS", "UNITS", "UNIT", "FLUXUNIT")
+_WORDS = {
+    r"janskys?": "Jy",
+    r"beams?|bm": "beam",
+    r"pix(el)?s?|px": "pix",
+    r"sr|ster(ad(ian)?s?)?": "sr",
+    r"arcsec(ond)?s?|asec": "arcsec",
+    r"arcmin(ute)?s?": "arcmin",
+    r"deg(ree)?s?": "deg",
+    r"per": "/",
+}
+_PREFIXES = {"": "", "k": "k", "u": "u", "n": "n", "milli": "m", "micro": "u", "mega": "M"}
+_EXAMPLES = '"Jy/beam", "mJy/beam", "MJy/sr" or "Jy/pixel"'
+
+
+def parse_unit(text: str) -> u.UnitBase | None:
+    """A unit as headers spell it, such as "JY/BEAM" or "beam-1 Jy"; None if it is not one."""
+    plain = unicodedata.normalize("NFKC", text.replace("″", "arcsec").replace("′", "arcmin"))
+    plain = plain.replace("μ", "u").replace("−", "-").strip(" []'\"")
+    plain = re.sub(r"(?i)sq(?:uare)?[. _]*(arcsec|arcmin|deg)[a-z]*", r"\1**2", plain)
+    per_steradian = bool(re.search(r"(?i)(?<![a-z])(sr|ster)", plain))
+    plain = re.sub(r"[A-Za-z]+", lambda word: _respell(word[0], per_steradian), plain)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return u.Unit(plain) if plain else None
+        except (ValueError, TypeError):
+            return None
+
+
+def _respell(word: str, per_steradian: bool) -> str:
+    for pattern, spelling in _WORDS.items():
+        if re.fullmatch(pattern, word.lower()):
+            return spelling
+    if word in ("MJY", "mjy"):  # the case is lost; only MJy/sr and mJy/(anything else) are in use
+        return "MJy" if per_steradian else "mJy"
+    if match := re.fullmatch(r"(?i)([a-z]*?)(jy|janskys?)", word):
+        return _PREFIXES.get(match[1].lower(), match[1]) + "Jy"
+    return word
+
+
+def _is_brightness(unit: u.UnitBase | None) -> bool:
+    return unit is not None and any(unit.is_equivalent(u.Jy / per) for per in (u.beam, u.pix, u.sr))
+
+
+def header_unit(image: Image, *, inherit: bool = True) -> str | None:
+    """The unit that the extension states, or else the primary header."""
+    for cards in (image.cards, image.primary) if inherit else (image.cards,):
+        texts = [_without_comment(str(cards[key])) for key in _UNIT_CARDS if key in cards]
+        if texts:
+            return next((text for text in texts if _is_brightness(parse_unit(text))), texts[0])
+    return None
+
+
+def _without_comment(text: str) -> str:
+    """Some writers put the card's comment inside its value: "Jy/pix   / Unit of the map"."""
+    for end in [len(text), *(match.start() for match in re.finditer(r"\s/|\s\(", text))]:
+        if _is_brightness(parse_unit(text[:end])):
+            return text[:end].strip()
+    return text if parse_unit(text) else re.split(r"\s{2,}/", text)[0]
+
+
+def brightness_unit(
+    image: Image, unit: str | u.UnitBase | None, calibration: Scalar | None
+) -> u.UnitBase:
+    """What a pixel value of 1 stands for: flux per beam, per pixel or per solid angle."""
+    text = header_unit(image) if unit is None else str(unit)
+    stated = None if text is None else parse_unit(text)
+    if calibration is not None:
+        return _calibrated(image, text, stated, calibration)
+    if text is None:
+        raise InputError(f"{image} does not state its unit: set `unit`, such as {_EXAMPLES}.")
+    if stated is not None and stated.is_equivalent(u.Jy):
+        raise InputError(
+            f"{image} is in {text!r}, which may be per beam or per pixel: "
+            f'set `unit` to "{stated}/beam" or "{stated}/pixel".'
+        )
+    if stated is None or not _is_brightness(stated):
+        raise InputError(
+            f"{image} is in {text!r}, which does not convert to Jy/beam: set `calibration` to the "
+            f"Jy/beam that one such unit stands for, or correct `unit`, such as {_EXAMPLES}."
+        )
+    if stated == u.MJy / u.beam:
+        raise InputError(
+            f'{image} is in {text!r}, megajanskys per beam: set `unit` to "mJy/beam" or "MJy/sr", '
+            "whichever was meant."
+        )
+    return stated
+
+
+def _calibrated(
+    image: Image, text: str | None, stated: u.UnitBase | None, calibration: Scalar
+) -> u.UnitBase:
+    match = re.fullmatch(r"\s*(\+?[\d.]+(?:[eE][-+]?\d+)?)\s*(.*)", str(calibration))
+    factor = parse_unit(match[1]) if match and match[1].strip("+0.") else None
+    if match is None or factor is None:
+        raise InputError(
+            f'calibration must be a number above zero, or like "537 Jy/beam", not {calibration!r}.'
+        )
+    if not match[2]:
+        return u.Unit(factor * (stated if _is_brightness(stated) else u.Jy / u.beam))
+    if _is_brightness(stated):
+        raise InputError(
+            f"{image} is already in {text!r}, so calibration = {calibration!r} would be applied "
+            "twice: remove it, or give a bare number to correct the flux scale."
+        )
+    worth = parse_unit(match[2])
+    readings = [worth, parse_unit(re.sub(r"(?i)/\s*(counts?|adu|dn)\b", "", match[2]))]
+    if worth is not None and stated is not None:
+        readings += [worth * stated, worth * stated / u.beam]
+    for reading in readings:
+        if reading is not None and _is_brightness(reading):
+            return u.Unit(factor * reading)
+    raise InputError(
+        f"calibration = {calibration!r} does not turn the unit of {image}, {text!r}, into a "
+        'brightness: write what a pixel value of 1 stands for, like "537 Jy/beam".'
+    )
+
+
+@dataclass(frozen=True)
+class FluxScale:
+    """Factors to Jy/beam for a map and the images that go with it. `pixel_area` is in arcsec²."""
+
+    science: Image
+    unit: u.UnitBase
+    beam: Beam
+    pixel_area: float
+
+    def factor(self, unit: u.UnitBase | None = None) -> float:
+        """Jy/beam in one `unit`, which is the map's own unless given."""
+        unit = self.unit if unit is None else unit
+        if unit.is_equivalent(u.Jy / u.beam):
+            return float(unit.to(u.Jy / u.beam))
+        if not self.beam.area > 0.1 * np.pi / 4 * self.beam.fwhm**2:
+            raise InputError(
+                f"converting {unit} to Jy/beam needs the beam's solid angle, but this beam sums to "
+                f"{self.beam.area:.3g} arcsec², as filtered and chopped ones do: set its `area`."
+            )
+        if unit.is_equivalent(u.Jy / u.pix):
+            return float(unit.to(u.Jy / u.pix)) * self.beam.area / self.pixel_area
+        return float(unit.to(u.Jy / u.arcsec**2)) * self.beam.area
+
+    def stated_factor(self, image: Image, power: int) -> float | None:
+        """Jy/beam in one (pixel value)^(1/power), where the image states such a unit itself."""
+        text = header_unit(image, inherit=image.path != self.science.path)
+        stated = None if text is None else parse_unit(text)
+        if stated is None:
+            return None
+        root = stated ** (1 / power)
+        if root == parse_unit(header_unit(self.science) or ""):
+            return self.factor()  # so that the user's unit and calibration apply here too
+        if root.is_equivalent(u.Jy):
+            root = root / next(
+                (per for per in (u.beam, u.pix) if self.unit.is_equivalent(u.Jy / per)), u.s
+            )
+        return self.factor(root) if _is_brightness(root) else None
+
+    def companion_factor(self, image: Image, power: int = 1) -> float:
+        """The same, for an image that is in the map's unit unless it says otherwise."""
+        factor = self.stated_factor(image, power) or self.stated_factor(image, 1)
+        if factor is not None:
+            return factor
+        text = header_unit(image, inherit=False)
+        if text is None or text.startswith((header_unit(self.science) or "1", "1")):
+            return self.factor()
+        raise InputError(
+            f"{image} is in {text!r}, which does not match the map's unit: correct its BUNIT "
+            "card, or check that it is the image you meant."
+        )
+
+    def noise(self, value: Scalar) -> float:
+        """A noise level in Jy/beam. It keeps its own unit, and a bare number is in Jy/beam."""
+        given = parse_unit(str(value).replace("E", "e")) if _is_positive(value) else None
+        if given is not None:
+            for unit in (given, given / u.beam, given * u.Jy / u.beam):
+                if _is_brightness(unit):
+                    return self.factor(unit)
+        raise InputError(
+            f'noise must be one value above zero, like "9 mJy/beam", not {value!r}. '
+            "A noise map goes in `error`."
+        )
+
+
+def _is_positive(value: Scalar) -> bool:
+    return bool(re.match(r"\s*\+?[0.]*[1-9]", str(value))) and np.ndim(value) == 0
