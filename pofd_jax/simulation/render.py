@@ -1,0 +1,134 @@
+"""Rendering any list of sources on a map's pixels."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from pofd_jax.limits import require_at_most
+from pofd_jax.physics.beam import Beam
+from pofd_jax.quantities import pixel_area
+from pofd_jax.simulation.footprint import pixel_footprint, polynomials
+from pofd_jax.simulation.lattice import Lattice
+from pofd_jax.simulation.sources import Haze, Sources
+
+_MAX_CELLS = 250_000_000
+_CELLS_PER_FWHM = 2.5
+_LOST_VARIANCE = 1e-4  # the share that the terms left out of the convolution may hold
+_STAMP_PIXELS = 1000
+_KEPT_BYTES = 200_000_000  # of transformed kernels, for each renderer
+
+
+class Renderer:
+    """Turns sources into the noiseless map that one beam gives on one grid of pixels.
+
+    Each leading term of the beam's `Footprint` is one convolution, so sources keep their places
+    within their pixels and nothing smooths the beam. The brightest get the other terms too.
+
+    Attributes:
+        patch: The sky that the map can see, in cells that resolve the beam.
+        beam_area: (∫f²)² / ∫f⁴ in deg², which for a Gaussian is its area.
+    """
+
+    def __init__(self, beam: Beam, pixels: Lattice) -> None:
+        self._pixels = pixels
+        self._footprint = pixel_footprint(beam, pixels.cell)
+        self._padded = pixels.padded(self._footprint.reach)
+        kernels = self._footprint.kernels
+        shares = np.sum(kernels**2, axis=(2, 3)).ravel()
+        order = np.argsort(-shares, kind="stable")
+        leading = np.searchsorted(np.cumsum(shares[order]), (1 - _LOST_VARIANCE) * shares.sum()) + 1
+        self._terms = [divmod(int(term), len(kernels)) for term in order[:leading]]
+        self._rest = self._remainder(order[leading:])
+
+        longest = np.linalg.norm(pixels.cell, 2)
+        fewest = int(np.ceil(_CELLS_PER_FWHM * longest / beam.narrowest - 1e-6))
+        for parts in range(fewest, fewest + 4):
+            places = (np.arange(parts) + 0.5) / parts - 0.5
+            cells = np.array([self._footprint.at(x, y) for y in places for x in places])
+            if abs(np.sum(cells**2) / len(cells) / shares.sum() - 1) < 3 * _LOST_VARIANCE:
+                break
+        self._parts = parts
+        self.patch = self._padded.divided(parts)
+        remedy = "simulate several smaller fields"
+        require_at_most(self.patch.size, _MAX_CELLS, "cells of simulated sky", remedy)
+        cell_area = pixel_area(self.patch.cell) / 3600**2
+        self.beam_area = float(np.sum(cells**2) ** 2 / np.sum(cells**4)) * cell_area
+        self._kernels = [kernels[term] for term in self._terms] + list(cells)
+        self._transforms: dict[int, np.ndarray] = {}
+
+    def __call__(self, sources: Sources, haze: Haze | None = None) -> np.ndarray:
+        """The map in Jy/beam. Sources too far away to touch it are ignored."""
+        rows, columns = self._padded.shape
+        total = np.zeros((rows, columns // 2 + 1), np.complex64)
+        if haze is not None and haze.patch == self.patch:
+            for index, (j, i) in enumerate(np.ndindex(self._parts, self._parts), len(self._terms)):
+                total += self._convolved(haze.flux[j :: self._parts, i :: self._parts], index)
+        elif haze is not None:
+            return self(sources) + self(haze.sources())
+
+        pixel, x, y, flux = self._placed(sources)
+        along_x = polynomials(x, max(i for _, i in self._terms) + 1).T
+        along_y = polynomials(y, max(j for j, _ in self._terms) + 1).T * flux
+        for index, (j, i) in enumerate(self._terms):
+            plane = np.zeros(rows * columns, np.float32)
+            np.add.at(plane, pixel, along_y[j] * along_x[i])
+            total += self._convolved(plane.reshape(rows, columns), index)
+        image = fft.irfft2(total, (rows, columns), overwrite_x=True)
+        self._stamp_brightest(image.reshape(-1), pixel, x, y, flux)
+        reach, (height, width) = self._footprint.reach, self._pixels.shape
+        return image[reach : reach + height, reach : reach + width].astype(float)
+
+    def _placed(self, sources: Sources) -> tuple[np.ndarray, ...]:
+        """Each source's flat index among the padded pixels, its place in that one, and its flux."""
+        column, row = self._padded.indices(sources.east, sources.north)
+        flux = np.asarray(sources.flux, np.float32)
+        if not (seen := self._padded.holds(column, row)).all():
+            column, row, flux = column[seen], row[seen], flux[seen]
+        i, j = np.rint(column), np.rint(row)
+        pixel = (j * self._padded.shape[1] + i).astype(np.intp)
+        return pixel, (column - i).astype(np.float32), (row - j).astype(np.float32), flux
+
+    def _convolved(self, plane: np.ndarray, index: int) -> np.ndarray:
+        """The transform of `plane` convolved with one of the kernels."""
+        transform = self._transforms.get(index)
+        if transform is None:
+            kernel, reach = self._kernels[index], self._footprint.reach
+            wrapped = np.zeros(self._padded.shape, np.float32)
+            near = np.arange(-reach, reach + 1)
+            wrapped[np.ix_(near, near)] = kernel
+            transform = fft.rfft2(wrapped)
+            if (len(self._transforms) + 1) * transform.nbytes <= _KEPT_BYTES:
+                self._transforms[index] = transform
+        product = fft.rfft2(plane)
+        product *= transform
+        return product
+
+    def _remainder(self, terms: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The other terms' degrees, the flat offsets where they are largest, and their values."""
+        kernels, reach = self._footprint.kernels, self._footprint.reach
+        j, i = np.divmod(terms, len(kernels))
+        values = kernels[j, i].reshape(len(terms), -1)
+        largest = np.argsort(-np.sum(values**2, axis=0), kind="stable")[:_STAMP_PIXELS]
+        row, column = np.divmod(largest, 2 * reach + 1)
+        offsets = (row - reach) * self._padded.shape[1] + column - reach
+        return j, i, offsets, values[:, largest].astype(np.float32)
+
+    def _stamp_brightest(
+        self, image: np.ndarray, pixel: np.ndarray, x: np.ndarray, y: np.ndarray, flux: np.ndarray
+    ) -> None:
+        """Add the remaining terms for as many sources as cost about one more convolution."""
+        j, i, offsets, values = self._rest
+        many = max(100, len(image) // (2 * len(offsets)))
+        chosen = np.argpartition(-flux, many)[:many] if many < len(flux) else slice(None)
+        count = len(self._footprint.kernels)
+        weights = polynomials(y[chosen], count)[:, j] * polynomials(x[chosen], count)[:, i]
+        stamps = (weights * flux[chosen, None]) @ values
+        # What wraps round lands in the margin.
+        np.add.at(image, (pixel[chosen, None] + offsets).ravel() % len(image), stamps.ravel())
+
+
+@lru_cache(maxsize=8)
+def renderer(beam: Beam, pixels: Lattice) -> Renderer:
+    """A `Renderer`, kept for the next seed."""
+    return Renderer(beam, pixels)

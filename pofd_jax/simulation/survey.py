@@ -1,0 +1,154 @@
+"""Simulated maps of a planned survey."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pofd_jax.errors import InputError
+from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.physics.clustering import Clustering
+from pofd_jax.physics.counts import Counts
+from pofd_jax.simulation.fields import draw_density, draw_noise
+from pofd_jax.simulation.lattice import Lattice
+from pofd_jax.simulation.render import renderer
+from pofd_jax.simulation.sources import Population, Sources, draw_haze, draw_sources
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+    from astropy.wcs import WCS
+
+_CATALOGUE_ROWS = 200_000
+_FIELD_SPACING = 30.0  # degrees of right ascension between the centres of successive maps
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedMap:
+    """One simulated map, and the sources that went into it.
+
+    Attributes:
+        map: Sky and noise, not filtered, with the plan's beam and filter. The sky's mean is in it.
+    """
+
+    map: Map
+    _sources: Sources = field(repr=False)
+    _flux_limit: float = field(repr=False)
+
+    @cached_property
+    def catalogue(self) -> "Table":
+        """The sources on the map, from the brightest down to `meta["flux_limit"]` (Jy).
+
+        The columns are `flux`, `ra`, `dec`, and the column `x` and row `y`, counted from 0.
+        """
+        from astropy.table import Table
+
+        pixels = Lattice.centred(self.map.data.shape, self.map.pixel)
+        x, y = pixels.indices(self._sources.east, self._sources.north)
+        order = np.argsort(-self._sources.flux)
+        order = order[pixels.holds(x, y)[order]]
+        ra, dec = self.map.wcs.pixel_to_world_values(x[order], y[order])
+        return Table(
+            {"flux": self._sources.flux[order], "ra": ra, "dec": dec, "x": x[order], "y": y[order]},
+            units={"flux": "Jy", "ra": "deg", "dec": "deg", "x": "pix", "y": "pix"},
+            meta={"flux_limit": self._flux_limit},
+        )
+
+
+def simulate(
+    counts: Counts,
+    maps: PlannedMap | Sequence[PlannedMap],
+    *,
+    seed: int = 0,
+    clustering: Clustering | None = None,
+) -> list[SimulatedMap]:
+    """Draw a map of these counts for each planned map. Each is a separate field.
+
+    The same seed gives the same maps, and the same sky whatever the noise and the filter.
+    """
+    plans = list(maps) if isinstance(maps, Sequence) else [maps]
+    _check(counts, plans, seed, clustering)
+    population = Population.from_counts(counts)
+    seeds = np.random.SeedSequence(seed).spawn(len(plans))
+    return [
+        _simulate_field(population, plan, clustering, seeds[index], index)
+        for index, plan in enumerate(plans)
+    ]
+
+
+def observe(
+    plan: PlannedMap, sky: np.ndarray, rng: np.random.Generator, *, field_index: int = 0
+) -> Map:
+    """Add the plan's noise to a rendered sky, and give it coordinates."""
+    pixels = Lattice.centred(plan.shape, plan.pixel)
+    noise = plan.noise_map()
+    return Map(
+        sky + noise * draw_noise(plan, pixels, rng),
+        pixel=plan.pixel,
+        beam=plan.beam,
+        noise=noise,
+        filter=plan.filter,
+        fit_noise=plan.fit_noise,
+        fit_offset=plan.fit_offset,
+        name=plan.name,
+        wcs=_tangent_plane(pixels, (180 + _FIELD_SPACING * field_index) % 360),
+    )
+
+
+def _simulate_field(
+    population: Population,
+    plan: PlannedMap,
+    clustering: Clustering | None,
+    seed: np.random.SeedSequence,
+    index: int,
+) -> SimulatedMap:
+    sky_rng, noise_rng = map(np.random.default_rng, seed.spawn(2))
+    render = renderer(plan.beam, Lattice.centred(plan.shape, plan.pixel))
+    patch, density = render.patch, None
+    if clustering is not None:
+        density = draw_density(clustering.spectrum, population.background, patch, sky_rng)
+    population = population.thinned(render.beam_area, patch.area / patch.size)
+    sources = draw_sources(population, patch, sky_rng, density)
+    sky = render(sources, draw_haze(population, patch, sky_rng, density))
+
+    limit = population.flux_at(_CATALOGUE_ROWS / plan.area)
+    listed = sources.flux >= limit
+    catalogue = Sources(sources.east[listed], sources.north[listed], sources.flux[listed])
+    return SimulatedMap(observe(plan, sky, noise_rng, field_index=index), catalogue, limit)
+
+
+def _tangent_plane(pixels: Lattice, ra: float) -> "WCS":
+    from astropy.wcs import WCS
+
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.cunit = ["RA---TAN", "DEC--TAN"], ["deg", "deg"]
+    wcs.wcs.crval = [ra, 0.0]
+    wcs.wcs.crpix = (np.array(pixels.shape[::-1]) + 1) / 2
+    scales = np.hypot(*pixels.cell.T) * [-1, 1]
+    wcs.wcs.cdelt, wcs.wcs.pc = scales / 3600, pixels.cell / scales[:, None]
+    wcs.array_shape = pixels.shape
+    return wcs
+
+
+def _check(counts: object, plans: list, seed: object, clustering: object) -> None:
+    if not isinstance(counts, Counts):
+        raise InputError(f"simulate needs counts, like BrokenPowerLaw(...), not {counts!r}.")
+    if not plans:
+        raise InputError("there is nothing to simulate: give at least one planned map.")
+    for plan in plans:
+        if not isinstance(plan, PlannedMap):
+            raise InputError(
+                f"simulate needs planned maps, not a {type(plan).__name__}: give each an area, a "
+                "pixel size, a beam and a noise level instead of data."
+            )
+        if not plan.has_pixel:
+            raise InputError(
+                f'{plan.name}: a simulation needs the pixel size: give it, like pixel = "6 arcsec".'
+            )
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}.")
+    if not isinstance(clustering, Clustering | None):
+        raise InputError(
+            f"clustering must be Clustering(spectrum), not a {type(clustering).__name__}."
+        )
