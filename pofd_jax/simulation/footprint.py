@@ -47,8 +47,9 @@ def pixel_footprint(beam: Beam, pixel: np.ndarray) -> Footprint:
     longest, shortest = np.linalg.svd(pixel)[1]
     if longest > _WIDEST_PIXEL * beam.narrowest:
         raise InputError(
-            f"pixels of {longest:g} arcsec are too coarse to simulate a beam {beam.narrowest:g} arcsec "
-            f"wide: use pixels of at most {_WIDEST_PIXEL:g} beam widths, or check the units."
+            f"pixels of {longest:g} arcsec are too coarse to simulate a beam "
+            f"{beam.narrowest:g} arcsec wide: use pixels of at most {_WIDEST_PIXEL:g} beam widths, "
+            "or check the units."
         )
     count = int(np.ceil(4 + 12 * longest / beam.narrowest))
     reach = int(beam.radius / shortest) + 2
