@@ -7,3 +7,23 @@ float32 can hold.
 import jax
 
 jax.config.update("jax_enable_x64", True)
+
+from pofd_jax.errors import InputError
+from pofd_jax.files.fits_beam import read_beam
+from pofd_jax.files.fits_map import read_map
+from pofd_jax.inference.priors import BackgroundPrior, ShotNoisePrior, SmoothnessPrior
+from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
+from pofd_jax.physics.beam import Beam, GaussianBeam, ImageBeam
+from pofd_jax.physics.counts import (
+    BrokenPowerLaw,
+    Counts,
+    CustomCounts,
+    DoublePowerLaw,
+    PowerLaw,
+    Schechter,
+    Spline,
+)
+from pofd_jax.physics.presets import preset_beam
+from pofd_jax.prediction import ForwardModel, predict
+from pofd_jax.simulation import simulate

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PPoly
 
 from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_NODES, require_at_most
+from pofd_jax.physics.beam import Beam
 from pofd_jax.physics.panels import gauss_points, panel_edges
-from pofd_jax.quantities import Scalar, to_positive
+from pofd_jax.physics.profile import beam_profile
+from pofd_jax.quantities import Scalar, to_positive, to_value
 
 LN10 = float(np.log(10))
 DEG2_PER_SR = float(np.degrees(1) ** 2)
@@ -87,17 +89,14 @@ class Counts(eqx.Module):
 
     def dnds(self, flux: ArrayLike) -> Array:
         """dN/dS (per deg² per Jy) at fluxes in Jy."""
-        flux = jnp.asarray(flux.to_value("Jy") if hasattr(flux, "to_value") else flux)
+        flux = _in_jy(flux)
         inside = jnp.clip(flux, self.nodes[0], self.nodes[-1])
         return jnp.where(flux == inside, jnp.exp(LN10 * self.log10_shape(inside, self.values)), 0.0)
 
     def moment(self, order: float, above: ArrayLike = 0.0, below: ArrayLike = np.inf) -> Array:
         """∫ S^order dN/dS dS between two fluxes (Jy), in Jy^order per deg²."""
         edges = np.exp(panel_edges(self.nodes, self.panel_width / 2))
-        low, high = (
-            jnp.asarray(end.to_value("Jy") if hasattr(end, "to_value") else end)[..., None]
-            for end in (above, below)
-        )
+        low, high = _in_jy(above)[..., None], _in_jy(below)[..., None]
         limits = jnp.log(jnp.clip(jnp.clip(edges, low, high), edges[0], edges[-1]))
         points, weights = gauss_points(8)
         start, width = limits[..., :-1, None], jnp.diff(limits)[..., None]
@@ -117,6 +116,24 @@ class Counts(eqx.Module):
         """The Poisson power (Jy²/sr) of the sources fainter than `below` (Jy)."""
         return self.moment(2, below=below) * DEG2_PER_SR
 
+    def confusion_noise(
+        self, beam: Beam, *, below: ArrayLike = np.inf, clip: float | None = None
+    ) -> Array:
+        """The rms (Jy/beam) of a noiseless map of the sources fainter than `below` (Jy).
+
+        With `clip`, sources above that many times the result are left out too: 5 is usual. The
+        beam is taken as it is, with no pixel window.
+        """
+        area = beam_profile(beam).moment(2)
+        rms = jnp.sqrt(area * self.moment(2, below=below))
+        if clip is None:
+            return rms
+
+        def clipped(_: int, rms: Array) -> Array:
+            return jnp.sqrt(area * self.moment(2, below=jnp.minimum(_in_jy(below), clip * rms)))
+
+        return jax.lax.fori_loop(0, 200, clipped, rms)
+
 
 class NodeCounts(Counts):
     """Counts whose parameters are log10 dN/dS at the nodes themselves."""
@@ -132,33 +149,34 @@ class NodeCounts(Counts):
         names = [flux_label(flux) for flux in _checked_nodes(nodes)]
         super().__init__(nodes, names, log10_dnds, bounds, fixed)
 
-    def interpolation(self, ln_flux: Array) -> Array:
-        """The weight of each node at each flux: shape `ln_flux.shape + (nodes,)`."""
+    def interpolation(self) -> PPoly:
+        """The weight of each node, as a piecewise polynomial in ln S."""
         raise NotImplementedError
 
     def log10_shape(self, flux: Array, parameters: Array) -> Array:
-        return self.interpolation(jnp.log(flux)) @ parameters
+        weights = self.interpolation()
+        ln_flux = jnp.log(flux)
+        piece = jnp.sum(ln_flux[..., None] > weights.x[1:-1], axis=-1)
+        step = ln_flux - jnp.asarray(weights.x)[piece]
+        total = jnp.zeros_like(step)
+        for coefficients in jnp.asarray(weights.c) @ parameters:
+            total = total * step + coefficients[piece]
+        return total
 
 
 class BrokenPowerLaw(NodeCounts):
     """Nodes joined by power laws, as in Patanchon et al. 2009."""
 
-    def interpolation(self, ln_flux: Array) -> Array:
-        knots = np.log(self.nodes)
-        hats = [jnp.interp(ln_flux, knots, unit) for unit in np.eye(len(knots))]
-        return jnp.stack(hats, axis=-1)
+    def interpolation(self) -> PPoly:
+        knots, unit = np.log(self.nodes), np.eye(len(self.nodes))
+        return PPoly(np.stack([np.diff(unit, axis=0) / np.diff(knots)[:, None], unit[:-1]]), knots)
 
 
 class Spline(NodeCounts):
     """A natural cubic spline through the nodes, in log dN/dS against log S."""
 
-    def interpolation(self, ln_flux: Array) -> Array:
-        knots = np.log(self.nodes)
-        coefficients = CubicSpline(knots, np.eye(len(knots)), bc_type="natural").c
-        piece = jnp.sum(ln_flux[..., None] > knots[1:-1], axis=-1)
-        step = (ln_flux - jnp.asarray(knots)[piece])[..., None]
-        cubic, square, linear, constant = jnp.asarray(coefficients)[:, piece]
-        return ((cubic * step + square) * step + linear) * step + constant
+    def interpolation(self) -> PPoly:
+        return CubicSpline(np.log(self.nodes), np.eye(len(self.nodes)), bc_type="natural")
 
 
 class PowerLaw(Counts):
@@ -269,12 +287,28 @@ class CustomCounts(Counts):
         return jnp.log10(dnds + 1e-100)  # keeps the gradient finite where a cut-off underflows
 
 
+def dnds_at(counts: Counts, flux: np.ndarray) -> np.ndarray:
+    """`counts.dnds` between the end nodes, outside JAX: it compiles once, or not at all."""
+    if isinstance(counts, NodeCounts):
+        return 10 ** (counts.interpolation()(np.log(flux)) @ np.asarray(counts.values))
+    return np.asarray(_dnds(counts, flux))
+
+
+_dnds = jax.jit(Counts.dnds)
+
+
 def flux_label(flux: float) -> str:
     """A flux in Jy as a person would write it: "45 mJy"."""
     for scale, unit in ((1.0, "Jy"), (1e-3, "mJy"), (1e-6, "µJy")):
         if abs(flux) >= 0.9995 * scale:
             return f"{flux / scale:.4g} {unit}"
     return f"{flux / 1e-9:.4g} nJy"
+
+
+def _in_jy(flux: ArrayLike | str) -> Array:
+    if isinstance(flux, str):
+        return jnp.asarray(to_value(flux, "Jy", "flux"))
+    return jnp.asarray(flux.to_value("Jy") if hasattr(flux, "to_value") else flux)
 
 
 def _checked_nodes(nodes: Sequence[Scalar]) -> tuple[float, ...]:

@@ -1,6 +1,7 @@
 """Panels in ln S that end at the nodes: on each, the counts are as smooth as a polynomial."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -20,3 +21,45 @@ def gauss_points(order: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre points and weights on [0, 1]."""
     points, weights = np.polynomial.legendre.leggauss(order)
     return (points + 1) / 2, weights / 2
+
+
+@dataclass(frozen=True, eq=False)
+class FluxBasis:
+    """Functions b_c(S) such that dN/dS = Σ_c n(flux_c) b_c(S) for any smooth counts n.
+
+    On each panel S³ n(S), which varies slowly, is the polynomial in ln S through its values at
+    `order` Gauss points.
+    """
+
+    edges: np.ndarray
+    order: int
+
+    @property
+    def flux(self) -> np.ndarray:
+        """The fluxes (Jy) at which the counts are needed, shape (columns,)."""
+        points, _ = gauss_points(self.order)
+        return np.exp(self.edges[:-1, None] + np.diff(self.edges)[:, None] * points).ravel()
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The range of flux (Jy) that each column stands for in an integral over S."""
+        _, weights = gauss_points(self.order)
+        return self.flux * (np.diff(self.edges)[:, None] * weights).ravel()
+
+    def cell_integrals(self, panel: int, step: float) -> tuple[int, np.ndarray]:
+        """∫ b_c dS over the cells ln S = (j ± ½) step that a panel touches.
+
+        Returns the first j, and an array of shape (order, cells).
+        """
+        low, high = self.edges[panel : panel + 2]
+        first, last = round(low / step), round(high / step)
+        limits = np.clip((np.arange(first, last + 2) - 0.5) * step, low, high)
+        centres = (limits[1:] + limits[:-1]) / 2
+        points, _ = gauss_points(self.order)
+        legendre = np.polynomial.legendre.legvander
+        lagrange = np.linalg.solve(
+            legendre(2 * points - 1, self.order - 1).T,
+            legendre(2 * (centres - low) / (high - low) - 1, self.order - 1).T,
+        )
+        ln_flux = (low + (high - low) * points)[:, None]
+        return first, lagrange * np.exp(3 * ln_flux - 2 * centres) * np.diff(limits)

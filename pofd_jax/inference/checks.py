@@ -1,0 +1,117 @@
+"""What the user must be told about a best fit, in plain words."""
+
+import numpy as np
+
+from pofd_jax.inference.histograms import ZoneBins
+from pofd_jax.inference.optimise import BestFit
+from pofd_jax.inference.problem import Problem
+from pofd_jax.physics.counts import NodeCounts, flux_label
+from pofd_jax.physics.profile import beam_profile
+
+_AT_BOUND = 0.01  # of the prior's width
+_NOISE_CHANGE = 0.15
+
+
+def fit_warnings(
+    problem: Problem, best: BestFit, expected: np.ndarray, sigma: np.ndarray
+) -> list[str]:
+    """`expected` is the best fit's pixels in each bin, and `sigma` its Gaussian errors."""
+    warnings = []
+    if not best.converged:
+        warnings.append(
+            "The search for the best fit did not converge: do not use these numbers. Check the "
+            "noise, the beam and the units, or try fewer nodes or other starting values."
+        )
+    for index in range(len(problem.maps)):
+        zones = [zone for zone in problem.zones if zone.map == index]
+        for check in (_too_bright, _too_negative, _unbinned):
+            if message := check(problem, index, zones, expected):
+                warnings.append(f"{problem.maps[index].name}: {message}")
+    return warnings + _at_bounds(problem, best.theta) + _changed_noise(problem, best.theta, sigma)
+
+
+def _too_bright(problem: Problem, index: int, zones: list[ZoneBins], expected: np.ndarray) -> str:
+    sky, extent = problem.maps[index], problem.extents[index]
+    last = problem.posterior.model.counts.nodes[-1]
+    peak = beam_profile(sky.beam).extreme(1)
+    limit = extent.core + last * peak + 5 * max(extent.rms)
+    beyond = sum(expected[z.span][:-1][z.edges[1:] > extent.high].sum() for z in zones)
+    if extent.high <= limit or beyond > 0.01:  # overlapping sources can pass the limit too
+        return ""
+    count, place = _pixels_beyond(problem, index, limit, 1)
+    return (
+        f"{count:,} pixels are brighter than the last node, {flux_label(last)}, can explain. The "
+        f"brightest is at {place} and would take a source of {flux_label(extent.high / peak)}. "
+        "They bias the bright counts upwards: add a node above that flux, or exclude the sources."
+    )
+
+
+def _too_negative(problem: Problem, index: int, zones: list[ZoneBins], expected: np.ndarray) -> str:
+    extent = problem.extents[index]
+    below = sum(expected[z.span][:-1][z.edges[:-1] <= extent.low].sum() for z in zones)
+    if below > 1e-3:
+        return ""
+    _, place = _pixels_beyond(problem, index, extent.low, -1)
+    return (
+        f"the lowest pixel, {flux_label(extent.low)}/beam from the map's centre at {place}, is "
+        "further below zero than the noise and the beam can explain. Mask glitches, and if the map "
+        "was filtered, give its effective beam."
+    )
+
+
+def _unbinned(problem: Problem, index: int, zones: list[ZoneBins], _: np.ndarray) -> str:
+    top = min(zone.edges[-1] for zone in zones)
+    if problem.extents[index].high < top:
+        return ""
+    count, _place = _pixels_beyond(problem, index, top, 1)
+    return (
+        f"{count:,} pixels lie above {flux_label(top)}/beam, where the histogram ends. They count "
+        "as one bin, so the shape of the counts above that flux is poorly measured."
+    )
+
+
+def _pixels_beyond(problem: Problem, index: int, limit: float, sign: int) -> tuple[int, str]:
+    """How many pixels pass a deflection, and where the most extreme one is."""
+    sky = problem.maps[index]
+    assert sky.values is not None and sky.labels is not None
+    excess = np.where(sky.labels >= 0, sky.values, np.nan)
+    excess -= problem.extents[index].centre + limit
+    excess *= sign
+    row, column = np.unravel_index(np.nanargmax(excess), excess.shape)
+    return np.count_nonzero(excess > 0), f"FITS pixel x = {column + 1}, y = {row + 1}"
+
+
+def _at_bounds(problem: Problem, theta: np.ndarray) -> list[str]:
+    layout = problem.posterior.layout
+    at_nodes = isinstance(problem.posterior.model.counts, NodeCounts)
+    warnings = []
+    for index, (low, high) in enumerate(np.transpose([layout.lower, layout.upper])):
+        share = (theta[index] - low) / (high - low)
+        if _AT_BOUND < share < 1 - _AT_BOUND:
+            continue
+        side, bound = ("lower", low) if share < 0.5 else ("upper", high)
+        name, meaning = layout.names[index], "widen `bounds`, which decide this value now"
+        if index >= layout.span("counts").stop:
+            meaning = "the model does not describe the map, so check its noise, beam and units"
+        elif at_nodes:
+            name = f"node at {name}"
+            if side == "lower":
+                meaning = (
+                    "unless the bound is too high, the data give only an upper limit there, which "
+                    "the posterior shows and the Gaussian error does not"
+                )
+        warnings.append(
+            f"The best fit of the {name} lies against its {side} bound, {bound:.4g}: {meaning}."
+        )
+    return warnings
+
+
+def _changed_noise(problem: Problem, theta: np.ndarray, sigma: np.ndarray) -> list[str]:
+    layout = problem.posterior.layout
+    span = layout.span("noise")
+    return [
+        f"The {name} fits at {ratio:.2f} ± {error:.2f} times the value given. Noise that is held "
+        "fixed may be as far off, which biases the faint counts: check it, or set fit_noise = true."
+        for name, ratio, error in zip(layout.names[span], theta[span], sigma[span], strict=True)
+        if abs(ratio - 1) > max(_NOISE_CHANGE, 3 * error)
+    ]

@@ -1,0 +1,106 @@
+"""The covariance of a sum over correlated pixels, measured on the map itself."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft, ndimage, sparse
+
+from pofd_jax.inference.histograms import ZoneBins, bin_indices
+from pofd_jax.maps.prepared import PreparedMap
+from pofd_jax.physics.beam import Beam
+from pofd_jax.quantities import pixel_area
+
+_CORRELATED = 0.02  # pixels whose signals correlate by more than this are in each other's window
+
+
+@dataclass(frozen=True, eq=False)
+class PairSums:
+    """Sums over the pairs of pixels that are near enough to be correlated.
+
+    Attributes:
+        covariance: That of the summed scores, shape (n, n).
+        overlap: For each two zones, the pixels of one times the share of their surroundings in the
+            other. For large zones that is the diagonal matrix of their sizes.
+        windows: How many independent patches the map holds.
+    """
+
+    covariance: np.ndarray
+    overlap: np.ndarray
+    windows: float
+
+
+def pair_sums(
+    sky: PreparedMap, zones: Sequence[ZoneBins], scores: np.ndarray, reach: float = 0.0
+) -> PairSums:
+    """The covariance of Σ scores[bin of pixel], for a table of shape (all bins, n).
+
+    Pixels are first added up in blocks about a beam across. `zones` are this map's, in its own
+    order, and `reach` (arcsec) widens the window for correlations that are not the beam's.
+    """
+    block, window = _window(sky.beam, tuple(sky.pixel.ravel()), reach)
+    membership = np.zeros((len(scores), len(zones)))
+    for column, zone in enumerate(zones):
+        membership[zone.span, column] = 1
+    table = np.hstack([scores, membership])
+    strips = [_block_sums(strip, block, table) for strip in bin_indices(sky, zones, block)]
+    sums, members = np.split(np.concatenate(strips), [scores.shape[1]], axis=-1)
+
+    pixels = members.sum(axis=-1, keepdims=True)
+    sums -= pixels * (sums.sum(axis=(0, 1)) / pixels.sum())
+    window = _fitted(window, pixels.shape[:2])
+    windows = float(pixels.sum() ** 2 / _pairs(pixels, window)[0, 0])
+    # Taking out the mean took one window's worth of variance with it.
+    covariance = _pairs(sums, window) * windows / max(windows - 1, 1)
+    near = np.outer([1, 2, 1], [1, 2, 1]) / 16 / block**2
+    return PairSums(covariance, _pairs(members, near), windows)
+
+
+def _block_sums(bins: np.ndarray, block: int, table: np.ndarray) -> np.ndarray:
+    """Σ table[bin] over square blocks of pixels: shape (rows, columns, table's columns)."""
+    bins = np.pad(bins, [(0, -size % block) for size in bins.shape], constant_values=-1) + 1
+    rows, columns = (size // block for size in bins.shape)
+    grouped = bins.reshape(rows, block, columns, block).swapaxes(1, 2).ravel()
+    starts = np.arange(0, len(grouped) + 1, block**2)
+    shape = (rows * columns, len(table) + 1)
+    members = sparse.csr_array((np.ones(len(grouped)), grouped, starts), shape=shape)
+    return (members @ np.pad(table, [(1, 0), (0, 0)])).reshape(rows, columns, -1)
+
+
+def _pairs(fields: np.ndarray, window: np.ndarray) -> np.ndarray:
+    """Σ field_i(r) field_j(r') window(r - r'), for fields along the last axis."""
+    sizes = zip(fields.shape, window.shape, strict=False)
+    shape = [fft.next_fast_len(size + width, real=True) for size, width in sizes]
+    transfer = fft.rfft2(window, shape)
+    top, left = (width // 2 for width in window.shape)
+    flat = fields.reshape(-1, fields.shape[-1])
+    rows = []
+    for field in np.moveaxis(fields, -1, 0):
+        smoothed = fft.irfft2(fft.rfft2(field, shape) * transfer, shape)
+        rows.append(smoothed[top : top + len(field), left : left + field.shape[1]].ravel() @ flat)
+    return (np.array(rows) + np.transpose(rows)) / 2
+
+
+def _fitted(window: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The window, cut to at most half the map's width."""
+    trim = [max(0, w // 2 - max(1, size // 4)) for w, size in zip(window.shape, shape, strict=True)]
+    return window[trim[0] : len(window) - trim[0], trim[1] : window.shape[1] - trim[1]]
+
+
+@lru_cache(maxsize=64)
+def _window(beam: Beam, pixel: tuple[float, ...], reach: float) -> tuple[int, np.ndarray]:
+    """The side of a block in pixels, and the offsets in blocks at which pixels are correlated."""
+    matrix = np.reshape(pixel, (2, 2))
+    side = np.sqrt(pixel_area(matrix))
+    block = max(1, round(beam.fwhm / side))
+    half = int(np.ceil(max(min(beam.radius, 60 * beam.fwhm), reach) / side / block)) + 2
+    steps = np.arange(-2 * half, 2 * half + 1) * block / 2  # two samples a block
+    east, north = np.tensordot(matrix, np.meshgrid(steps, steps), 1)
+    power = np.abs(fft.rfft2(beam(east, north), 2 * np.array(east.shape))) ** 2
+    correlation = np.abs(fft.fftshift(fft.irfft2(power)))[1::2, 1::2]
+    steps = np.arange(-2 * half, 2 * half + 1) * block
+    distance = np.hypot(*np.tensordot(matrix, np.meshgrid(steps, steps), 1))
+    window = (correlation > _CORRELATED * correlation.max()) | (distance <= reach)
+    window = ndimage.binary_dilation(window)
+    return block, window[ndimage.find_objects(window.astype(int))[0]].astype(float)

@@ -1,0 +1,56 @@
+"""The autodiff Fisher matrix, and the Gaussian errors that follow from it."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax import Array
+
+from pofd_jax.inference.posterior import Posterior
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """A posterior to first order about one point.
+
+    Attributes:
+        expected: Pixels in each bin, shape (bins,).
+        jacobian: Their derivatives by the free parameters, shape (bins, n).
+        gradient: That of minus the log density, shape (n,).
+        fisher: Its expected curvature, with the Gaussian priors but not the bounds, shape (n, n).
+    """
+
+    expected: np.ndarray
+    jacobian: np.ndarray
+    gradient: np.ndarray
+    fisher: np.ndarray
+
+
+@jax.jit
+def derivatives(posterior: Posterior, theta: Array) -> tuple[tuple[Array, Array], ...]:
+    """The Jacobians of `Posterior.terms`, and their values."""
+
+    def twice(theta: Array) -> tuple[tuple[Array, Array], ...]:
+        terms = posterior.terms(posterior.layout.unpack(theta))
+        return terms, terms
+
+    return jax.jacfwd(twice, has_aux=True)(theta)
+
+
+def linearise(posterior: Posterior, theta: np.ndarray) -> Linearisation:
+    (jacobian, slopes), (expected, residuals) = jax.device_get(derivatives(posterior, theta))
+    weight, observed = jax.device_get((posterior.weight, posterior.observed))
+    gradient = (weight * (1 - observed / expected)) @ jacobian + residuals @ slopes
+    fisher = (jacobian.T * (weight / expected)) @ jacobian + slopes.T @ slopes
+    return Linearisation(expected, jacobian, gradient, fisher)
+
+
+def covariance(posterior: Posterior, fisher: np.ndarray) -> np.ndarray:
+    """The inverse of a Fisher matrix, with each flat prior as a Gaussian of the same variance.
+
+    That keeps the error finite for a parameter that the data leave free.
+    """
+    width = np.asarray(posterior.layout.upper) - np.asarray(posterior.layout.lower)
+    precision = fisher + np.diag(12 / width**2)
+    scale = np.outer(*2 * [np.diag(precision) ** -0.5])
+    return np.linalg.inv(precision * scale) * scale

@@ -1,0 +1,66 @@
+"""The log density: multinomial in each zone, scaled for correlated pixels, times the priors."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from pofd_jax.inference.model import HistogramModel
+from pofd_jax.inference.parameters import Layout, Values
+from pofd_jax.inference.priors import Prior
+
+
+class Correction(eqx.Module):
+    """Gaussian terms that bring the scaled likelihood's curvature up to the sandwich's.
+
+    They are projections of each bin's change from `reference`, in units of its Poisson error.
+    That error is taken half-way between the two, so that far above the reference the penalty grows
+    as a Poisson likelihood's does and upper limits keep their meaning.
+    """
+
+    reference: Array  # expected pixels, shape (bins,)
+    projection: Array  # shape (terms, bins)
+    target: Array  # shape (terms,)
+
+    def residuals(self, expected: Array) -> Array:
+        change = (expected - self.reference) / jnp.sqrt(0.5 * (expected + self.reference))
+        return self.projection @ change - self.target
+
+
+class Posterior(eqx.Module):
+    """A pytree of arrays whose methods are pure: `jit`, `grad` and `vmap` them freely.
+
+    Attributes:
+        observed: Pixels in each bin.
+        weight: The factor on each bin's log likelihood, for the correlation between pixels.
+    """
+
+    model: HistogramModel
+    layout: Layout
+    observed: Array
+    weight: Array
+    priors: tuple[Prior, ...] = ()
+    correction: Correction | None = None
+
+    def terms(self, values: Values) -> tuple[Array, Array]:
+        """The expected pixels, and the Gaussian residuals of the correction and the priors."""
+        expected = self.model.expected(values)
+        counts = self.model.counts.with_parameters(values["counts"])
+        residuals = [prior.residuals(counts) for prior in self.priors]
+        if self.correction is not None:
+            residuals.append(self.correction.residuals(expected))
+        return expected, jnp.concatenate([jnp.zeros(0), *residuals])
+
+    def misfit(self, expected: Array) -> Array:
+        """Half the scaled deviance: the paper's Φ, less its value for a perfect match.
+
+        Each zone's expected pixels add up to its observed ones, so adding their difference changes
+        nothing but keeps every term small.
+        """
+        ratio = expected / jnp.where(self.observed > 0, self.observed, 1)
+        return self.weight @ (expected - self.observed - self.observed * jnp.log(ratio))
+
+    def log_density(self, theta: ArrayLike) -> Array:
+        """ln posterior of the free parameters, up to a constant, taking them to be in bounds."""
+        expected, residuals = self.terms(self.layout.unpack(jnp.asarray(theta)))
+        return -self.misfit(expected) - 0.5 * residuals @ residuals

@@ -1,0 +1,79 @@
+"""From a characteristic function to P(D): pure JAX functions, one inverse FFT a zone."""
+
+from types import ModuleType
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+
+def characteristic(real: Array, imaginary: Array, frequency: Array, offset: ArrayLike) -> Array:
+    """φ(w) from the parts of its logarithm, moved by `offset` (Jy/beam): `offset.shape + (K,)`."""
+    phase = imaginary + jnp.asarray(offset)[..., None] * frequency
+    modulus = jnp.exp(real)
+    return jax.lax.complex(modulus * jnp.cos(phase), modulus * jnp.sin(phase))
+
+
+def noise_damping(
+    frequency: ArrayLike, variance: ArrayLike, spread: ArrayLike, xp: ModuleType = jnp
+) -> Array:
+    """φ(w) of a zone's noise, shape `variance.shape + (K,)`.
+
+    The variance differs from pixel to pixel by the fraction `spread`. An even mixture of two
+    Gaussians has the kurtosis that this adds, which would otherwise be read as faint sources.
+    `xp` may be NumPy, which spares a compilation where the noise is fixed.
+    """
+    exponent = -0.5 * xp.asarray(variance)[..., None] * xp.square(frequency)
+    change = xp.asarray(spread)[..., None]
+    return 0.5 * (xp.exp(exponent * (1 - change)) + xp.exp(exponent * (1 + change)))
+
+
+def density(phi: Array, period: ArrayLike, points: int) -> Array:
+    """p(d) in beam/Jy at d = j period / points, for j from 0: negative d wraps round."""
+    return jnp.fft.irfft(phi.conj(), points) * (points / jnp.asarray(period))
+
+
+class Binning(eqx.Module):
+    """Exact integrals of P(D) over the bins of some zones that share a transform length.
+
+    The inverse FFT of φ / iw is the cumulative distribution less a ramp, so a bin of any width
+    costs two look-ups. Each zone ends with one bin for all that lies outside its edges.
+    """
+
+    size: int = eqx.field(static=True)
+    integrator: Array  # 1 / (w step), and 0 at w = 0
+    lower: Array
+    upper: Array
+    ramp: Array
+    outside: Array
+
+    @classmethod
+    def between(cls, edges: list[np.ndarray], size: int) -> "Binning":
+        """For the given edges of each zone, as rising whole numbers of steps."""
+        integrator = np.concatenate([[0], size / (2 * np.pi * np.arange(1, size // 2 + 1))])
+        lower = [zone * size + each % size for zone, each in enumerate(edges)]
+        arrays = (
+            integrator,
+            np.concatenate(lower).astype(np.int32),
+            np.concatenate([np.roll(each, -1) for each in lower]).astype(np.int32),
+            np.concatenate([(np.roll(each, -1) - each) / size for each in edges]),
+            np.concatenate([each == each[-1] for each in edges]).astype(float),
+        )
+        return cls(size, *jax.device_put(arrays))
+
+    def probabilities(self, phi: Array, damping: Array) -> Array:
+        """Every zone's bins in one vector, from φ of the sources and of each zone's noise.
+
+        Both have `size // 2 + 1` frequencies on their last axis; `damping` has a row a zone.
+        """
+        weight = damping * self.integrator
+        spectrum = jax.lax.complex(-phi.imag * weight, -phi.real * weight)
+        cumulative = jnp.fft.irfft(spectrum, self.size).ravel()
+        upper, lower = (
+            cumulative.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for index in (self.upper, self.lower)
+        )
+        return upper - lower + phi.real.ravel()[0] * self.ramp + self.outside

@@ -1,0 +1,116 @@
+"""R(x): the number of sources that one pixel sees with a signal x = S f."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from scipy import fft
+
+from pofd_jax.physics.beam import Beam
+from pofd_jax.physics.counts import Counts
+from pofd_jax.physics.panels import FluxBasis
+from pofd_jax.physics.profile import LN_STEP, BeamProfile, beam_profile
+
+
+def observed_counts(counts: Counts, beam: Beam, x: ArrayLike) -> Array:
+    """R(x) = ∫ n(x / f) d²r / |f|, per Jy/beam, at signals x (Jy/beam) of either sign.
+
+    Differentiable in the counts. The beam is taken as it is, with no pixel window.
+    """
+    profile = beam_profile(beam)
+    response = np.exp(profile.ln_response)
+
+    @jax.jit
+    def at(signal: Array) -> Array:
+        total = jnp.zeros(())
+        for sign, area in profile.area.items():
+            total += counts.dnds(sign * signal / response) @ (area / response)
+        return total
+
+    return jnp.vectorize(at)(jnp.asarray(x, float))
+
+
+@dataclass(frozen=True, eq=False)
+class PanelSignals:
+    """Sources per pixel in cells of ln |x|, for the basis functions of one panel and one sign.
+
+    Attributes:
+        columns: The panel's place among the basis functions.
+        ln_signal: Cell centres, `LN_STEP` apart, shape (cells,).
+        number: Shape (order, cells).
+    """
+
+    columns: slice
+    sign: int
+    ln_signal: np.ndarray
+    number: np.ndarray
+
+
+def basis_signals(basis: FluxBasis, profile: BeamProfile) -> list[PanelSignals]:
+    """R(x) of each basis function: in logarithms, its convolution with the beam's profile.
+
+    Each panel has its own cells, so the round-off of a faint panel, whose sources are many, never
+    reaches the signals that only a bright one can give.
+    """
+    signals = []
+    for panel in range(len(basis.edges) - 1):
+        first, sources = basis.cell_integrals(panel, LN_STEP)
+        columns = slice(panel * basis.order, (panel + 1) * basis.order)
+        for sign, area in profile.area.items():
+            area = np.trim_zeros(area, "b")
+            cells = sources.shape[1] + len(area) - 1
+            size = fft.next_fast_len(cells, real=True)
+            number = fft.irfft(fft.rfft(sources, size) * fft.rfft(area, size), size)[:, :cells]
+            ln_signal = profile.ln_response[0] + LN_STEP * (first + np.arange(cells))
+            signals.append(PanelSignals(columns, sign, ln_signal, number))
+    return signals
+
+
+@dataclass(frozen=True, eq=False)
+class SignalTable:
+    """A coarse R(x) of one model, for choosing grids: `number` sources at each signal `x`."""
+
+    x: np.ndarray
+    number: np.ndarray
+
+    @classmethod
+    def of(cls, flux: np.ndarray, sources: np.ndarray, profile: BeamProfile) -> "SignalTable":
+        """From `sources` per deg² at each `flux` (Jy)."""
+        merged = 50
+        response = np.exp(profile.ln_response).reshape(-1, merged)
+        values, areas = [], []
+        for sign, area in profile.area.items():
+            area = area.reshape(-1, merged)
+            total = area.sum(axis=1)
+            values.append(sign * np.sqrt((area * response**2).sum(1)[total > 0] / total[total > 0]))
+            areas.append(total[total > 0])
+        x, number = np.outer(flux, np.concatenate(values)), np.outer(sources, np.concatenate(areas))
+        return cls(x.ravel(), number.ravel())
+
+    def variance(self, below: float = np.inf) -> float:
+        return float(self.number @ np.where(np.abs(self.x) < below, self.x**2, 0))
+
+    def clipped_rms(self, noise: float) -> float:
+        """The width of the core of P(D): the noise, and signals below three times the result."""
+        width = np.sqrt(self.variance() + noise**2)
+        for _ in range(30):
+            width = np.sqrt(self.variance(below=3 * width) + noise**2)
+        return float(width)
+
+    def damping(self, frequency: float) -> float:
+        """About -ln |φ| of the sources at this angular frequency, without its oscillations."""
+        return float(self.number @ -np.expm1(-0.5 * (frequency * self.x) ** 2))
+
+    def reach(self, sign: int, noise: float, probability: float) -> float:
+        """A deflection from the mean that is passed with at most this probability (Chernoff)."""
+        x = sign * self.x
+        rms = np.sqrt(self.variance() + noise**2)
+        scale = max(rms, x.max())
+        rates = np.geomspace(0.3 / scale, 3000 / rms, 50)
+        rates = rates[rates * x.max() < 200]
+        tilt = rates[:, None] * x
+        cumulant = (np.expm1(tilt) - tilt) @ self.number + 0.5 * (rates * noise) ** 2
+        return sign * float(np.min((cumulant - np.log(probability)) / rates))
