@@ -1,0 +1,74 @@
+"""The best value, Gaussian error and posterior interval of anything that follows from a fit."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pofd_jax.results.summary import Summary
+
+PERCENTILES = {"median": 50.0, "lower": 16.0, "upper": 84.0}
+_STEP = 1e-3  # of the central differences, in sigma
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Where to evaluate a function of the free parameters, in order to `estimate` it.
+
+    Attributes:
+        theta: Shape (points, parameters): the best fit, a small step up each axis of the
+            covariance, the same steps down, and then the draws, if there are any.
+    """
+
+    theta: np.ndarray
+
+    @classmethod
+    def around(cls, best: np.ndarray, covariance: np.ndarray, draws: np.ndarray | None) -> Self:
+        sigma = np.sqrt(np.abs(np.diag(covariance)))
+        axes = np.full_like(covariance, np.nan)
+        if np.isfinite(covariance).all():
+            variance, vectors = np.linalg.eigh(covariance / np.outer(sigma, sigma))
+            axes = _STEP * (sigma[:, None] * vectors * np.sqrt(np.maximum(variance, 0))).T
+        sample = [] if draws is None else [draws.reshape(-1, len(best))]
+        return cls(np.vstack([best, best + axes, best - axes, *sample]))
+
+    @property
+    def draws(self) -> slice:
+        return slice(1 + 2 * self.theta.shape[1], None)
+
+    @property
+    def sampled(self) -> bool:
+        return len(self.theta) > self.draws.start
+
+    def thinned(self, most: int) -> "Points":
+        """With no more than `most` draws, evenly spaced."""
+        draws = self.theta[self.draws]
+        kept = np.linspace(0, len(draws) - 1, min(most, len(draws))).round().astype(int)
+        return Points(np.vstack([self.theta[: self.draws.start], draws[kept]]))
+
+    def deviations(self, values: np.ndarray) -> np.ndarray:
+        """The change in `values` (a row a point) for one sigma along each axis."""
+        up, down = np.split(values[1 : self.draws.start], 2)
+        return (up - down) / (2 * _STEP)
+
+    def estimate(self, values: np.ndarray) -> Summary:
+        """`best` and `sigma` and, if there are draws, `median`, `lower` and `upper`."""
+        estimate = {"best": values[0], "sigma": np.linalg.norm(self.deviations(values), axis=0)}
+        if self.sampled:
+            points = np.percentile(values[self.draws], list(PERCENTILES.values()), axis=0)
+            estimate |= dict(zip(PERCENTILES, points, strict=True))
+        return estimate
+
+    def correlation(self, values: np.ndarray) -> np.ndarray:
+        """Pearson's matrix of the columns of `values`: of the draws, or else the Gaussian one."""
+        spread = self.deviations(values)
+        if self.sampled:
+            spread = values[self.draws] - values[self.draws].mean(axis=0)
+        size = np.linalg.norm(spread, axis=0)
+        unit = spread / np.where(size > 0, size, np.nan)
+        return np.clip(unit.T @ unit, -1, 1)
+
+
+def rows(estimate: Summary) -> list[Summary]:
+    """An estimate of a vector, as one estimate for each of its entries."""
+    return [dict(zip(estimate, row, strict=True)) for row in zip(*estimate.values(), strict=True)]
