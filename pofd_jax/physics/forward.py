@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 def characteristic(real: Array, imaginary: Array, frequency: Array, offset: ArrayLike) -> Array:
     """φ(w) from the parts of its logarithm, moved by `offset` (Jy/beam): `offset.shape + (K,)`."""
     phase = imaginary + jnp.asarray(offset)[..., None] * frequency
-    modulus = jnp.exp(real)
-    return jax.lax.complex(modulus * jnp.cos(phase), modulus * jnp.sin(phase))
+    # One complex exponential: XLA would repeat a sine and a cosine for every zone that uses them.
+    return jnp.exp(jax.lax.complex(jnp.broadcast_to(real, phase.shape), phase))
 
 
 def noise_damping(
