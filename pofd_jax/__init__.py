@@ -11,6 +11,7 @@ jax.config.update("jax_enable_x64", True)
 from pofd_jax.errors import InputError
 from pofd_jax.files.fits_beam import read_beam
 from pofd_jax.files.fits_map import read_map
+from pofd_jax.fitting import fit
 from pofd_jax.inference.priors import BackgroundPrior, ShotNoisePrior, SmoothnessPrior
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 from pofd_jax.errors import InputError
 from pofd_jax.inference.priors import Prior
-from pofd_jax.inference.solve import Errors, Solution, solve
+from pofd_jax.inference.sampling import Sampler, check_sampling, sample
+from pofd_jax.inference.solve import Errors, Solution, check_errors, solve
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map
 from pofd_jax.physics.counts import Counts
+from pofd_jax.results.fit_result import FitResult
 
 
 def prepare_observed(maps: Map | Sequence[Map]) -> list[PreparedMap]:
@@ -26,3 +28,33 @@ def solve_maps(
     counts: Counts, maps: Map | Sequence[Map], priors: Sequence[Prior], errors: Errors
 ) -> Solution:
     return solve(counts, prepare_observed(maps), priors, errors)
+
+
+def fit(
+    counts: Counts,
+    maps: Map | Sequence[Map],
+    *,
+    priors: Sequence[Prior] = (),
+    sampler: Sampler = "nuts",
+    errors: Errors = "calibrated",
+    min_ess: int = 400,
+    seed: int = 0,
+    progress: bool = False,
+) -> FitResult:
+    """Fit a model of the counts to the histograms of one or more maps.
+
+    Args:
+        sampler: "nuts", "metropolis" (the paper's), or "none" for the best fit and its errors.
+        errors: "calibrated", or "beam_area" for the paper's rule.
+        min_ess: Sample until every parameter has this bulk ESS, and R-hat is below 1.01.
+        seed: The same seed gives the same draws.
+        progress: Show a progress bar on standard error.
+    """
+    check_errors(errors)
+    check_sampling(sampler, min_ess, seed)
+    solution = solve_maps(counts, maps, priors, errors)
+    draws = None
+    if sampler != "none":
+        draws = sample(solution, sampler=sampler, min_ess=min_ess, seed=seed, progress=progress)
+    settings = {"sampler": sampler, "errors": errors, "min_ess": int(min_ess), "seed": int(seed)}
+    return FitResult.from_fit(solution, draws, settings)
