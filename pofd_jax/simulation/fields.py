@@ -11,7 +11,8 @@ from pofd_jax.physics.counts import DEG2_PER_SR
 from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.simulation.lattice import Lattice
 
-_EXCESS_VARIANCE = 0.05
+_EXCESS_VARIANCE = 0.05  # of the contrast's, from Gaussian modes that would need negative power
+_HIGHEST_CONTRAST = 10.0  # rms; beyond it the variance lies in peaks too rare for a map to hold
 
 
 def draw_density(
@@ -66,10 +67,12 @@ def _gaussian_gain(
     wanted = fft.irfft2(power, patch.shape)
     gaussian = np.maximum(fft.rfft2(np.log1p(np.maximum(wanted, -0.99))).real, 0)
     variance = float(fft.irfft2(gaussian, patch.shape)[0, 0])
-    if variance - np.log1p(wanted[0, 0]) > np.log1p(_EXCESS_VARIANCE):
+    allowed = min((1 + _EXCESS_VARIANCE) * wanted[0, 0], _HIGHEST_CONTRAST**2)
+    if variance > np.log1p(allowed):
         raise InputError(
-            f"no log-normal density has this power spectrum: over the counts' background of "
-            f"{intensity / 1e6:.3g} MJy/sr it asks for an rms contrast of "
-            f"{np.sqrt(wanted[0, 0]):.3g}. Check its units, lower it, or extend the counts fainter."
+            f"a log-normal density cannot give this power spectrum: over the counts' background "
+            f"of {intensity / 1e6:.3g} MJy/sr it asks for an rms contrast of "
+            f"{np.sqrt(wanted[0, 0]):.3g}. Check its units, lower it, make it fall less "
+            "steeply, or extend the counts fainter."
         )
     return np.sqrt(gaussian).astype(np.float32), variance

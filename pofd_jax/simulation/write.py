@@ -1,0 +1,145 @@
+"""Simulated maps as files, with the configuration tables that fit them."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from pofd_jax.errors import InputError
+from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.physics.beam import Beam, GaussianBeam, ImageBeam
+from pofd_jax.simulation.survey import SimulatedMap
+
+_SAMPLES_PER_FWHM = 10
+
+
+def file_names(maps: Sequence[Map | PlannedMap]) -> list[dict[str, str]]:
+    """For each map, the files that `write_maps` writes: "map", "catalogue", "beam", "kernel".
+
+    They follow the map's name, with a number where two would clash.
+    """
+    named, taken = [], set[str]()
+    for sky in maps:
+        endings = {"map": ".fits", "catalogue": "_catalogue.ecsv"}
+        if type(sky.beam) is not GaussianBeam:
+            endings["beam"] = "_beam.fits"
+        if sky.filter is not None and sky.filter.kernel is not None:
+            endings["kernel"] = "_kernel.fits"
+        stem = base = re.sub(r"[^A-Za-z0-9_-]+", "_", sky.name).strip("_-")[:80] or "map"
+        number = 1
+        while taken & (wanted := {(stem + ending).lower() for ending in endings.values()}):
+            number += 1
+            stem = f"{base}_{number}"
+        taken |= wanted
+        named.append({role: stem + ending for role, ending in endings.items()})
+    return named
+
+
+def write_maps(simulated: Sequence[SimulatedMap], directory: str | Path) -> list[dict[str, Any]]:
+    """Write each map, its catalogue, and its beam and kernel where they are images.
+
+    Returns the `[[maps]]` table of each, with paths relative to `directory`. Nothing is replaced.
+    """
+    folder = Path(directory)
+    named = file_names([each.map for each in simulated])
+    if there := [name for names in named for name in names.values() if (folder / name).exists()]:
+        raise InputError(f"{folder} already holds {', '.join(there)}: choose another place.")
+    folder.mkdir(parents=True, exist_ok=True)
+    return [_write(each, folder, names) for each, names in zip(simulated, named, strict=True)]
+
+
+def _write(simulated: SimulatedMap, folder: Path, names: dict[str, str]) -> dict[str, Any]:
+    sky = simulated.map
+    _map_file(sky).writeto(folder / names["map"])
+    simulated.catalogue.write(folder / names["catalogue"], format="ascii.ecsv")
+    table: dict[str, Any] = {"name": sky.name, "file": names["map"], "error": "error"}
+    if "beam" in names:
+        image, keys = _beam_image(sky.beam, sky.pixel)
+        image.writeto(folder / names["beam"])
+        table["beam"] = {"file": names["beam"], **keys}
+    else:
+        table["beam"] = _gaussian_table(sky.beam)
+    if sky.filter:
+        table["filter"] = _filter_table(sky.filter)
+        if "kernel" in names:
+            fits.writeto(folder / names["kernel"], sky.filter.kernel)
+            table["filter"]["kernel"] = names["kernel"]
+    if sky.fit_noise is not None:
+        table["fit_noise"] = sky.fit_noise
+    if not sky.fit_offset:
+        table["fit_offset"] = False
+    return table
+
+
+def _map_file(sky: Map) -> fits.HDUList:
+    header = sky.wcs.to_header()
+    header["BUNIT"] = "Jy/beam"
+    noise = np.broadcast_to(sky.noise, sky.data.shape).astype(np.float32)
+    error = fits.ImageHDU(noise, header, name="ERROR")
+    beam = sky.beam
+    # The cards cannot hold a sum of Gaussians, nor say that the pixel window is off.
+    if type(beam) is GaussianBeam and len(beam.major) == 1 and beam.pixel_window is not False:
+        header["BMAJ"] = beam.major[0] / 3600, "[deg] FWHM before pixelisation"
+        header["BMIN"], header["BPA"] = beam.minor[0] / 3600, beam.angle
+    header["ORIGIN"] = "pofd_jax simulation"
+    return fits.HDUList([fits.PrimaryHDU(sky.data.astype(np.float32), header), error])
+
+
+def _gaussian_table(beam: Any) -> dict[str, Any]:
+    def widths(values: np.ndarray) -> str | list[str]:
+        texts = [_text(value, "arcsec") for value in values]
+        return texts if len(texts) > 1 else texts[0]
+
+    table: dict[str, Any] = {"fwhm": widths(beam.major)}
+    if len(beam.weights) > 1:
+        table["weights"] = beam.weights.tolist()
+    if not np.array_equal(beam.major, beam.minor):
+        table |= {"minor": widths(beam.minor), "angle": _text(beam.angle, "deg")}
+    integral = GaussianBeam(beam.major, weights=beam.weights, minor=beam.minor).area
+    if not np.isclose(beam.area, integral, rtol=1e-9, atol=0):
+        table["area"] = _text(beam.area, "arcsec2")
+    if beam.pixel_window is not None:
+        table["pixel_window"] = beam.pixel_window
+    return table
+
+
+def _beam_image(beam: Beam, pixel: np.ndarray) -> tuple[fits.PrimaryHDU, dict[str, Any]]:
+    """The beam at the height that it has in this map, and the keys that leave it so."""
+    if isinstance(beam, ImageBeam):
+        image, step = beam.image, beam.pixel
+    else:
+        size = beam.narrowest / _SAMPLES_PER_FWHM
+        reach = int(beam.radius / size) + 1
+        north, west = np.mgrid[-reach : reach + 1, -reach : reach + 1] * size
+        image, step = beam(-west, north), np.diag([-size, size])
+    scale = beam.scale_on(pixel)
+    header = fits.Header()
+    for axis, kind in ((1, "RA---TAN"), (2, "DEC--TAN")):
+        header[f"CTYPE{axis}"], header[f"CUNIT{axis}"], header[f"CRVAL{axis}"] = kind, "deg", 0.0
+        header[f"CRPIX{axis}"] = (image.shape[-axis] + 1) / 2
+        header[f"CD{axis}_1"], header[f"CD{axis}_2"] = step[axis - 1] / 3600
+    keys: dict[str, Any] = {"normalise": False, "pixel_window": scale is None}
+    if beam.area > 0:
+        keys["area"] = _text(beam.area, "arcsec2")
+    return fits.PrimaryHDU(image * (scale or 1.0), header), keys
+
+
+def _filter_table(filter: Filter) -> dict[str, Any]:
+    units = {
+        "highpass": "arcsec",
+        "highpass_across": "arcsec",
+        "highpass_angle": "deg",
+        "confusion": "Jy/beam",
+    }
+    given = {
+        key: _text(value, unit) for key, unit in units.items() if (value := getattr(filter, key))
+    }
+    return {"smooth": filter.smooth, **given}
+
+
+def _text(value: float, unit: str) -> str:
+    return f"{value:.12g} {unit}"

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+
+from pofd_jax.errors import InputError
+from pofd_jax.files.fits_beam import read_beam
+from pofd_jax.files.fits_map import read_map
+from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.prepare import prepare
+from pofd_jax.maps.skymap import PlannedMap, Tier
+from pofd_jax.physics.beam import ChoppedBeam, GaussianBeam, ImageBeam
+from pofd_jax.physics.counts import BrokenPowerLaw
+from pofd_jax.simulation import simulate
+from pofd_jax.simulation.write import file_names, write_maps
+
+COUNTS = BrokenPowerLaw([0.005, 0.02, 0.2], [6.0, 5.1, 1.4])
+COARSE = GaussianBeam(22, minor=17, angle=25)(*np.mgrid[-54:55:6.0, -54:55:6.0])
+ANISOTROPIC = Filter(smooth="beam", highpass=100, highpass_across=80, highpass_angle=30)
+
+CASES = {
+    "plain": {"beam": GaussianBeam(18), "tiers": [Tier(area=0.01, noise=0.002)]},
+    "sum": {
+        "beam": GaussianBeam(
+            [18, 40], weights=[9, 1], minor=[15, 40], angle=20, area=600, pixel_window=False
+        ),
+        "filter": ANISOTROPIC,
+        "fit_noise": True,
+        "fit_offset": False,
+    },
+    "image": {"beam": ImageBeam(COARSE, 6), "filter": Filter(kernel=[[1, 2, 3]])},
+    "chopped": {"beam": ChoppedBeam(GaussianBeam(18), 50, angle=30), "pixel": [[-5, 2], [2, 5]]},
+}
+
+
+def read_back(table, folder):
+    keys = dict(table)
+    beam = dict(keys.pop("beam"))
+    beam = read_beam(folder / beam.pop("file"), **beam) if "file" in beam else GaussianBeam(**beam)
+    filtering = dict(keys.pop("filter", {}))
+    if "kernel" in filtering:
+        filtering["kernel"] = fits.getdata(folder / filtering["kernel"])
+    return read_map(folder / keys.pop("file"), beam=beam, filter=Filter(**filtering), **keys)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_files_and_their_table_give_back_the_map(case, tmp_path):
+    plan = PlannedMap(**{"area": 0.04, "pixel": 6, "noise": 0.005, "name": case} | CASES[case])
+    [made] = simulate(COUNTS, plan)
+    [table] = write_maps([made], tmp_path)
+    read = read_back(table, tmp_path)
+    assert (read.name, read.fit_noise, read.fit_offset) == (case, plan.fit_noise, plan.fit_offset)
+    np.testing.assert_allclose(read.noise, made.map.noise, rtol=1e-6)
+    assert read.beam.area == pytest.approx(plan.beam.area)
+    before, after = prepare(made.map), prepare(read)
+    np.testing.assert_allclose(after.values, before.values, atol=1e-7)
+    offsets = np.random.default_rng(0).uniform(-60, 60, (2, 500))
+    np.testing.assert_allclose(after.beam(*offsets), before.beam(*offsets), atol=2e-4)
+
+    catalogue = Table.read(tmp_path / f"{case}_catalogue.ecsv")
+    assert catalogue["flux"].unit == "Jy" and catalogue.meta["flux_limit"] == pytest.approx(0.005)
+    x, y = read.wcs.world_to_pixel_values(catalogue["ra"], catalogue["dec"])
+    np.testing.assert_allclose([x, y], [made.catalogue["x"], made.catalogue["y"]], atol=1e-6)
+
+
+def test_a_gaussian_map_needs_no_table_and_is_never_replaced(tmp_path):
+    beam = GaussianBeam(20, minor=16, angle=40)
+    made = simulate(COUNTS, PlannedMap(beam=beam, area=0.01, pixel=6, noise=0.005))
+    write_maps(made, tmp_path)
+    assert read_map(tmp_path / "map.fits").beam(5.0, 7.0) == pytest.approx(beam(5.0, 7.0))
+    with pytest.raises(InputError, match=r"already holds map\.fits"):
+        write_maps(made, tmp_path)
+
+
+def test_file_names_stay_in_the_folder_and_apart():
+    beam = ChoppedBeam(GaussianBeam(18), 50)
+    names = ["a", "A", "a_beam", "../deep field", "…"]
+    named = file_names([PlannedMap(beam=beam, noise=1, name=name) for name in names])
+    stems = [files["map"].removesuffix(".fits") for files in named]
+    assert stems == ["a", "A_2", "a_beam_2", "deep_field", "map"]
