@@ -3,20 +3,23 @@
 Each lobe of the kernel, the positive and the negative, takes its weighted mean over the pixels that
 exist. That fills a hole with the local mean at the lobe's own scale, so a zero level never shows at
 an edge and nothing masked can leak. The weights stay linear and the lobes disjoint, so the noise
-variance is exact. A pixel is dropped where too much of a lobe is missing.
+variance is exact. The middle pixel keeps its own weight: it is never missing, so to share in the
+boost would sharpen the beam on average. A pixel is dropped where too much of a lobe is missing, or
+where the holes change the signal's variance by more than a few per cent.
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import pairwise, product
+from typing import Any
 
 import numpy as np
 from scipy import fft
 
-from pofd_jax.maps.kernel import Kernel
+from pofd_jax.maps.kernel import LEAST_COVER, Kernel, Stencil
 
 _TILE = 1024
 _BLOCK = 1 << 18  # pixels that fit in a processor's cache
-_LEAST_COVER = 0.05  # no lobe is scaled up by more than one over this
 
 
 def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
@@ -36,37 +39,70 @@ def filter_masked(
     """
     reach = [side // 2 for side in kernel.weights.shape]
     (row_tiles, rows), (column_tiles, columns) = map(_tiles, data.shape, reach)
-    size = rows, columns
-    transfers = [
-        (_transfer(lobe.weights / lobe.weights.sum(), size), _transfer(lobe.weights**2, size))
-        for lobe in kernel.lobes
-    ]
+    size, own = (rows, columns), float(kernel.weights[*reach])
     level, down, across = _background(data, good, kernel.removes_planes)
+    filtered_level = 0.0 if kernel.removes_planes else float(level * kernel.weights.sum())
     values, variance = (np.full(data.shape, np.nan, data.dtype) for _ in range(2))
     for tile in product(row_tiles, column_tiles):
         source, target, inner = zip(*tile, strict=True)
         exists = good[source]
         if not exists.any():
             continue
-        flat = data[source] - (level + down[source[0], None]) - across[source[1]]
-        signal = fft.rfft2(np.where(exists, flat, 0).astype(data.dtype, copy=False), size)
-        present = power = fft.rfft2(exists.astype(float), size)
-        if noise is not None:
-            power = fft.rfft2((np.where(exists, noise[source], 0) / np.float64(unit)) ** 2, size)
+        flat = data[source] - (level + down[source[0], None])
+        flat -= across[source[1]]
+        signal = _Tile(flat.astype(data.dtype, copy=False), exists, size, inner)
+        present = _Tile(np.float32(1), exists, size, inner)
+        # Variances span too many decades for single precision.
+        rms = unit if noise is None else np.where(exists, noise[source], 0)
+        squares = np.square(rms / np.float64(unit))
+        power = _Tile(squares, exists, size, inner)
         keep = exists[inner].copy()
-        total, total_variance = np.zeros(keep.shape), np.zeros(keep.shape)
-        for lobe, (mean, squared) in zip(kernel.lobes, transfers, strict=True):
-            cover = _invert(present * mean, size, inner)
-            keep &= cover >= 1 - lobe.tolerance
-            boost = 1 / np.maximum(cover, _LEAST_COVER)
-            local = _invert(signal * mean.astype(signal.dtype, copy=False), size, inner)
-            total += lobe.weights.sum() * boost * local
-            total_variance += boost**2 * _invert(power * squared, size, inner)
-        if not kernel.removes_planes:
-            total += level * kernel.weights.sum()
+        change = kernel.variance_change
+        keep &= (
+            np.abs(present.convolved(change, 1) - float(change.weights.sum())) <= change.tolerance
+        )
+        total = own * np.where(keep, flat[inner], 0) + filtered_level
+        total_variance = own**2 * np.broadcast_to(squares, exists.shape)[inner]
+        for lobe in kernel.lobes:
+            cover = present.convolved(lobe, 1) / float(lobe.weights.sum())
+            keep &= cover >= 1 - lobe.tolerance / abs(lobe.weights.sum())
+            np.maximum(cover, LEAST_COVER, out=cover)
+            for sums, tile_of, exponent in ((total, signal, 1), (total_variance, power, 2)):
+                part = tile_of.convolved(lobe, exponent)
+                part /= cover if exponent == 1 else np.square(cover)
+                sums += part
         np.copyto(values[target], total, where=keep)
         np.copyto(variance[target], total_variance, where=keep)
     return values, variance
+
+
+class _Tile:
+    """Part of an image, or a constant, that is zero where pixels do not exist."""
+
+    def __init__(
+        self, image: Any, exists: np.ndarray, size: tuple[int, int], inner: tuple[slice, ...]
+    ) -> None:
+        self.size, self.inner, self.shape = size, inner, exists.shape
+        self.spectrum = None
+        if np.ndim(image) or not exists.all():
+            padded = np.zeros(size, image.dtype)
+            np.copyto(padded[: self.shape[0], : self.shape[1]], image, where=exists)
+            self.spectrum = fft.rfft2(padded)
+
+    def convolved(self, stencil: Stencil, exponent: int) -> np.ndarray:
+        """The inner part of its convolution with a power of the stencil's weights."""
+        if self.spectrum is None:  # a rectangle of ones needs no transform
+            left, right = map(_on_map, self.shape, self.inner, stencil.weights.shape)
+            return left @ stencil.weights**exponent @ right.T
+        spectrum = self.spectrum * _transfer(stencil, exponent, self.size, self.spectrum.dtype)
+        rows = fft.ifft(spectrum, axis=0, overwrite_x=True)[self.inner[0]]
+        return fft.irfft(rows, self.size[1])[:, self.inner[1]]
+
+
+def _on_map(length: int, inner: slice, side: int) -> np.ndarray:
+    """Along one axis, 1 where the kernel's element (column) reads a pixel for this output (row)."""
+    read = np.arange(length)[inner, None] + side // 2 - np.arange(side)
+    return ((read >= 0) & (read < length)).astype(float)
 
 
 def _tiles(length: int, reach: int) -> tuple[list[tuple[slice, slice, slice]], int]:
@@ -80,19 +116,17 @@ def _tiles(length: int, reach: int) -> tuple[list[tuple[slice, slice, slice]], i
     return tiles, fft.next_fast_len(size, real=True)
 
 
-def _transfer(weights: np.ndarray, size: tuple[int, int]) -> np.ndarray:
-    """The transform of a kernel whose middle is put at the origin."""
-    rows, columns = (np.arange(side) - side // 2 for side in weights.shape)
+@lru_cache(maxsize=7)  # all that one map needs
+def _transfer(
+    stencil: Stencil, exponent: int, size: tuple[int, int], dtype: np.dtype
+) -> np.ndarray:
+    """The transform of a power of a stencil whose middle is put at the origin."""
+    rows, columns = (np.arange(side) - side // 2 for side in stencil.weights.shape)
     band = np.zeros((len(rows), size[1]))
-    band[:, columns] = weights
-    spectrum = np.zeros((size[0], size[1] // 2 + 1), complex)
+    band[:, columns] = stencil.weights**exponent
+    spectrum = np.zeros((size[0], size[1] // 2 + 1), dtype)
     spectrum[rows] = fft.rfft(band)
     return fft.fft(spectrum, axis=0, overwrite_x=True)
-
-
-def _invert(spectrum: np.ndarray, size: tuple[int, int], part: tuple[slice, ...]) -> np.ndarray:
-    rows = fft.ifft(spectrum, axis=0, overwrite_x=True)[part[0]]
-    return fft.irfft(rows, size[1])[:, part[1]]
 
 
 def _background(

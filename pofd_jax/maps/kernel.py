@@ -18,20 +18,17 @@ from pofd_jax.maps.window import (
 )
 from pofd_jax.physics.beam import Beam
 
+LEAST_COVER = 0.05  # no lobe is scaled up by more than one over this
+
 _SIGMA_PER_WAVELENGTH = float(np.sqrt(np.log(2) / 2) / np.pi)  # of a Gaussian that passes half
 _HIGHPASS_SIGMAS = 4.0
-_MISSING_SIGNAL = 0.15  # of a filtered pixel's signal rms: the most that masked pixels may hold
-_MISSING_WEIGHT = 0.25  # the same, of the weight in the kernel's larger lobe
+_MISSING_WEIGHT = 0.2501  # of the heavier lobe: just off the round shares that a box kernel loses
+_VARIANCE_CHANGE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Lobe:
-    """The positive or the negative part of a kernel.
-
-    Attributes:
-        weights: The kernel where it has this sign, and zero elsewhere.
-        tolerance: The share of them that may fall on masked pixels for a pixel still to be used.
-    """
+class Stencil:
+    """Weights around a pixel, and the most of their sum that may fall on missing pixels."""
 
     weights: np.ndarray
     tolerance: float
@@ -43,12 +40,15 @@ class Kernel:
 
     Attributes:
         weights: Odd-sided, scaled so that a source keeps its peak.
+        lobes: Their positive and their negative part, without the middle pixel.
+        variance_change: The share by which a hole at each offset changes the signal's variance.
         beam: The effective beam.
         removes_planes: Whether a sloping background filters to zero.
     """
 
     weights: np.ndarray
-    lobes: tuple[Lobe, ...]
+    lobes: tuple[Stencil, ...]
+    variance_change: Stencil
     beam: Beam
     removes_planes: bool
 
@@ -72,7 +72,9 @@ def build_kernel(beam: Beam, key: PixelKey, filter: Filter, confusion_to_noise: 
     effective, gain = convolved_beam(beam, pixel, weights)
     weights = weights * gain
     weights.flags.writeable = False
-    return Kernel(weights, _lobes(weights, source), effective, filter.highpass is not None)
+    lobes = _lobes(weights)
+    change = _variance_change(weights, lobes, source)
+    return Kernel(weights, lobes, change, effective, filter.highpass is not None)
 
 
 def _matched(source: np.ndarray, confusion_to_noise: float, fwhm_pixels: float) -> np.ndarray:
@@ -109,16 +111,32 @@ def _highpass(filter: Filter, pixel: np.ndarray, fwhm: float) -> np.ndarray:
     return weights
 
 
-def _lobes(weights: np.ndarray, source: np.ndarray) -> tuple[Lobe, ...]:
-    """The less of the signal a lobe carries, the more of it may be missing."""
-    parts = [part for part in (np.maximum(weights, 0), np.minimum(weights, 0)) if part.any()]
-    responses = [convolve(part, source) for part in parts]
-    signal, heaviest = np.linalg.norm(np.sum(responses, 0)), max(abs(p.sum()) for p in parts)
-    lobes = []
-    for part, response in zip(parts, responses, strict=True):
-        by_signal = _MISSING_SIGNAL * signal / np.linalg.norm(response)
-        by_weight = _MISSING_WEIGHT * heaviest / abs(part.sum())
-        # A lobe too light to matter may be missing altogether. The odd 1e-4 keeps the limit off
-        # the round shares that a box kernel loses, where round-off would decide.
-        lobes.append(Lobe(part, float(min(by_signal, by_weight)) + 1e-4))
-    return tuple(lobes)
+def _lobes(weights: np.ndarray) -> tuple[Stencil, ...]:
+    around = weights.copy()
+    around[around.shape[0] // 2, around.shape[1] // 2] = 0
+    heavier = float(max(weights[weights > 0].sum(), -weights[weights < 0].sum()))
+    parts = np.maximum(around, 0), np.minimum(around, 0)
+    return tuple(Stencil(part, _MISSING_WEIGHT * heavier) for part in parts if part.any())
+
+
+def _variance_change(
+    weights: np.ndarray, lobes: tuple[Stencil, ...], source: np.ndarray
+) -> Stencil:
+    """Exact for one hole, for unclustered sources, whose covariance is the beam's autocorrelation.
+
+    A hole adds to the filtered pixel `moved` × (its lobe's mean − the pixel that was there).
+    """
+    covariance = convolve(source, source[::-1, ::-1])
+    same = tuple(
+        slice(side // 2, side // 2 + own)
+        for side, own in zip(covariance.shape, weights.shape, strict=True)
+    )
+    with_filtered = convolve(weights, covariance)[same]
+    change = np.zeros(weights.shape)
+    for lobe in lobes:
+        mean = lobe.weights / lobe.weights.sum()
+        with_mean = convolve(mean, covariance)[same]
+        moved = lobe.weights / np.maximum(1 - mean, LEAST_COVER)
+        change += 2 * moved * (np.sum(mean * with_filtered) - with_filtered)
+        change += moved**2 * (np.sum(mean * with_mean) - 2 * with_mean + covariance.max())
+    return Stencil(change / np.sum(weights * with_filtered), _VARIANCE_CHANGE)

@@ -28,12 +28,12 @@ def planned_zones(plan: PlannedMap, kernel: Kernel | None) -> tuple[Zone, ...]:
 
 def _lost_lines(kernel: Kernel, axis: int) -> int:
     """How many rows (axis 0) or columns filtering drops at the two edges of a map together."""
-    lost = np.zeros(2, int)
-    for lobe in kernel.lobes:
-        share = lobe.weights.sum(axis=1 - axis) / lobe.weights.sum()
-        beyond = np.cumsum([share, share[::-1]], axis=1)[:, : len(share) // 2]
-        lost = np.maximum(lost, np.count_nonzero(beyond > lobe.tolerance, axis=1))
-    return int(lost.sum())
+    lost = []
+    for stencil in (*kernel.lobes, kernel.variance_change):
+        lines = stencil.weights.sum(axis=1 - axis)
+        beyond = np.cumsum([lines, lines[::-1]], axis=1)[:, : len(lines) // 2]
+        lost.append(np.abs(beyond) > stencil.tolerance)
+    return int(np.any(lost, axis=0).sum())
 
 
 def _large_scale_variance(plan: PlannedMap, weights: np.ndarray) -> float:

@@ -196,5 +196,5 @@ def _confusion_to_noise(sky: Map, typical: float) -> float:
 def _beam_pixels(sky: Map | PlannedMap) -> float:
     """A beam that is filtered already may integrate to nothing: then its main lobe stands in."""
     lobe = 2 * np.pi * (sky.beam.fwhm / FWHM_PER_SIGMA) ** 2
-    area = sky.beam.area if sky.beam.area > lobe / 2 else lobe
-    return max(area / pixel_area(sky.pixel), 1.0)
+    area = sky.beam.area_on(sky.pixel)
+    return max((area if area > lobe / 2 else lobe) / pixel_area(sky.pixel), 1.0)

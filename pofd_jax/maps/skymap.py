@@ -101,7 +101,7 @@ class Map:
                         f"{what} is in {str(unit)!r}, and a beam that integrates to "
                         f"{self.beam.area:.3g} arcsec² cannot convert that: give the beam's area."
                     )
-                return float((unit * element).to(u.Jy)) * self.beam.area / area
+                return float((unit * element).to(u.Jy)) * self.beam.area_on(self.pixel) / area
         raise InputError(
             f"{what} is in {str(unit)!r}, which does not convert to Jy/beam: calibrate it first."
         )
@@ -170,6 +170,7 @@ class PlannedMap:
     _nominal_pixel: np.ndarray | None = field(default=None, repr=False)  # survives `replace`
 
     def __post_init__(self) -> None:
+        _set(self, tiers=(self.tiers,) if isinstance(self.tiers, Tier) else tuple(self.tiers))
         _check_parts(self)
         _read_noise_or_depth(self, self.name)
         area = 1.0 if self.area is None else to_positive(self.area, "deg2", f"{self.name}: area")
@@ -249,14 +250,24 @@ def _set(frozen: object, **values: Any) -> None:
 
 
 def _check_parts(sky: Map | PlannedMap) -> None:
-    if not isinstance(sky.beam, Beam):
-        raise InputError(
-            f'{sky.name}: beam must be a Beam, like GaussianBeam("18 arcsec"), not {sky.beam!r}.'
-        )
-    if not isinstance(sky.filter, Filter | None):
-        raise InputError(
-            f'{sky.name}: filter must be a Filter, like Filter(smooth="beam"), not {sky.filter!r}.'
-        )
+    parts: list[tuple[str, object, type, str]] = [
+        ("beam", sky.beam, Beam, 'GaussianBeam("18 arcsec")')
+    ]
+    if sky.filter is not None:
+        parts.append(("filter", sky.filter, Filter, 'Filter(smooth="beam")'))
+    if isinstance(sky, PlannedMap):
+        parts += [
+            ("each tier", tier, Tier, 'Tier(area="1 deg2", depth="2 mJy")') for tier in sky.tiers
+        ]
+        if (excess := sky.large_scale_noise) is not None:
+            parts.append(
+                ("large_scale_noise", excess, LargeScaleNoise, 'LargeScaleNoise(knee="5 arcmin")')
+            )
+    for what, part, kind, example in parts:
+        if not isinstance(part, kind):
+            raise InputError(
+                f"{sky.name}: {what} must be a {kind.__name__}, like {example}, not {part!r}."
+            )
 
 
 def _read_noise_or_depth(part: PlannedMap | Tier, name: str) -> None:

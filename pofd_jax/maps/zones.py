@@ -61,6 +61,10 @@ def split_into_zones(
     Args:
         variance: In `unit`², and NaN in pixels not to use. At least one must be usable.
     """
+    if (lowest := np.nanmin(variance)) == np.nanmax(variance):
+        usable = variance > 0
+        zone = Zone(int(np.count_nonzero(usable)), unit * float(lowest) ** 0.5)
+        return (zone,), usable - np.int16(1)
     labels = np.zeros(variance.shape, np.int16)  # first the bin, where 0 means not used
     pixels, logs = np.sum(
         [(part.size, np.log(part).sum()) for *_, part in _usable(variance)], axis=0
@@ -133,14 +137,17 @@ def _absorb_tiny(groups: list[_Group], beam_pixels: float) -> list[_Group]:
 
 
 def _limit(groups: list[_Group], max_zones: int) -> list[_Group]:
-    """Join the closest neighbours while there are too many zones, unless all are far apart."""
+    """Join neighbours while there are too many zones, unless all are far apart.
+
+    Of the pairs that are alike, the one with the least information goes first; then the closest.
+    """
     groups = list(groups)
     while len(groups) > max_zones:
-        # Among equals the noisiest pair goes first: it holds the least information.
-        spread, place = min(((a + b).spread, -i) for i, (a, b) in enumerate(pairwise(groups)))
-        if spread > _CROWDED_SPREAD:
+        pairs = [deeper + noisier for deeper, noisier in pairwise(groups)]
+        costs = [(max(pair.spread, _JOIN_SPREAD), pair.information) for pair in pairs]
+        if min(costs)[0] > _CROWDED_SPREAD:
             break
-        _join(groups, -place)
+        _join(groups, costs.index(min(costs)))
     return groups
 
 

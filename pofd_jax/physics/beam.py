@@ -48,10 +48,14 @@ class Beam(ABC):
         """None if the beam must be averaged over this pixel; else the factor to use it with."""
         return 1.0 if self.pixel_window is False else None
 
+    def area_on(self, pixel: np.ndarray) -> float:
+        """The area that turns surface brightness into Jy/beam in a map with this pixel."""
+        return self.area
+
     def __eq__(self, other: object) -> bool:
         if self._key is None or type(other) is not type(self):
             return self is other
-        return self._key == other._key
+        return self._key == other._key and self.area == other.area
 
     def __hash__(self) -> int:
         return id(self) if self._key is None else hash(self._key)
@@ -98,7 +102,7 @@ class GaussianBeam(Beam):
         half = np.exp2(-((trial[:, None] / widths) ** 2)) @ self.weights
         self.fwhm = float(widths[0] if len(widths) == 1 else trial[np.argmax(half < 0.5)])
         terms = tuple(zip(self.weights, self.major, self.minor, strict=True))
-        self._key = terms, self.angle, self.area, pixel_window
+        self._key = terms, self.angle, pixel_window
 
     @property
     def narrowest(self) -> float:
@@ -120,6 +124,8 @@ class ImageBeam(Beam):
         image: The beam, in any normalisation.
         pixel: Its pixel size, or the 2×2 matrix from (column, row) to (east, north).
         normalise: Scale the interpolated peak to 1. Without it the values are used as they are.
+        pixel_window: If None, an image with a peak of 1 at the map's own pixel size is taken to
+            hold the window, and is scaled so that the beam before the window has that peak.
     """
 
     def __init__(
@@ -136,20 +142,25 @@ class ImageBeam(Beam):
             raise InputError("a beam image must be two-dimensional, finite, with a positive peak.")
         self.pixel = pixel_matrix(pixel)
         self.pixel_window = pixel_window
-        self._normalised = normalise
         zoom = int(np.ceil(_SAMPLES_PER_FWHM / _main_lobe_width(image)))
-        self._interpolate(image, zoom, area, centred=False)
+        self._interpolate(image, zoom, area, normalise=normalise)
 
     @classmethod
     def from_samples(cls, samples: np.ndarray, step: np.ndarray) -> "ImageBeam":
         """A final response from fine samples, used as they are, with the source in the middle."""
         beam = cls.__new__(cls)
-        beam.pixel, beam.pixel_window, beam._normalised = step, False, False
+        beam.pixel, beam.pixel_window = step, False
         beam._interpolate(samples, 1, None, centred=True)
         return beam
 
     def _interpolate(
-        self, image: np.ndarray, zoom: int, area: Scalar | None, *, centred: bool
+        self,
+        image: np.ndarray,
+        zoom: int,
+        area: Scalar | None,
+        *,
+        normalise: bool = False,
+        centred: bool = False,
     ) -> None:
         fine = _upsample(image, zoom)
         self._zoom = zoom
@@ -158,14 +169,15 @@ class ImageBeam(Beam):
         summit, peak = _find_peak(fine)
         self._centre = (np.array(fine.shape) - 1) / 2 if centred else summit
         self.fwhm, self._narrowest = self._half_maximum_widths(summit, peak)
-        scale = 1 / peak if self._normalised else 1.0
+        scale = 1 / peak if normalise else 1.0
         self._spline *= scale
         self.image = image * scale
         self.radius = self._reach(np.abs(fine) > NEGLIGIBLE * peak)
         integral = float(self.image.sum()) * pixel_area(self.pixel)
         self.area = integral if area is None else to_positive(area, "arcsec2", "beam area")
         digest = hashlib.sha256(np.ascontiguousarray(self.image).data).digest()
-        options = self.area, self.pixel_window, self._normalised, centred
+        self._area_given, self._peak = area is not None, peak * scale
+        options = self._area_given, self.pixel_window, centred
         self._key = digest, image.shape, tuple(self.pixel.flat), options
 
     def _half_maximum_widths(self, summit: np.ndarray, peak: float) -> tuple[float, float]:
@@ -199,10 +211,22 @@ class ImageBeam(Beam):
         sides, own = (np.linalg.svd(matrix, compute_uv=False) for matrix in (pixel, self.pixel))
         if self.pixel_window is not None or not np.allclose(sides, own, rtol=0.01, atol=0):
             return super().scale_on(pixel)
-        if not self._normalised:
+        if abs(self._peak - 1) > 1e-6:  # it is calibrated, not just a shape
             return 1.0
         # The image holds the window, and it is the beam before it that has a peak of 1.
         return 1 / _find_peak(_upsample(self.image, self._zoom, unwindow=True))[1]
+
+    def area_on(self, pixel: np.ndarray) -> float:
+        return self.area if self._area_given else self.area * (self.scale_on(pixel) or 1.0)
+
+    def with_pixel(self, pixel: np.ndarray) -> "ImageBeam":
+        """The same image and options, with its rows and columns turned or mirrored on the sky."""
+        area = self.area if self._area_given else None
+        beam = ImageBeam(
+            self.image, pixel, area=area, pixel_window=self.pixel_window, normalise=False
+        )
+        beam.area = self.area
+        return beam
 
     def __call__(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
         index = [
@@ -245,6 +269,9 @@ class ChoppedBeam(Beam):
 
     def scale_on(self, pixel: np.ndarray) -> float | None:
         return self.beam.scale_on(pixel)
+
+    def area_on(self, pixel: np.ndarray) -> float:
+        return self.beam.area_on(pixel)
 
     def __call__(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
         sin, cos = np.sin(np.radians(self.angle)), np.cos(np.radians(self.angle))
