@@ -1,21 +1,28 @@
 """What every kind of result has in common: plain data, and the files that hold it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import jax
 from astropy.table import Table
 
+from pofd_jax.errors import InputError
 from pofd_jax.results.folder import atomic_files, refuse_existing
 from pofd_jax.results.summary import FORMAT_VERSION, Summary, plain, to_json, versions
+from pofd_jax.results.text import TextTable, counts_table
 
 if TYPE_CHECKING:
+    import rich.table
     from xarray import DataTree
 
 COUNTS, POSTERIOR, SUMMARY, REPORT = "counts.ecsv", "posterior.nc", "summary.json", "report.html"
 RESULT_FILES = (COUNTS, POSTERIOR, SUMMARY, REPORT)
 """The files that saving a result writes or, if the result has no such part, removes."""
+
+KINDS: dict[str, type["Result"]] = {}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,9 +41,16 @@ class Result:
 
     kind: ClassVar[str]
 
+    def __init_subclass__(cls) -> None:
+        KINDS.setdefault(cls.kind, cls)
+
     @classmethod
-    def heading(
-        cls, settings: Mapping[str, Any], converged: bool, warnings: list[str], divergences: int = 0
+    def _heading(
+        cls,
+        settings: Mapping[str, Any],
+        converged: bool,
+        warnings: Sequence[str],
+        divergences: int = 0,
     ) -> Summary:
         """The keys that every summary starts with."""
         return {
@@ -46,7 +60,7 @@ class Result:
             "divergences": divergences,
             "warnings": warnings,
             "seed": settings.get("seed"),
-            "device": settings.get("device"),
+            "device": settings.get("device") or jax.devices()[0].device_kind,
             "settings": settings,
             "configuration": None,
             "versions": versions(),
@@ -64,6 +78,17 @@ class Result:
     def divergences(self) -> int:
         return self.summary["divergences"]
 
+    def with_summary(self, *, warnings: Sequence[str] = (), **entries: Any) -> Self:
+        """A copy with these entries in its summary, and these warnings after its own."""
+        summary = self.summary | plain(entries) | {"warnings": [*self.warnings, *warnings]}
+        if "plots" in summary:  # long, so kept last
+            summary["plots"] = summary.pop("plots")
+        return replace(self, summary=summary)
+
+    def table(self, *, truth: Any = None) -> "rich.table.Table":
+        """The counts, for `rich.print`. `truth` is a model, or log10 dN/dS at each node."""
+        return self._text(truth).for_terminal()
+
     def save(
         self,
         directory: str | PathLike,
@@ -71,13 +96,48 @@ class Result:
         overwrite: bool = False,
         config: Mapping[str, Any] | None = None,
     ) -> None:
-        """Write the result's files, all or none. `config` is the resolved configuration."""
+        """Write the result's files. `config` is the resolved configuration, to be kept with it.
+
+        The numbers are written first, all or none, so that no fault in the report can lose them.
+        """
         if not overwrite:
             refuse_existing(directory, RESULT_FILES)
-        summary = self.summary if config is None else self.summary | {"configuration": config}
-        summary = plain(summary)
+        result = self if config is None else self._configured(config)
         with atomic_files(directory, replaces=RESULT_FILES) as scratch:
-            self.counts.write(scratch / COUNTS)
-            if self.posterior is not None:
-                self.posterior.to_netcdf(scratch / POSTERIOR, engine="h5netcdf")
-            (scratch / SUMMARY).write_text(to_json(summary) + "\n", encoding="utf-8")
+            result.counts.write(scratch / COUNTS)
+            if result.posterior is not None:
+                result.posterior.to_netcdf(scratch / POSTERIOR, engine="h5netcdf")
+            (scratch / SUMMARY).write_text(to_json(result.summary) + "\n", encoding="utf-8")
+        try:
+            from pofd_jax.report.page import render_page  # the report is built on results
+
+            page = render_page(result)
+            with atomic_files(directory) as scratch:
+                (scratch / REPORT).write_text(page, encoding="utf-8")
+        except Exception as error:
+            cause = error.__cause__ if isinstance(error, InputError) and error.__cause__ else error
+            warnings.warn(
+                f"the numbers are saved in {directory}, but {REPORT} is not ({cause!r}). To draw "
+                "it again: pofd_jax.load_result(directory).save(directory, overwrite=True).",
+                stacklevel=2,
+            )
+
+    def _configured(self, config: Mapping[str, Any]) -> Self:
+        return self.with_summary(configuration=config)
+
+    def _text(self, truth: Any = None) -> TextTable:
+        """The main table, as the terminal, a notebook and the report show it."""
+        return counts_table(self.counts, truth)
+
+    def __rich__(self) -> "rich.table.Table":
+        return self.table()
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT CONVERGED"
+        lines = [f"Warning: {warning}" for warning in self.warnings]
+        return "\n".join([f"{type(self).__name__}: {state}", str(self._text()), *lines])
+
+    def _repr_html_(self) -> str:
+        from pofd_jax.report.page import render_brief
+
+        return render_brief(self)

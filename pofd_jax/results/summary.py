@@ -3,6 +3,7 @@
 import base64
 import json
 import platform
+import re
 import zlib
 from collections.abc import Mapping
 from importlib import metadata
@@ -17,6 +18,7 @@ Summary: TypeAlias = dict[str, Any]
 FORMAT_VERSION = 1
 """Raised only when a key changes its meaning. New keys need no new version."""
 
+_UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 _PACKAGES = ("pofd_jax", "jax", "jaxlib", "numpyro", "optax", "arviz", "astropy", "numpy", "scipy")
 
 
@@ -32,20 +34,24 @@ def plain(value: Any) -> Any:
         return [plain(each) for each in value]
     if isinstance(value, PathLike):
         return fspath(value)
+    if type(value) is np.ndarray and value.dtype.kind == "f" and np.isfinite(value).all():
+        return value.tolist()
     if hasattr(value, "tolist") and not isinstance(value, u.Quantity):
         return plain(value.tolist())
     return str(value)
 
 
-def to_json(value: Any, indent: str = "") -> str:
+def to_json(value: Any, indent: str = "", *, ascii: bool = True) -> str:
     """Indented JSON, with each list of numbers on one line."""
     inner = indent + "  "
     if isinstance(value, dict) and value:
-        lines = (f"{inner}{json.dumps(key)}: {to_json(each, inner)}" for key, each in value.items())
-        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
-    if isinstance(value, list) and value and isinstance(value[0], dict | list | str):
-        return "[\n" + ",\n".join(inner + to_json(each, inner) for each in value) + f"\n{indent}]"
-    return json.dumps(value, allow_nan=False)
+        ends, parts = "{}", [(f"{json.dumps(key)}: ", each) for key, each in value.items()]
+    elif isinstance(value, list) and value and isinstance(value[0], dict | list | str):
+        ends, parts = "[]", [("", each) for each in value]
+    else:
+        return json.dumps(value, allow_nan=False, ensure_ascii=ascii)
+    lines = ",\n".join(inner + key + to_json(each, inner, ascii=ascii) for key, each in parts)
+    return f"{ends[0]}\n{lines}\n{indent}{ends[1]}"
 
 
 def numbers(values: Any) -> np.ndarray:
@@ -53,9 +59,14 @@ def numbers(values: Any) -> np.ndarray:
     return np.array(values, dtype=float)
 
 
-def rounded(values: np.ndarray, digits: int = 6) -> list[float]:
-    """Fewer digits, for numbers that are only drawn."""
-    return [float(f"{value:.{digits}g}") for value in values.tolist()]
+def rounded(values: np.ndarray) -> np.ndarray:
+    """Six digits, for numbers that are only drawn."""
+    return np.array([float(f"{value:.6g}") for value in values.tolist()])
+
+
+def printable(text: object) -> str:
+    """Text with a mark for each control character, which terminals obey and files refuse."""
+    return _UNPRINTABLE.sub("\ufffd", str(text))
 
 
 def pack_image(image: np.ndarray) -> Summary:

@@ -1,0 +1,299 @@
+"""The sections of a fit's report. Each is a function from the result to blocks."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pofd_jax.physics.counts import flux_label
+from pofd_jax.report import counts_plots, posterior_plots, survey_plots
+from pofd_jax.report.blocks import Block, Facts, Folded, Row, folded_if_long
+from pofd_jax.report.style import picture
+from pofd_jax.results.derived import CLIP
+from pofd_jax.results.result import Result
+from pofd_jax.results.summary import Summary, numbers
+from pofd_jax.results.text import BLANK, TextTable, flux_unit, interval, number
+
+_LARGE_ZONES = 12  # drawn with axes; if there are more, all are drawn small
+_OPEN_MAPS = 4
+
+
+def overview(result: Result) -> Iterator[Block]:
+    summary = result.summary
+    maps, sampling = summary["maps"], summary["sampling"]
+    zones, area = sum(len(sky["zones"]) for sky in maps), sum(sky["area"] for sky in maps)
+    facts = [
+        ("Model", f"{summary['model']['name']}, {len(result.counts)} nodes"),
+        ("Survey", f"{area:.3g} deg², {_plural(len(maps), 'map')}, {_plural(zones, 'zone')}"),
+        ("Errors", {"beam_area": "beam-area rule"}.get(e := summary["best_fit"]["errors"], e)),
+    ]
+    if sampling:
+        facts.append(("Effective draws", f"{number(sampling['least_ess'], ',.0f')} or more"))
+    if goodness := summary.get("goodness_of_fit"):
+        facts.append(("Goodness of fit", f"p = {number(goodness['p_value'], '.2g')}"))
+    yield Facts(facts)
+    if sampling:
+        yield "Values are posterior medians, with intervals from the 16% to the 84% point."
+    else:
+        yield (
+            "The posterior was not sampled. Values are best fits, and every interval comes from "
+            "the Gaussian covariance, which is poor for loose nodes and gives no upper limit."
+        )
+
+
+def counts(result: Result) -> Iterator[Block]:
+    summary = result.summary
+    drawn = result.counts, summary["plots"]["curves"], summary["comparisons"]
+    yield Row(
+        [
+            picture(counts_plots.differential(*drawn, 0), "Differential counts."),
+            picture(
+                counts_plots.differential(*drawn, 2.5),
+                "The same, normalised so that Euclidean counts are flat.",
+            ),
+        ]
+    )
+    tables = [folded_if_long(result._text()), folded_if_long(_slopes(summary))]
+    if not summary["model"]["by_node"]:
+        pivot = summary["model"]["pivot"]
+        note = f"The pivot is at {flux_label(pivot)}." if pivot else ""
+        tables.insert(
+            0, _parameters("The model's parameters", summary["parameters"]["counts"], note)
+        )
+    yield Row(tables)
+    if limits := summary["upper_limits"]:
+        yield (
+            "Upper limits (99.9%), with their Monte Carlo errors: "
+            + "; ".join(
+                f"{each['limit']:.2f} ± {number(each['monte_carlo_error'], '.2f')} at "
+                + flux_label(each["flux"])
+                + (", which is the upper bound of the prior and no measurement" * each["at_bound"])
+                for each in limits
+            )
+            + "."
+        )
+    for other in summary["comparisons"]:
+        yield f"{other['label']}: {other['source']}"
+
+
+def totals(result: Result) -> Iterator[Block]:
+    summary = result.summary
+    resolved, steps = summary["resolved"], summary["cumulative"]
+    facts = [
+        ("Background", f"{interval(summary['background'])} MJy/sr"),
+        *(
+            (f"Share of {each['label']}", f"{interval(each['fraction'], 100)} %")
+            for each in resolved
+        ),
+        ("Shot noise", f"{interval(summary['shot_noise'])} Jy²/sr"),
+    ]
+    yield Facts(facts)
+    header = ["S", "N(>S) per deg²", "Background above S (MJy/sr)", "Shot noise below S (Jy²/sr)"]
+    keys = ("number_above", "background_above", "shot_noise_below")
+    rows = [[flux_label(step["flux"]), *(interval(step[key]) for key in keys)] for step in steps]
+    if resolved:
+        header.insert(3, f"% of {resolved[0]['label']}")
+        for row, step in zip(rows, steps, strict=True):
+            row.insert(3, interval(step["background_above"], 100 / resolved[0]["mean"]))
+    note = "The model has no sources outside its end nodes."
+    if summary["upper_limits"]:
+        note += " Sums over a node with no lower limit depend on that node's bounds."
+    figure = counts_plots.cumulative(summary["plots"]["curves"])
+    curve = picture(figure, "Cumulative counts: the best fit and its 68% band.")
+    yield Row([curve, folded_if_long(_confusion(summary["maps"]))])
+    yield folded_if_long(TextTable(header, rows, "Sums over the sources", note))
+    for each in resolved:
+        yield (
+            f"The share is of the mean of {each['label']}, {each['mean']:.3g} ± "
+            f"{each['sigma']:.2g} MJy/sr, and leaves out that error. {each['source']}"
+        )
+
+
+def histograms(result: Result) -> Iterator[Block]:
+    maps, zones = result.summary["maps"], result.summary["plots"]["histograms"]
+    if goodness := result.summary.get("goodness_of_fit"):
+        yield (
+            f"Goodness of fit, allowing for correlated pixels: {number(goodness['statistic'])} on "
+            f"{number(goodness['degrees_of_freedom'])} degrees of freedom, "
+            f"p = {number(goodness['p_value'], '.2g')}."
+        )
+    yield (
+        "Pixels (shaded) and the best fit (line). The axis is linear in the core and logarithmic "
+        "in the tails, where bins widen. Residuals are in Poisson σ for independent pixels: one "
+        "source covers many, so they are larger than 1 and come in runs, most of all in the tail."
+    )
+    if len(zones) <= _LARGE_ZONES:
+        titles = [f"{maps[zone['map']]['name']}, zone {zone['zone']}" for zone in zones]
+        pictures = list(map(picture, map(survey_plots.zone_figure, zones), titles))
+        yield Row(pictures, 2 if len(zones) in (1, 2, 4) else 3)
+    else:
+        names = [f"{maps[zone['map']]['name'][-12:]}, {zone['zone']}" for zone in zones]
+        caption = "Every zone, by map and number, with the range of its residuals in brackets."
+        yield picture(survey_plots.zones_sheet(zones, names), caption)
+    yield folded_if_long(_zones(result.summary))
+
+
+def maps(result: Result) -> Iterator[Block]:
+    summary = result.summary
+    pictures = []
+    for sky, stored in zip(summary["maps"], summary["plots"]["maps"], strict=True):
+        size = f"{stored['shape'][1]:,} × {stored['shape'][0]:,} pixels of {sky['pixel']:.3g}″"
+        pictures += [
+            survey_plots.map_picture(stored, f"{sky['name']}, as it was fitted: {size}."),
+            survey_plots.zones_picture(stored, len(sky["zones"]), "Its zones, deepest first."),
+        ]
+    few = len(summary["maps"]) <= _OPEN_MAPS
+    yield Row(pictures) if few else Folded("Pictures of the maps", [Row(pictures, 4)])
+    scale, unit = flux_unit(min(sky["zones"][0]["given_noise"] for sky in summary["maps"]))
+    rows = [
+        [
+            sky["name"],
+            number(sky["area"], ".3g"),
+            number(sky["effective_fwhm"], ".3g"),
+            interval(sky["mean_level"], scale) if sky["mean_level"]["free"] else "taken as zero",
+        ]
+        for sky in summary["maps"]
+    ]
+    header = ["Map", "Area (deg²)", "Effective FWHM (″)", f"Mean level ({unit}/beam)"]
+    yield folded_if_long(TextTable(header, rows, "Maps"))
+
+
+def other_parameters(result: Result) -> Iterator[Block]:
+    for name, block in result.summary["parameters"].items():
+        if block and name not in ("counts", "noise", "offset"):
+            yield folded_if_long(_parameters(name, block))
+
+
+def correlations(result: Result) -> Iterator[Block]:
+    cloud = _cloud(result)
+    if not cloud.names or not np.isfinite(cloud.covariance).all():
+        return
+    source = "the draws" if cloud.draws is not None else "the Gaussian covariance"
+    caption = f"68% and 95% contours of {source}, with a cross at the best fit."
+    if result.summary["model"]["by_node"]:
+        caption += " Each axis is log10 dN/dS at a node."
+    if cloud.diverging is not None and cloud.diverging.any():
+        caption += " Red dots are divergences."
+    yield picture(posterior_plots.corner(cloud), caption)
+    if len(cloud.names) > 1:
+        matrix = numbers(result.summary["correlation"]["matrix"])
+        yield Row([posterior_plots.correlation(cloud.names, matrix, "Pearson's correlations.")])
+
+
+def convergence(result: Result) -> Iterator[Block]:
+    summary = result.summary
+    best, sampling = summary["best_fit"], summary["sampling"]
+    facts = [
+        ("Best fit", "found" if best["converged"] else "NOT FOUND"),
+        ("Model on finer grids", "agrees" if best["accurate"] else "DISAGREES"),
+    ]
+    if not sampling:
+        yield Facts(facts)
+        return
+    facts += [
+        ("Draws", f"{_plural(sampling['chains'], 'chain')} of {sampling['draws']:,}"),
+        ("Largest R-hat", number(sampling["largest_rhat"], ".3f")),
+        ("Divergences", f"{result.divergences:,}"),
+    ]
+    yield Facts(facts)
+    free = [each for block in summary["parameters"].values() for each in block if each["free"]]
+    rows = [[p["name"], number(p["ess"], ",.0f"), number(p["rhat"], ".3f")] for p in free]
+    blocks = [folded_if_long(TextTable(["Parameter", "Bulk ESS", "R-hat"], rows, "Diagnostics"))]
+    cloud = _cloud(result)
+    if cloud.draws is not None and cloud.names:
+        ess = numbers([each["ess"] for each in free[: len(cloud.names)]])
+        shown = np.sort(np.argsort(ess)[: posterior_plots.MOST])
+        chains = cloud.draws.reshape(sampling["chains"], -1, len(ess))[..., shown]
+        figure = posterior_plots.traces([cloud.names[index] for index in shown], chains)
+        blocks.insert(0, picture(figure, "Thinned traces, chain after chain: they should agree."))
+    yield Row(blocks)
+
+
+SECTIONS = {
+    "": overview,
+    "Counts": counts,
+    "Totals": totals,
+    "Histograms": histograms,
+    "Maps": maps,
+    "Other parameters": other_parameters,
+    "Correlations": correlations,
+    "Convergence": convergence,
+}
+
+
+def _cloud(result: Result) -> posterior_plots.Cloud:
+    """The free parameters of the counts."""
+    summary = result.summary
+    block = summary["parameters"]["counts"]
+    free = [index for index, each in enumerate(block) if each["free"]]
+    size = len(free)
+    covariance = numbers([row[:size] for row in summary["covariance"]["matrix"][:size]])
+    draws = diverging = None
+    if result.posterior is not None and free:
+        group, stats = result.posterior["posterior"], result.posterior["sample_stats"]
+        by_node = summary["model"]["by_node"]
+        chains = group["log10_dnds"].values[..., free] if by_node else group["parameters"].values
+        draws = chains.reshape(-1, size)
+        diverging = stats["diverging"].values.ravel() > 0 if "diverging" in stats else None
+    names, best = ([block[index][key] for index in free] for key in ("name", "best"))
+    return posterior_plots.Cloud(names, numbers(best), covariance, draws, diverging)
+
+
+def _parameters(title: str, block: list[Summary], note: str = "") -> TextTable:
+    rows = [[p["name"], number(p["best"]), interval(p) if p["free"] else "fixed"] for p in block]
+    return TextTable(["Parameter", "Best fit", "68% interval"], rows, title, note)
+
+
+def _slopes(summary: Summary) -> TextTable:
+    limited = {each["flux"] for each in summary["upper_limits"]}
+    rows = [
+        [
+            f"{flux_label(slope['from'])} to {flux_label(slope['to'])}",
+            number(slope["best"], ".2f"),
+            interval(slope) + " *" * bool(limited & {slope["from"], slope["to"]}),
+        ]
+        for slope in summary["slopes"]
+    ]
+    note = "* Next to a node with no lower limit, so it depends on the bounds." * bool(limited)
+    return TextTable(["Between", "Best fit", "68% interval"], rows, "Slopes of log dN/dS", note)
+
+
+def _confusion(maps: list[Summary]) -> TextTable:
+    scale, unit = flux_unit(maps[0]["confusion_noise"]["clipped"]["best"] or 1e-3)
+    rows = [
+        [sky["name"], *(interval(sky["confusion_noise"][key], scale) for key in ("clipped", "all"))]
+        for sky in maps
+    ]
+    note = (
+        "The rms of a noiseless map with the effective beam: pixel and filter included. The "
+        f"clipped value leaves out sources above {CLIP:g} times itself."
+    )
+    return TextTable(
+        ["Map", "Clipped", "All sources"], rows, f"Confusion noise ({unit}/beam)", note
+    )
+
+
+def _zones(summary: Summary) -> TextTable:
+    scale, unit = flux_unit(min(sky["zones"][0]["given_noise"] for sky in summary["maps"]))
+    rows = []
+    for bins, ratio in zip(
+        summary["plots"]["histograms"], summary["parameters"]["noise"], strict=True
+    ):
+        sky = summary["maps"][bins["map"]]
+        zone = sky["zones"][bins["zone"]]
+        rows.append(
+            [
+                f"{sky['name']}, {bins['zone']}",
+                f"{zone['pixels']:,.0f}",
+                number(zone["given_noise"] * scale),
+                interval(zone["noise"], scale) if ratio["free"] else "fixed",
+                interval(ratio) if ratio["free"] else BLANK,
+                f"{bins['observed'][-1]:,.0f} ({number(bins['expected'][-1], '.2f')})",
+            ]
+        )
+    header = ["Zone", "Pixels", "Noise given", "Noise fitted", "Ratio", "Outside (expected)"]
+    note = "Noise is that of a filtered pixel. Outside: pixels beyond the ends of the histogram."
+    return TextTable(header, rows, f"Zones and their noise ({unit}/beam)", note)
+
+
+def _plural(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

@@ -1,0 +1,75 @@
+"""One self-contained page for any kind of result: verdict, warnings, then its kind's sections."""
+
+import importlib
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from typing import Any, TypeAlias
+
+import jinja2
+
+from pofd_jax.report.blocks import Block, Folded, Listing
+from pofd_jax.results.result import Result
+from pofd_jax.results.summary import printable, to_json
+from pofd_jax.results.text import TextTable
+
+Section: TypeAlias = Callable[[Result], Iterable[Block]]
+
+
+def render_page(result: Result) -> str:
+    """The sections are `SECTIONS`, by title, in the module `pofd_jax.report.<kind>_sections`."""
+    from pofd_jax.report.style import report_style
+
+    module = importlib.import_module(f"pofd_jax.report.{result.kind}_sections")
+    sections = module.SECTIONS | {"Run": _run}
+    with report_style():
+        drawn = {title: _blocks(title, section, result) for title, section in sections.items()}
+    names = [sky["name"] for sky in result.summary.get("maps", ())]
+    subject = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+    return _render("page.html", result, subject=subject, top=drawn.pop("", []), sections=drawn)
+
+
+def render_brief(result: Result) -> str:
+    """The verdict, the warnings and the main table, for a notebook."""
+    return _render("brief.html", result, table=result._text())
+
+
+def _blocks(title: str, section: Section, result: Result) -> list[Block]:
+    """A section that fails says so, and the others are still shown."""
+    blocks: list[Block] = []
+    try:
+        blocks.extend(section(result))
+    except Exception as error:
+        message = f"Part of the report's section {title!r} could not be drawn: {error!r}."
+        warnings.warn(message, stacklevel=2)
+        blocks.append(message)
+    return blocks
+
+
+def _run(result: Result) -> Iterator[Block]:
+    summary = result.summary
+    settings = summary["settings"] | {"device": summary["device"]}
+    yield "; ".join(f"{key}: {value}" for key, value in settings.items()) + "."
+    for prior in summary.get("priors", ()):
+        values = [f"{key} {value:.4g}" for key, value in prior.items() if isinstance(value, float)]
+        yield f"{prior['name']}: {', '.join(values)}."
+    if summary["configuration"] is not None:
+        yield Folded("Configuration", [Listing(to_json(summary["configuration"], ascii=False))])
+    yield Folded("Versions", [TextTable(["Package", "Version"], list(summary["versions"].items()))])
+
+
+def _render(template: str, result: Result, **values: Any) -> str:
+    return printable(_environment().get_template(template).render(result=result, **values))
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("pofd_jax.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["kind"] = lambda block: type(block).__name__
+    return environment

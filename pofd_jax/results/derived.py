@@ -1,0 +1,104 @@
+"""What follows from the counts: their curve, slopes, cumulative counts, background and noise."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pofd_jax.physics.beam import Beam
+from pofd_jax.physics.counts import DEG2_PER_SR, Counts
+from pofd_jax.physics.panels import FluxBasis, panel_edges
+from pofd_jax.physics.profile import beam_profile
+from pofd_jax.results.estimates import Points, rows
+from pofd_jax.results.parameters import log10_counts
+from pofd_jax.results.summary import Summary, rounded
+
+CLIP = 5.0
+"""The clipped confusion noise leaves out the sources brighter than this many times itself."""
+
+_PANEL = 0.2  # in ln S
+_ORDER = 4
+_TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """The counts and their integrals at each of `points` (a row) and `flux` (a column).
+
+    `Counts` has the same integrals in JAX; these serve thousands of draws with nothing to compile.
+
+    Attributes:
+        nodes: The index in `flux` of each node.
+        number: N(>S) per deg².
+        background: The intensity of the sources above S (MJy/sr).
+        shot_noise: The Poisson power of the sources below S (Jy²/sr).
+    """
+
+    points: Points
+    flux: np.ndarray
+    nodes: np.ndarray
+    log10_dnds: np.ndarray
+    number: np.ndarray
+    background: np.ndarray
+    shot_noise: np.ndarray
+
+    @classmethod
+    def of(cls, counts: Counts, points: Points, parameters: np.ndarray) -> Self:
+        """`parameters` are those of the counts, a row for each of `points`."""
+        basis = FluxBasis(panel_edges(counts.nodes, _PANEL), _ORDER)
+        flux = np.exp(basis.edges)
+        nodes = np.abs(basis.edges[:, None] - np.log(counts.nodes)).argmin(axis=0)
+        flux[nodes] = counts.nodes
+        both = log10_counts(counts, parameters, np.concatenate([flux, basis.flux]))
+        sources = 10 ** both[:, len(flux) :] * basis.weights
+
+        def running(order: int, step: int) -> np.ndarray:
+            panels = (sources * basis.flux**order).reshape(len(sources), -1, _ORDER).sum(axis=-1)
+            return np.pad(np.cumsum(panels[:, ::step], axis=1), ((0, 0), (1, 0)))[:, ::step]
+
+        sums = running(0, -1), running(1, -1) * DEG2_PER_SR / 1e6, running(2, 1) * DEG2_PER_SR
+        return cls(points, flux, nodes, both[:, : len(flux)], *sums)
+
+    def confusion(self, beam: Beam) -> Summary:
+        """The rms (Jy/beam) of a noiseless map: of all the sources, and clipped."""
+        variance = beam_profile(beam).moment(2) / DEG2_PER_SR * self.shot_noise
+        excess = np.log(CLIP**2 * variance / self.flux**2 + _TINY)
+        last = len(self.flux) - 1 - np.argmax(excess[:, ::-1] > 0, axis=1)  # the brightest cut
+        each, after = np.arange(len(last)), np.minimum(last + 1, len(self.flux) - 1)
+        fall = np.where(after > last, excess[each, last] - excess[each, after], 1)
+        cut = self.flux[last] * (self.flux[after] / self.flux[last]) ** (excess[each, last] / fall)
+        total = np.sqrt(variance[:, -1])
+        clipped = np.where(after > last, cut / CLIP, total) * (excess.max(axis=1) > 0)
+        return {"all": self.points.estimate(total), "clipped": self.points.estimate(clipped)}
+
+    def summary(self) -> Summary:
+        estimate, flux = self.points.estimate, self.flux[self.nodes]
+        slopes = np.diff(self.log10_dnds[:, self.nodes]) / np.diff(np.log10(flux))
+        names = ("number_above", "background_above", "shot_noise_below")
+        columns = [
+            rows(estimate(each[:, self.nodes]))
+            for each in (self.number, self.background, self.shot_noise)
+        ]
+        return {
+            "slopes": [
+                {"from": low, "to": high} | slope
+                for low, high, slope in zip(flux, flux[1:], rows(estimate(slopes)), strict=False)
+            ],
+            "cumulative": [
+                {"flux": at} | dict(zip(names, row, strict=True))
+                for at, *row in zip(flux, *columns, strict=True)
+            ],
+            "background": estimate(self.background[:, 0]),
+            "shot_noise": estimate(self.shot_noise[:, -1]),
+        }
+
+    def to_draw(self) -> Summary:
+        """The bands of log10 dN/dS and of log10 N(>S), which has no value at the last flux."""
+        curves = {
+            "log10_dnds": self.log10_dnds,
+            "log10_number": np.log10(self.number[:, :-1] + _TINY),
+        }
+        return {"flux": rounded(self.flux)} | {
+            name: {key: rounded(row) for key, row in self.points.estimate(curve).items()}
+            for name, curve in curves.items()
+        }

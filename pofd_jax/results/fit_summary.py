@@ -1,0 +1,183 @@
+"""From a best fit and its draws to the tables and the summary of a result."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from pofd_jax.inference.draws import Draws
+from pofd_jax.inference.priors import BackgroundPrior
+from pofd_jax.inference.solve import Solution
+from pofd_jax.physics.counts import NodeCounts
+from pofd_jax.results.comparison import with_fraction
+from pofd_jax.results.derived import Curves
+from pofd_jax.results.estimates import Points, rows
+from pofd_jax.results.parameters import block_labels, block_values, log10_counts, mean_levels
+from pofd_jax.results.summary import Summary, plain
+from pofd_jax.results.survey import describe_map, histograms, pictures
+from pofd_jax.results.upper_limits import reaches_bound, upper_limit
+
+_DRAWS = 4000  # at most, for what is integrated over flux
+_COLUMNS = {
+    "flux": "Flux of the node",
+    "best": "log10 dN/dS (per deg2 per Jy) of the best fit",
+    "sigma": "Gaussian error of best; 0 if the node is fixed",
+    "median": "Median of the posterior",
+    "lower": "16% point of the posterior",
+    "upper": "84% point of the posterior",
+    "upper_limit": "99.9% point of a posterior that has no lower limit; otherwise NaN",
+}
+
+
+class FitSummary:
+    """The parts of a fit's result. `values` holds each block of parameters at each of `points`."""
+
+    def __init__(self, solution: Solution, draws: Draws | None) -> None:
+        self.solution, self.draws = solution, draws
+        problem = self.problem = solution.problem
+        self.layout, self.model = problem.posterior.layout, problem.posterior.model.counts
+        self.free = {name: list(indices) for name, indices in self.layout.free}
+        self.labels = block_labels(problem)
+        theta = None if draws is None else draws.theta
+        self.points = Points.around(solution.best.theta, solution.covariance, theta)
+        self.values = block_values(self.layout, self.points.theta)
+        self.values["offset"] = mean_levels(problem, self.points.theta)
+        self.nodes, self.by_node = np.array(self.model.nodes), isinstance(self.model, NodeCounts)
+        self.at_nodes = self.values["counts"]
+        if not self.by_node:
+            self.at_nodes = log10_counts(self.model, self.at_nodes, self.nodes)
+
+    def counts(self) -> Table:
+        columns = {"flux": self.nodes} | self.points.estimate(self.at_nodes)
+        if self.draws is not None:
+            limits = {each["node"]: each["limit"] for each in self.upper_limits}
+            columns["upper_limit"] = [limits.get(node, np.nan) for node in range(len(self.nodes))]
+        descriptions = {name: _COLUMNS[name] for name in columns}
+        return Table(columns, units={"flux": "Jy"}, descriptions=descriptions)
+
+    def variables(self) -> dict[str, tuple[Any, np.ndarray]]:
+        """The labels and draws of every node, and of the other parameters that are free."""
+        variables: dict[str, Any] = {"log10_dnds": (self.nodes, self.at_nodes[self.points.draws])}
+        for name, free in self.free.items():
+            if free and not (name == "counts" and self.by_node):
+                labels = [self.labels[name][index] for index in free]
+                drawn = self.values[name][self.points.draws, free]
+                variables["parameters" if name == "counts" else name] = labels, drawn
+        return variables
+
+    @cached_property
+    def upper_limits(self) -> list[Summary]:
+        if self.draws is None or not self.by_node:
+            return []
+        limits = []
+        for node, place, (low, high) in self._free_in("counts"):
+            drawn = self.draws.theta[..., place].ravel()
+            if reaches_bound(drawn, low):
+                limit, error = upper_limit(drawn, self.draws.ess[place], high)
+                found = {"limit": limit, "monte_carlo_error": error, "at_bound": limit > high - 0.1}
+                limits.append({"node": node, "flux": self.nodes[node]} | found)
+        return limits
+
+    def entries(self) -> Summary:
+        """Everything in summary.json below its heading."""
+        some = self.points.thinned(_DRAWS)
+        curves = Curves.of(self.model, some, block_values(self.layout, some.theta)["counts"])
+        derived = curves.summary()
+        parameters = {name: self._block(name) for name in self.free}
+        free = [self.values[name][:, indices] for name, indices in self.free.items()]
+        deviations = self.points.deviations(np.hstack([v[: self.points.draws.start] for v in free]))
+        priors = self.problem.posterior.priors
+        return {
+            "intervals": "gaussian" if self.draws is None else "posterior",
+            "model": {
+                "name": type(self.model).__name__,
+                "by_node": self.by_node,
+                "pivot": getattr(self.model, "pivot", None),
+            },
+            "priors": [{"name": type(prior).__name__} | vars(prior) for prior in priors],
+            "best_fit": {
+                "converged": self.solution.best.converged,
+                "accurate": self.solution.accurate,
+                "log_density": self.solution.best.log_density,
+                "errors": self.solution.errors,
+            },
+            "sampling": self._sampling(),
+            "parameters": parameters,
+            "upper_limits": self.upper_limits,
+            **derived,
+            "resolved": [
+                with_fraction(_prior_reference(prior), plain(derived["background"]))
+                for prior in priors
+                if isinstance(prior, BackgroundPrior)
+            ],
+            "maps": self._maps(parameters, curves),
+            "correlation": {
+                "names": self.layout.names[self.layout.span("counts")],
+                "matrix": self.points.correlation(self.values["counts"][:, self.free["counts"]]),
+            },
+            "covariance": {"names": self.layout.names, "matrix": deviations.T @ deviations},
+            "comparisons": [],
+            "plots": {
+                "curves": curves.to_draw(),
+                "histograms": histograms(self.solution),
+                "maps": pictures(self.problem.maps, self.problem.extents),
+            },
+        }
+
+    def _free_in(self, block: str) -> Iterator[tuple[int, int, list[float]]]:
+        """Each free parameter's index in its block, its place in the vector, and its bounds."""
+        bounds = np.transpose([np.asarray(self.layout.lower), np.asarray(self.layout.upper)])
+        for place, index in enumerate(self.free[block], self.layout.span(block).start):
+            yield index, place, bounds[place].tolist()
+
+    def _block(self, name: str) -> list[Summary]:
+        if not self.labels[name]:
+            return []
+        estimates = rows(self.points.estimate(self.values[name]))
+        entries = [
+            {"name": label, "free": False} | estimate
+            for label, estimate in zip(self.labels[name], estimates, strict=True)
+        ]
+        for index, place, bounds in self._free_in(name):
+            entries[index]["free"] = True
+            if name != "offset":  # whose bounds are on the histogram's core, not on its mean
+                entries[index]["bounds"] = bounds
+            if self.draws is not None:
+                entries[index] |= {"ess": self.draws.ess[place], "rhat": self.draws.rhat[place]}
+        return entries
+
+    def _sampling(self) -> Summary | None:
+        if self.draws is None:
+            return None
+        return {
+            "converged": self.draws.converged,
+            "chains": self.draws.theta.shape[0],
+            "draws": self.draws.theta.shape[1],
+            "evaluations": self.draws.evaluations,
+            "least_ess": np.min(self.draws.ess),
+            "largest_rhat": np.max(self.draws.rhat),
+        }
+
+    def _maps(self, parameters: Summary, curves: Curves) -> list[Summary]:
+        maps = self.problem.maps
+        confusion = {beam: curves.confusion(beam) for beam in {sky.beam for sky in maps}}
+        described = [
+            describe_map(sky) | {"mean_level": offset, "confusion_noise": confusion[sky.beam]}
+            for sky, offset in zip(maps, parameters["offset"], strict=True)
+        ]
+        zones = [zone for each in described for zone in each["zones"]]
+        for zone, ratio in zip(zones, parameters["noise"], strict=True):
+            keys = [key for key in _COLUMNS if key in ratio]
+            zone["noise"] = {key: ratio[key] * zone["given_noise"] for key in keys}
+        return described
+
+
+def _prior_reference(prior: BackgroundPrior) -> Summary:
+    return {
+        "label": "the background prior",
+        "source": "The fit was drawn towards it, so this fraction is no independent measurement.",
+        "mean": prior.mean,
+        "sigma": prior.sigma,
+    }

@@ -1,0 +1,86 @@
+"""What a result keeps of the maps: their zones, histograms and small pictures."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pofd_jax.inference.extent import Extent
+from pofd_jax.inference.solve import Solution
+from pofd_jax.maps.prepared import PreparedMap
+from pofd_jax.quantities import pixel_area
+from pofd_jax.results.summary import Summary, pack_image, rounded
+
+UNUSED = 255
+"""In a picture of a map, the code of a pixel that was not used."""
+
+_STRETCH = (-2.5, 12.0)  # the range of a picture, in units of the deepest zone's width
+_SIDE = 400  # pixels along a picture, with up to two maps
+_SAMPLES = 4  # of the map, along each of those pixels
+
+
+def describe_map(sky: PreparedMap) -> Summary:
+    """Areas are in deg², sizes in arcsec, and `given_noise` is in Jy/beam after filtering."""
+    pixel = pixel_area(sky.pixel)
+    return {
+        "name": sky.name,
+        "area": sum(zone.pixels for zone in sky.zones) * pixel / 3600**2,
+        "pixel": np.sqrt(pixel),
+        "effective_fwhm": sky.beam.fwhm,
+        "beam_pixels": sky.beam_pixels,
+        "zones": [{"pixels": zone.pixels, "given_noise": zone.noise} for zone in sky.zones],
+    }
+
+
+def histograms(solution: Solution) -> list[Summary]:
+    """`edges` are in Jy/beam about `origin`; the last bin holds the pixels outside them."""
+    problem = solution.problem
+    observed = np.asarray(problem.posterior.observed)
+    return [
+        {
+            "map": zone.map,
+            "zone": zone.zone,
+            "origin": problem.extents[zone.map].centre,
+            "width": problem.extents[zone.map].rms[zone.zone],
+            "edges": rounded(zone.edges),
+            "observed": observed[zone.span],
+            "expected": rounded(solution.expected[zone.span]),
+        }
+        for zone in sorted(problem.zones, key=lambda zone: (zone.map, zone.zone))
+    ]
+
+
+def pictures(maps: Sequence[PreparedMap], extents: Sequence[Extent]) -> list[Summary]:
+    side = int(_SIDE / np.sqrt(max(1, len(maps) / 2)))
+    return [_picture(sky, extent, side) for sky, extent in zip(maps, extents, strict=True)]
+
+
+def picture_levels(picture: Summary, codes: np.ndarray) -> np.ndarray:
+    """The deflections (Jy/beam, about the bulk of the pixels) that these codes stand for."""
+    low, high = np.arcsinh(picture["stretch"])
+    return picture["width"] * np.sinh(low + (high - low) * codes / (UNUSED - 1))
+
+
+def _picture(sky: PreparedMap, extent: Extent, side: int) -> Summary:
+    assert sky.values is not None and sky.labels is not None
+    stride = -(-max(sky.values.shape) // (side * _SAMPLES))
+    values, labels = sky.values[::stride, ::stride], sky.labels[::stride, ::stride]
+    block = -(-max(values.shape) // side)
+
+    def over_blocks(function: np.ufunc, image: np.ndarray) -> np.ndarray:
+        for axis in (0, 1):
+            image = function.reduceat(image, np.arange(0, image.shape[axis], block), axis)
+        return image
+
+    used = over_blocks(np.add, (labels >= 0).astype(np.int32))
+    deflection = np.where(labels >= 0, values - np.float64(extent.centre + extent.core), 0)
+    mean = over_blocks(np.add, deflection) / np.maximum(used, 1)
+    width = min(extent.rms)
+    low, high = np.arcsinh(_STRETCH)
+    codes = np.clip((np.arcsinh(mean / width) - low) / (high - low), 0, 1) * (UNUSED - 1)
+    return {
+        "shape": sky.values.shape,
+        "width": width,
+        "stretch": _STRETCH,
+        "values": pack_image(np.where(used > 0, codes.round(), UNUSED).astype(np.uint8)),
+        "zones": pack_image(labels[::block, ::block].astype("<i2")),
+    }
