@@ -82,7 +82,7 @@ def blank_circles(
         hit = False
         for start in range(bottom, top if right > left else bottom, 256):
             rows = slice(start, min(start + 256, top))
-            points = np.stack(np.mgrid[rows, left:right][::-1], -1).astype(float)
+            points = np.moveaxis(np.mgrid[rows, left:right][::-1], 0, -1).astype(float)
             inside = sky_directions(wcs, points) @ direction >= np.cos(np.radians(radius / 3600))
             data[rows, left:right][inside] = np.nan
             hit |= bool(inside.any())
@@ -107,7 +107,7 @@ def blank_fill(data: np.ndarray) -> list[str]:
     repeats = starts[:, :-1] & (sample[:, 1:-2] == sample[:, 2:-1])
     repeats &= (sample[:, 1:-2] != sample[:, 3:]) & np.isfinite(sample[:, 3:])
     repeats &= sample[:, 1:-2] != 0
-    chance = np.count_nonzero(repeats) / max(1, np.count_nonzero(starts))
+    chance = int(repeats.sum()) / max(1, int(starts.sum()))
     length = int(np.log(1e-3 / data.size) / np.log(min(0.9, 3 * chance + 1e-3))) | 1
     filled = data == 0 if chance < 1e-5 else np.zeros(data.shape, bool)
     for axis in (0, 1):
@@ -142,7 +142,7 @@ def blank_masked(
     notes = []
     if keeps is None:
         observed = np.isfinite(data)
-        share = np.count_nonzero(nonzero & observed) / max(1, np.count_nonzero(observed))
+        share = int((nonzero & observed).sum()) / max(1, int(observed.sum()))
         keeps = "nonzero" if share > 0.5 else "zero"
         unobserved = ~observed & np.isfinite(mask)
         blanks = np.count_nonzero(unobserved)

@@ -15,6 +15,7 @@ from pofd_jax.files.fits_units import parse_unit
 from pofd_jax.quantities import Scalar, pixel_area, pixel_matrix
 
 _LATITUDE = re.compile(r"DEC|.LAT|..LT")
+_PLACE_CARD = re.compile(r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA|CD|PC|PV)\d")
 _NOT_SKY = re.compile(r"FREQ|VELO|VRAD|VOPT|FELO|WAVE|STOKES|TIME")
 _DISTORTION = 0.02  # beyond which the header's pixel is replaced by that at the map's centre
 
@@ -61,8 +62,14 @@ def require_same_grid(science: Image, other: Image) -> None:
     if other.shape != science.shape:
         sizes = [f"{image.shape[1]} × {image.shape[0]}" for image in (other, science)]
         raise InputError(f"{other} has {sizes[0]} pixels but {science} has {sizes[1]}: {remedy}.")
+    placed = [
+        {key: value for key, value in _scale_cards(image).items() if _PLACE_CARD.match(key)}
+        for image in (science, other)
+    ]
+    if placed[0] == placed[1]:
+        return
     try:
-        own, theirs = read_geometry(science).wcs, read_geometry(other).wcs
+        theirs, own = read_geometry(other).wcs, read_geometry(science).wcs
     except InputError:
         return
     if own is None or theirs is None:

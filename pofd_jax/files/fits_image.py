@@ -31,6 +31,7 @@ ROLES = {
     "beam": ("beam", "psf", "prf"),
 }
 _BLOCK = 1 << 21  # pixels read at once
+_RECORD = 2880  # bytes, to which every header and array is padded
 _BAD_VALUE = 1e29  # pipelines write 1e30, or the largest float, for "no data"
 _DAMAGE = (OSError, EOFError, ValueError, TypeError, LookupError, zlib.error, fits.VerifyError)
 
@@ -118,11 +119,7 @@ def list_images(file: str | Path) -> list[Image]:
             if hdu.is_image:
                 cards = _cards(hdu.header)
                 images.append(Image(path, index, str(cards.get("EXTNAME", "")), cards, primary))
-        last = hdus.fileinfo(len(hdus) - 1)
-        if not last["file"].compression and path.stat().st_size <= (
-            last["datLoc"] + last["datSpan"] - 2880
-        ):
-            raise EOFError("the file ends before its data do")
+        _check_end(hdus[-1].fileinfo())
     if all(image.is_empty for image in images):
         raise InputError(
             f"{path} holds no image, only headers or tables: give a map on a flat pixel grid "
@@ -242,6 +239,14 @@ def _check_gzip(path: Path) -> None:
     with gzip.open(path) as stream:
         while stream.read(_BLOCK):
             pass
+
+
+def _check_end(last: dict[str, Any]) -> None:
+    """Missing padding and stray bytes do no harm; a cut in the data or in a header does."""
+    last["file"].seek(max(0, last["datLoc"] + last["datSpan"] - _RECORD))
+    tail = last["file"].read(_RECORD + 8)
+    if not tail or tail[_RECORD:] == b"XTENSION":
+        raise EOFError("the file ends part-way through an extension")
 
 
 def _cards(header: fits.Header) -> dict[str, Any]:

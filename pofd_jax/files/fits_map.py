@@ -100,7 +100,9 @@ def read_map(
 
     data = science.load()
     smoothed = filter is not None and (filter.smooth != "none" or filter.kernel is not None)
-    reader = NoiseReader(data, geometry.pixel, scale, found.get("jackknife"), smoothed, notes)
+    reader = NoiseReader(
+        data, geometry.pixel, scale, found.get("jackknife"), smoothed, fit_noise, notes
+    )
     hits = reader.load_positive(found["coverage"], "coverage") if "coverage" in found else None
     notes += [*geometry.notes, *blank_fill(data)]
     data *= scale.factor()
@@ -129,7 +131,7 @@ def read_map(
         beam=beam,
         noise=level,
         filter=filter,
-        fit_noise=fit_noise,
+        fit_noise=reader.fit_noise,
         fit_offset=fit_offset,
         name=name or Path(science.path.name.removesuffix(".gz").removesuffix(".fz")).stem,
         wcs=geometry.wcs,

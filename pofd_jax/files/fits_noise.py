@@ -10,10 +10,10 @@ from pofd_jax.files.fits_image import Image
 from pofd_jax.files.fits_units import FluxScale
 from pofd_jax.files.noise_estimate import (
     NoiseLevel,
+    lower_width,
     measure_jackknife,
     measure_noise,
     strips,
-    trusted,
 )
 
 _DISAGREEMENT = 0.15  # between a stated noise and a measured one, beyond which the user is told
@@ -40,6 +40,7 @@ class NoiseReader:
     scale: FluxScale
     jackknife: Image | None
     smoothed: bool  # whether the user's filter will smooth the map
+    fit_noise: bool | None  # becomes True if the noise could only be bounded
     notes: list[str] = field(default_factory=list)
 
     def load_positive(self, image: Image, role: str) -> np.ndarray:
@@ -80,12 +81,12 @@ class NoiseReader:
         if factor is None:
             level = self._measure(relative)
             factor = self.scale.factor()
-            if level.doubt and 0.1 < factor / level.total < 1.1:
+            if level.doubt and 0.1 * level.total < factor < 1.1 * level.total:
                 self.notes.append(
                     f"The weights in {image} were taken as inverse variances in the map's unit, "
                     "which the map cannot confirm. If they are only relative, set `noise`."
                 )
-            elif abs(trusted(level).rms / factor - 1) > 0.05 + 3 * level.precision:
+            elif level.doubt or abs(level.rms / factor - 1) > 0.05 + 3 * level.precision:
                 self.notes += true_noise(relative, self.data, coverage, self._beam_width)
                 return self.from_relative(relative, None)
         relative *= factor
@@ -103,7 +104,9 @@ class NoiseReader:
 
     def measured(self, relative: np.ndarray | None = None) -> float:
         """The noise of the median pixel, from the jackknife if there is one, or else the map."""
-        level = trusted(self._measure(relative))
+        level = self._measure(relative)
+        if level.doubt:
+            return self._bounded(level.doubt, relative)
         origin = f"the jackknife {self.jackknife}" if self.jackknife else "the map's finest scales"
         where = "in each pixel" if relative is None else "at the median depth"
         self.notes.append(
@@ -119,6 +122,24 @@ class NoiseReader:
             own = measure_noise(self.data, self.pixel, self.scale.beam, relative)
             self._compare(level.rms, own, 1, "The jackknife, which must be (A − B) / 2,")
         return level.rms
+
+    def _bounded(self, doubt: str, relative: np.ndarray | None) -> float:
+        """Where noise cannot be told from sky, start from their sum and let the fit part them."""
+        remedy = "`noise`, an `error` map or a `jackknife` map"
+        rms = lower_width(self.data, relative)
+        if self.smoothed or self.fit_noise is False or rms == 0:
+            other = "use no smoothing" if self.smoothed else "let `fit_noise` be true"
+            raise InputError(
+                f"the noise of {self.scale.science} cannot be measured from the map, as {doubt}: "
+                f"give {remedy}" + (f", or {other}." if rms else ".")
+            )
+        self.fit_noise = True
+        self.notes.append(
+            f"The noise cannot be measured from the map, as {doubt}. It is left free, starting "
+            f"from {format_noise(rms)}, which includes confusion, so the faintest counts are "
+            f"poorly determined and may be too low. Give {remedy} before relying on them."
+        )
+        return rms
 
     @property
     def _beam_width(self) -> float:

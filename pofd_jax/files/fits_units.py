@@ -30,6 +30,9 @@ _EXAMPLES = '"Jy/beam", "mJy/beam", "MJy/sr" or "Jy/pixel"'
 
 def parse_unit(text: str) -> u.UnitBase | None:
     """A unit as headers spell it, such as "JY/BEAM" or "beam-1 Jy"; None if it is not one."""
+    if raised := re.fullmatch(r"\s*\((.+)\)\s*(?:\^|\*\*)?\s*\(?(-?[12])\)?\s*", text):
+        base = parse_unit(raised[1])
+        return None if base is None else base ** int(raised[2])
     plain = unicodedata.normalize("NFKC", text.replace("″", "arcsec").replace("′", "arcmin"))
     plain = plain.replace("μ", "u").replace("−", "-").strip(" []'\"")
     plain = re.sub(r"(?i)sq(?:uare)?[. _]*(arcsec|arcmin|deg)[a-z]*", r"\1**2", plain)
@@ -176,7 +179,8 @@ class FluxScale:
         if factor is not None:
             return factor
         text = header_unit(image, inherit=False)
-        if text is None or text.startswith((header_unit(self.science) or "1", "1")):
+        own = header_unit(self.science)
+        if text is None or text == "1" or (own and text.startswith(own)):  # such as "counts^2"
             return self.factor()
         raise InputError(
             f"{image} is in {text!r}, which does not match the map's unit: correct its BUNIT "

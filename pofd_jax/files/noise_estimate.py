@@ -17,7 +17,6 @@ from pofd_jax.quantities import Scalar, pixel_area, pixel_matrix
 
 _SAMPLE = 2_000_000  # pixels, which fix an rms to 0.1%
 _STRIP = 64  # rows
-_REMEDY = "give `noise`, an `error` map or a `jackknife` map"
 
 
 @dataclass(frozen=True)
@@ -47,13 +46,20 @@ def estimate_noise(data: np.ndarray, *, pixel: Scalar | np.ndarray, beam: Beam) 
     if np.ndim(data) != 2:
         raise InputError(f"a map must have two dimensions, not the shape {np.shape(data)}.")
     values = np.ma.filled(np.ma.masked_invalid(data).astype(np.float32), np.nan)
-    return trusted(measure_noise(np.asarray(values), pixel_matrix(pixel), beam)).rms
-
-
-def trusted(level: NoiseLevel) -> NoiseLevel:
+    level = measure_noise(np.asarray(values), pixel_matrix(pixel), beam)
     if level.doubt:
-        raise InputError(f"the noise cannot be measured from the map, as {level.doubt}: {_REMEDY}.")
-    return level
+        raise InputError(
+            f"the noise cannot be measured from the map, as {level.doubt}: take it from an error "
+            "map or a jackknife."
+        )
+    return level.rms
+
+
+def lower_width(data: np.ndarray, relative: np.ndarray | None) -> float:
+    """The median less the 16th percentile: noise and confusion, without the sources' tail."""
+    scaled = _scaled_differences(data, relative, 0)
+    known = scaled[np.isfinite(scaled)]
+    return float(np.diff(np.quantile(known, [0.1587, 0.5]))[0]) if known.size else 0.0
 
 
 def robust_rms(values: np.ndarray) -> float:
