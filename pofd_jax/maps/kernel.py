@@ -78,7 +78,7 @@ def build_kernel(beam: Beam, key: PixelKey, filter: Filter, confusion_to_noise: 
 
 
 def _matched(source: np.ndarray, confusion_to_noise: float, fwhm_pixels: float) -> np.ndarray:
-    """B*(k) / (noise² + confusion² |B(k)|² / Σb²): Chapin et al. 2011, appendix A.
+    """B*(k) / (noise² + confusion² |B(k)|² / Σb²): Chapin et al. 2011.
 
     With no confusion it is the beam, mirrored. Faint, far wings are left out of the kernel: they
     would add nothing but lost edges, and the effective beam is exact for the kernel as it is.

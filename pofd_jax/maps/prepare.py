@@ -12,7 +12,7 @@ from pofd_jax.maps.prepared import PreparedMap, Zone
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.maps.window import pixel_key, windowed_beam
 from pofd_jax.maps.zones import split_into_zones
-from pofd_jax.physics.beam import FWHM_PER_SIGMA
+from pofd_jax.physics.beam import FWHM_PER_SIGMA, Beam, ChoppedBeam, ImageBeam
 from pofd_jax.quantities import pixel_area
 
 _HOPELESS = 1000.0  # times the median noise: such pixels would only swamp their neighbours
@@ -32,6 +32,7 @@ def prepare(map: Map | PlannedMap, *, max_zones: int = 12) -> PreparedMap:
         raise InputError(f"max_zones must be at least 1, not {max_zones!r}.")
     typical = _typical_noise(map)
     kernel, notes = _kernel(map, typical)
+    notes += _beam_notes(map.beam)
     nominal = isinstance(map, PlannedMap) and not map.has_pixel
     prepared = PreparedMap(
         name=map.name,
@@ -43,7 +44,10 @@ def prepare(map: Map | PlannedMap, *, max_zones: int = 12) -> PreparedMap:
         fit_offset=map.fit_offset,
     )
     if isinstance(map, PlannedMap):
-        return replace(prepared, zones=planned_zones(map, kernel))
+        zones = planned_zones(map, kernel)
+        if (share := sum(zone.pixels for zone in zones) / map.shape[0] / map.shape[1]) < 0.5:
+            notes.append(f"The map is small for its filter, whose edges leave {share:.0%} of it.")
+        return replace(prepared, zones=zones, notes=tuple(notes))
     zones, values, labels, more = _observed(map, kernel, typical, max_zones)
     return replace(
         prepared, zones=zones, values=values, labels=labels, notes=(*map.notes, *notes, *more)
@@ -191,6 +195,20 @@ def _confusion_to_noise(sky: Map, typical: float) -> float:
     faint = square <= 55 * np.median(square)  # within 5σ, as the median of χ² is 0.455
     variance = float(np.mean(square[faint] - from_noise[faint])) / 2
     return 0.0 if variance < 0.01 else 2 ** (round(2 * np.log2(variance)) / 4)
+
+
+def _beam_notes(beam: Beam) -> list[str]:
+    if isinstance(beam, ChoppedBeam):
+        return _beam_notes(beam.beam)
+    if (
+        isinstance(beam, ImageBeam)
+        and (across := beam.narrowest / np.hypot(*beam.pixel).max()) < 2.3
+    ):
+        return [
+            f"The beam image has only {across:.1f} pixels across its width, so between them it "
+            "may be wrong by over 1% of its peak. Give a finer image, or a Gaussian."
+        ]
+    return []
 
 
 def _beam_pixels(sky: Map | PlannedMap) -> float:

@@ -206,7 +206,7 @@ class PlannedMap:
 
     def tier_shapes(self) -> list[tuple[int, int]]:
         """The rows and columns of the whole map, then of each tier."""
-        return [self._rectangle(part.area) for part in (self, *self.tiers)]
+        return [self.shape, *(self._rectangle(tier.area) for tier in self.tiers)]
 
     def noise_map(self) -> float | np.ndarray:
         """The white noise's rms in each pixel: one value, or with tiers an array of `shape`."""
@@ -233,7 +233,7 @@ class PlannedMap:
     def _refuse_what_needs_a_pixel(self) -> None:
         needs = {
             "a filter": bool(self.filter),
-            "a depth": any(part.depth is not None for part in (self, *self.tiers)),
+            "a depth": self.depth or any(tier.depth for tier in self.tiers),
             "a pixel_window": self.beam.pixel_window,
             "large_scale_noise": self.large_scale_noise is not None,
         }

@@ -93,6 +93,12 @@ def test_an_image_at_the_maps_own_pixel_gives_the_gaussian_it_was_made_from():
     np.testing.assert_allclose(ours, theirs, rtol=3e-4)
 
 
+def test_an_image_too_coarse_to_interpolate_is_noted():
+    coarse, fine = (ImageBeam(source_map(BEAM, size * np.eye(2), 25)[0], size) for size in (10, 6))
+    assert "Give a finer image" in prepare(plan(coarse)).notes[0]
+    assert prepare(plan(fine)).notes == ()
+
+
 def test_an_image_at_another_pixel_size_is_windowed():
     row, column = np.mgrid[-30:31, -30:31]
     image = ImageBeam(BEAM(2.0 * row, 2.0 * column), 2.0)

@@ -73,6 +73,7 @@ def test_a_plan_loses_the_same_border_as_a_map():
     plan = planned(area=0.25, filter=Filter(smooth="beam", highpass="8 arcmin"))
     made = prepare(observed(np.zeros(plan.shape), filter=plan.filter))
     assert prepare(plan).zones[0].pixels == pytest.approx(made.zones[0].pixels, rel=0.01)
+    assert "small for its filter" in prepare(replace(plan, area=0.005)).notes[0]
 
 
 def test_a_plan_of_the_whole_sky_builds_no_pixels():
