@@ -142,8 +142,10 @@ def test_clustering_adds_the_variance_of_the_appendix():
         )
         excess = np.array([np.nanmean((each.values - mean) ** 2) for each in prepared]) - poisson
         expected = clustering_variance(HALO_MODEL, beam)
-        assert excess.mean() == pytest.approx(expected, rel=0.05)
-        assert stats.sem(excess) < 0.025 * expected
+        ratio, error = excess.mean() / expected, stats.sem(excess) / expected
+        print(f"simulated over formula, smoothed {bool(filter)}: {ratio:.3f} ± {error:.3f}")
+        assert ratio == pytest.approx(1, abs=0.05)
+        assert error < 0.025
         assert expected > 0.5 * poisson
 
 

@@ -1,0 +1,136 @@
+"""Time pofd_affine, by running its own programs on the eight-zone benchmark survey.
+
+    python benchmarks/peer.py BINARIES ../shared/benchmark [--steps 6000]
+
+Only its worker process is charged: the master, which hands out proposals, counts as free.
+"""
+
+import argparse
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+_WALKERS = 40
+_TIMED_WALKERS = 10
+_LEAST_BURN = 10  # steps; the program accepts no fewer
+_TIMED_STEPS = {"tuned": 200, "default": 20}
+_LOCAL_MPI = {
+    "btl": "self,vader",
+    "pml": "ob1",
+    "plm": "isolated",
+    "oob_tcp_if_include": "lo",
+    "hwloc_base_binding_policy": "none",
+    "rmaps_base_oversubscribe": "1",
+}
+
+
+@dataclass(frozen=True)
+class Run:
+    """One MCMC run: the worker's CPU time, and draws of shape (walker, step, parameter)."""
+
+    seconds: float
+    chain: np.ndarray
+
+
+@dataclass(frozen=True)
+class Efficiency:
+    """What a long chain cost, without its burn-in and set-up.
+
+    `effective_draws` is the least bulk ESS of any node. Trust it only where `r_hat` is near 1.
+    """
+
+    seconds_per_effective_draw: float
+    likelihoods_per_effective_draw: float
+    effective_draws: float
+    r_hat: float
+
+
+def run_chain(
+    binaries: Path,
+    benchmark: Path,
+    settings: str,
+    walkers: int,
+    steps: int,
+    burn: int = _LEAST_BURN,
+) -> Run:
+    """Sample with the "tuned" or "default" settings: one likelihood a step for each walker."""
+    program = [str(Path(binaries).resolve() / "pofd_affine_mcmc"), "--fixedburn", "--initsteps=0"]
+    program += [f"--minburn={burn}", f"--nwalkers={walkers}", f"--nsamples={walkers * steps}"]
+    program += ["affine_init.txt", f"affine_spec_{settings}.txt", "chain.h5"]
+    timed = ["bash", "-c", '"$@" && times > worker.txt', "worker", *program]
+    options = [word for pair in _LOCAL_MPI.items() for word in ("--mca", *pair)]
+    user = "nobody" if os.geteuid() == 0 else None  # Open MPI is not to be run as root
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        for file in Path(benchmark).iterdir():
+            shutil.copyfile(file, folder / file.name)
+        if user:
+            shutil.chown(folder, user)
+        done = subprocess.run(
+            ["mpiexec", *options, "-n", "1", *program, ":", "-n", "1", *timed],
+            cwd=folder,
+            env={"PATH": os.environ["PATH"], "HOME": scratch, "TMPDIR": scratch}
+            | {key: os.environ[key] for key in ("LD_LIBRARY_PATH",) if key in os.environ},
+            user=user,
+            group=65534 if user else None,
+            extra_groups=[] if user else None,
+            capture_output=True,
+            text=True,
+        )
+        if done.returncode:
+            raise RuntimeError(f"pofd_affine_mcmc failed:\n{done.stdout}{done.stderr}")
+        clocks = re.findall(r"(\d+)m([\d.]+)s", (folder / "worker.txt").read_text())
+        with h5py.File(folder / "chain.h5") as file:
+            chain = np.asarray(file["Chains/Chain"], float)
+    return Run(sum(60 * int(minutes) + float(seconds) for minutes, seconds in clocks), chain)
+
+
+def likelihood_seconds(binaries: Path, benchmark: Path, settings: str) -> float:
+    """CPU seconds for one likelihood: the difference of two runs, so that set-up cancels."""
+    steps = _TIMED_STEPS[settings]
+    short, long = (
+        run_chain(binaries, benchmark, settings, _TIMED_WALKERS, 1 + more) for more in (0, steps)
+    )
+    return (long.seconds - short.seconds) / (_TIMED_WALKERS * steps)
+
+
+def sampling_efficiency(
+    binaries: Path, benchmark: Path, *, steps: int = 6000, burn: int = 1000
+) -> Efficiency:
+    """Run a tuned chain. Walkers count as independent chains, which can only flatter it."""
+    import arviz as az
+    import xarray as xr
+
+    set_up = run_chain(binaries, benchmark, "tuned", _WALKERS, 1)
+    run = run_chain(binaries, benchmark, "tuned", _WALKERS, steps, burn)
+    seconds = (run.seconds - set_up.seconds) * steps / (steps - 1 + burn - _LEAST_BURN)
+    nodes = len(np.loadtxt(Path(benchmark) / "affine_init.txt"))
+    draws = xr.Dataset({"nodes": (("chain", "draw", "node"), run.chain[..., :nodes])})
+    effective = float(az.ess(draws)["nodes"].min())
+    r_hat = float(az.rhat(draws)["nodes"].max())
+    return Efficiency(seconds / effective, _WALKERS * steps / effective, effective, r_hat)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Time pofd_affine on the benchmark survey.")
+    parser.add_argument("binaries", type=Path, help="the folder that holds pofd_affine_mcmc")
+    parser.add_argument("benchmark", type=Path, help="the folder with the survey and its settings")
+    parser.add_argument("--steps", type=int, help="also run a tuned chain of this many steps")
+    given = parser.parse_args()
+    for settings in _TIMED_STEPS:
+        seconds = likelihood_seconds(given.binaries, given.benchmark, settings)
+        print(f"one {settings} likelihood: {1e3 * seconds:.2f} ms")
+    if given.steps:
+        burn = max(given.steps // 6, _LEAST_BURN)
+        print(sampling_efficiency(given.binaries, given.benchmark, steps=given.steps, burn=burn))
+
+
+if __name__ == "__main__":
+    main()
