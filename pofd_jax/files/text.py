@@ -29,6 +29,7 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
 _NAME_AND_UNIT = re.compile(
     r"((?:[NP]|log(?:10)?)\(.*?\)|(?![NP]\(|log(?:10)?\().+?)\s*[\[(](.*)[\])]"
 )
+_COMMENT = re.compile(r"(^|\s)#(?!N/A|DIV/0!|[A-Z]+[!?]).*")  # but not a spreadsheet's #NUM!
 _WORD = re.compile(r'"[^"]*"|(?:\[[^]]*\]|\((?:[^()]|\([^()]*\))*\)|\S)+')
 
 
@@ -133,14 +134,13 @@ def _plain(line: str) -> str:
 
 
 def _read_columns(path: str | PathLike, lines: list[str]) -> Table:
-    start, delimiter = _first_numbers(path, lines)
-    faulty = rf"[\"']?{_NUMBER.pattern}[\"']?({re.escape(delimiter)}|$)"
-    while start and re.match(faulty, lines[start - 1]):  # a row with a gap is not a title
-        start -= 1
+    lines = ["" if line.startswith("```") else line for line in lines]
+    bare = [_COMMENT.sub("", line) for line in lines]
+    start, delimiter = _first_row(path, bare)
     rows = {
         number: cells
-        for number, line in enumerate(lines[start:], start + 1)
-        if any(cells := _split(re.sub(r"(^|\s)#.*", "", line), delimiter))
+        for number, line in enumerate(bare[start:], start + 1)
+        if any(cells := _split(line, delimiter))
     }
     width = max(len(cells) for cells in rows.values())
     for number, cells in rows.items():
@@ -162,12 +162,25 @@ def _read_columns(path: str | PathLike, lines: list[str]) -> Table:
     return table
 
 
+def _first_row(path: str | PathLike, lines: list[str]) -> tuple[int, str]:
+    """The index of the line on which the numbers start, and what separates them."""
+    start, delimiter = _first_numbers(path, lines)
+    width = len(_split(lines[start], delimiter))
+    for index in reversed(range(start)):  # a row with a gap or a slip in it is not a title
+        cells = _split(lines[index], delimiter)
+        numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
+        if any(numeric) and (delimiter != " " or numeric[0] or len(cells) == width):
+            start = index
+        elif cells:
+            break
+    return start, delimiter
+
+
 def _first_numbers(path: str | PathLike, lines: list[str]) -> tuple[int, str]:
-    """The index of the first line that holds two numbers, and what separates them."""
+    """The first line that holds two numbers, and is not a sentence."""
     for index, line in enumerate(lines):
-        text = re.sub(r"(^|\s)#.*", "", line)
-        for delimiter in ";\t|, ":
-            cells = _split(text, delimiter)
+        for delimiter in ";" if ";" in line else "\t|, ":
+            cells = _split(line, delimiter)
             if sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) < 2:
                 continue
             spaced = [cell for cell in cells if re.fullmatch(r"[-+\d.eE]+( +[-+\d.eE]+)+", cell)]

@@ -1,0 +1,169 @@
+"""The [counts] section."""
+
+from typing import Annotated, Any, Self
+
+import jax
+import numpy as np
+from pydantic import BeforeValidator, model_validator
+
+from pofd_jax.config.fields import File, Flux, KeyFault, Section, at, choice, refuse_unknown
+from pofd_jax.config.tables import tabulated_counts
+from pofd_jax.errors import InputError
+from pofd_jax.physics.counts import (
+    BrokenPowerLaw,
+    Counts,
+    DoublePowerLaw,
+    NodeCounts,
+    PowerLaw,
+    Schechter,
+    Spline,
+)
+from pofd_jax.quantities import to_value
+
+_MODELS: dict[str, Any] = {
+    "broken_power_law": BrokenPowerLaw,
+    "spline": Spline,
+    "power_law": PowerLaw,
+    "double_power_law": DoublePowerLaw,
+    "schechter": Schechter,
+}
+_CLOSE_ENOUGH = 0.01  # dex
+
+
+def _bounds(bounds: Any) -> Any:
+    pairs = list(bounds.values()) if isinstance(bounds, dict) else bounds
+    if not isinstance(pairs, list) or not all(
+        isinstance(pair, list) and [type(end) in (int, float) for end in pair] == [True, True]
+        for pair in pairs
+    ):
+        raise InputError(
+            "must be [low, high] pairs of numbers, in a list like [[4, 10], [3, 8]] or by name "
+            f"like {{ slope = [-4, -2] }}, not {bounds!r}."
+        )
+    return bounds
+
+
+def _name_or_index(key: Any) -> Any:
+    if type(key) not in (str, int):
+        raise InputError(f"must be a name in quotes or an index from 0, not {key!r}.")
+    return key
+
+
+class CountsSection(Section):
+    example = '[counts] with nodes = ["1 mJy", "10 mJy", "100 mJy", "1 Jy"]'
+
+    model: Annotated[str, choice(*_MODELS, "table")] = "broken_power_law"
+    nodes: list[Flux] | None = None
+    log10_dnds: list[float] | None = None
+    parameters: dict[str, float] | None = None
+    pivot: Flux | None = None
+    bounds: Annotated[Any, BeforeValidator(_bounds)] = None
+    fixed: list[Annotated[Any, BeforeValidator(_name_or_index)]] = []  # noqa: RUF012
+    file: File | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.model == "table":
+            others = set(type(self).model_fields) - {"model", "file"}
+            self.refuse(sorted(others), 'model = "table" takes all from its file: remove this.')
+            if self.file is None:
+                raise KeyFault('is missing: name the table, like file = "counts.ecsv".', "file")
+            return self
+        self.refuse(["file"], 'is for model = "table": set that, or remove this.')
+        if self.nodes is None:
+            raise KeyFault(f"is missing: give it, as in {self.example}.", "nodes")
+        if self.model != "power_law":
+            self.refuse(["pivot"], 'is for model = "power_law": remove it.')
+        if issubclass(_MODELS[self.model], NodeCounts):
+            self.refuse(["parameters"], f"a {self.model} has none but log10_dnds: use that.")
+        elif self.log10_dnds is not None:
+            self.refuse(["parameters"], "log10_dnds sets the model too: keep one of them.")
+        return self
+
+    def build(self) -> Counts:
+        if self.file is not None:
+            with at("file"):
+                return tabulated_counts(self.file)
+        kind = _MODELS[self.model]
+        shape = {} if self.pivot is None else {"pivot": self.pivot}
+        with at("nodes"):
+            blank = kind(self.nodes, **shape)
+        values = self._values(blank)
+        bounds, fixed = self.bounds, [_name(key, blank) for key in self.fixed]
+        with at("bounds"):
+            if isinstance(bounds, dict):
+                bounds = {_name(key, blank): pair for key, pair in bounds.items()}
+            kind(self.nodes, bounds=bounds)
+        with at("fixed"):
+            return kind(self.nodes, values, bounds=bounds, fixed=fixed, **shape)
+
+    def _values(self, blank: Counts) -> Any:
+        if self.parameters is not None:
+            with at("parameters"):
+                refuse_unknown(self.parameters, blank.names)
+                return blank.with_parameters(self.parameters).values
+        if self.log10_dnds is None:
+            return None
+        if len(self.log10_dnds) != len(blank.nodes):
+            raise KeyFault(
+                f"has {len(self.log10_dnds)} values for {len(blank.nodes)} nodes: give one each.",
+                "log10_dnds",
+            )
+        if (largest := max(self.log10_dnds)) > 40:
+            raise KeyFault(
+                f"{largest:g} is too large for log10 dN/dS per deg² per Jy: give logarithms.",
+                "log10_dnds",
+            )
+        if isinstance(blank, NodeCounts):
+            return self.log10_dnds
+        by_place = {"bounds": isinstance(self.bounds, list), "fixed": int in map(type, self.fixed)}
+        self.refuse(
+            [key for key, used in by_place.items() if used],
+            f"beside log10_dnds this could mean nodes, but a {self.model} is fitted by its "
+            f"parameters: name them, from {', '.join(blank.names)}.",
+        )
+        with at("log10_dnds"):
+            return _passing_through(blank, np.array(self.log10_dnds), self.model)
+
+
+def _name(key: str | int, counts: Counts) -> str | int:
+    """A node is named by its flux, in any unit."""
+    if isinstance(key, str) and isinstance(counts, NodeCounts):
+        try:
+            same = np.isclose(counts.nodes, to_value(key, "Jy", "node"), rtol=1e-6, atol=0)
+        except InputError:
+            return key
+        if same.any() and not key.replace(".", "").isdigit():
+            return counts.names[same.argmax()]
+    return key
+
+
+def _passing_through(blank: Counts, target: np.ndarray, model: str) -> np.ndarray:
+    """The parameters of the model that has these log10 dN/dS at its nodes."""
+    from scipy.optimize import least_squares
+
+    instead = f"give `parameters` ({', '.join(blank.names)}) instead"
+    if len(target) < len(blank.names):
+        raise InputError(
+            f"{len(target)} values do not settle the {len(blank.names)} parameters of a {model}: "
+            f"add nodes, or {instead}."
+        )
+    flux: Any = np.array(blank.nodes)
+    misfit = jax.jit(lambda parameters: blank.log10_shape(flux, parameters) - target)
+    fits = []
+    for knee in np.log10(np.geomspace(flux[0], flux[-1], 5)):
+        height = np.interp(knee, np.log10(flux), target) + knee
+        guess = {"log10_n0": height, "log10_s0": knee, "alpha": 1.5, "beta": 4.0}
+        start = [guess.get(name, 1.0) for name in blank.names]
+        with np.errstate(all="ignore"):
+            fits.append(least_squares(lambda trial: np.array(misfit(trial)), start, max_nfev=200))
+    best = min(fits, key=lambda each: np.abs(each.fun).max())
+    if (miss := np.abs(best.fun)).max() > _CLOSE_ENOUGH:
+        raise InputError(
+            f"no {model} passes through these values: the nearest misses that at "
+            f'{flux[miss.argmax()]:g} Jy by {miss.max():.2g} dex. Use model = "broken_power_law" '
+            f'or "spline", or {instead}.'
+        )
+    if isinstance(blank, DoublePowerLaw):
+        best.x[2:].sort()  # the model is the same with its two slopes swapped
+    return best.x

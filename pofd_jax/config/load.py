@@ -1,0 +1,64 @@
+"""From a TOML file to the objects that the Python interface takes."""
+
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pofd_jax.config.document import parse_toml, unfilled
+from pofd_jax.config.fields import at
+from pofd_jax.config.messages import in_file, refusal
+from pofd_jax.config.schema import Document
+from pofd_jax.files.text import read_text
+from pofd_jax.maps.skymap import Map, PlannedMap
+
+
+class Config:
+    """A checked configuration. Its FITS files are read only when `maps` is first used.
+
+    Attributes:
+        path: The file it came from.
+        counts: The model of the counts.
+        priors: As `fit` takes them.
+        clustering: None for sources that are not clustered.
+        fit_options: The [fit] section, as keyword arguments of `fit`.
+    """
+
+    def __init__(self, document: dict[str, Any], path: str | PathLike) -> None:
+        self.path = Path(path)
+        if marks := list(unfilled(document)):
+            raise refusal(
+                self.path, [(key, f"is still to be filled in: {what}.") for key, what in marks]
+            )
+        with in_file(self.path):
+            context = {"folder": self.path.absolute().parent}
+            self._sections = sections = Document.model_validate(document, context=context)
+            with at("counts"):
+                self.counts = sections.counts.build()
+            with at("priors"):
+                self.priors = sections.priors.build()
+            with at("clustering"):
+                self.clustering = sections.clustering.build() if sections.clustering else None
+        self.fit_options = sections.fit.options()
+
+    @cached_property
+    def maps(self) -> tuple[Map | PlannedMap, ...]:
+        """A `Map` for each section that has a file, and a `PlannedMap` for each that has none."""
+        return tuple(map(self.read_map, range(len(self._sections.maps))))
+
+    def read_map(self, index: int) -> Map | PlannedMap:
+        """One of `maps`, without reading the others."""
+        with in_file(self.path), at("maps", index):
+            return self._sections.maps[index].build()
+
+    def resolved(self) -> dict[str, Any]:
+        """The configuration as plain JSON values, with its defaults, and with absolute paths."""
+        return self._sections.model_dump(mode="json", exclude_none=True)
+
+    def __repr__(self) -> str:
+        return f"<Config: {self.path}>"
+
+
+def load_config(path: str | PathLike) -> Config:
+    """Read and check a configuration. The paths in it are relative to its own folder."""
+    return Config(parse_toml(read_text(path), path), path)

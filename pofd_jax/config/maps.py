@@ -1,0 +1,283 @@
+"""The [[maps]] sections: observed maps and planned ones, with their beams and filters."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, model_validator
+
+from pofd_jax.config.fields import (
+    Angle,
+    Brightness,
+    Direction,
+    File,
+    Hdu,
+    KeyFault,
+    Section,
+    SkyArea,
+    Source,
+    SourceOrFalse,
+    at,
+    choice,
+    quantity,
+    quantity_check,
+    refuse_unknown,
+    split_extension,
+    with_unit,
+)
+from pofd_jax.errors import InputError
+from pofd_jax.files import Circle, describe_map, read_beam, read_map
+from pofd_jax.files.fits_image import choose_image, list_images
+from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
+from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam
+from pofd_jax.physics.presets import preset_beam
+from pofd_jax.quantities import pixel_area, to_value
+
+_width = quantity_check("arcsec", "18.1 arcsec")
+_step = quantity_check("arcsec", "6 arcsec", signed=True)
+
+
+def _widths(value: Any) -> Any:
+    return [_width(each) for each in value] if isinstance(value, list) else _width(value)
+
+
+def _pixel(value: Any) -> Any:
+    if not isinstance(value, list):
+        return quantity_check("arcsec", "6 arcsec")(value)
+    if [isinstance(row, list) and len(row) for row in value] != [2, 2]:
+        raise InputError(
+            'must be one size, or a matrix like [["-6 arcsec", "0 arcsec"], ["0 arcsec", '
+            f'"8 arcsec"]], not {value!r}.'
+        )
+    return [[_step(step) for step in row] for row in value]
+
+
+def _coordinate(value: Any) -> str:
+    if not isinstance(value, str) or re.fullmatch(r"\s*[-+−]?[\d.]*\s*", value):
+        raise InputError(
+            f'needs its unit, in quotes, like "215.6 deg" or "14h22m24s", not {value!r}.'
+        )
+    return value
+
+
+def _calibration(value: Any) -> Any:
+    if type(value) not in (int, float, str):
+        raise InputError(f'must be a factor, or like "537 Jy/beam", not {value!r}.')
+    return value
+
+
+Widths = Annotated[Any, BeforeValidator(_widths)]
+Pixel = Annotated[Any, BeforeValidator(_pixel)]
+
+
+class ChopSection(Section):
+    example = 'chop = { throw = "2 arcmin", angle = "90 deg" }'
+
+    throw: Angle
+    angle: Direction = "90 deg"
+
+
+class BeamSection(Section):
+    example = 'beam = { fwhm = "18.1 arcsec" } or { preset = "spire-250" } or { file = "psf.fits" }'
+
+    fwhm: Widths = None
+    weights: list[float] | None = None
+    minor: Widths = None
+    angle: Direction | None = None
+    preset: str | None = None
+    file: File | None = None
+    hdu: Hdu = None
+    pixel: Angle | None = None
+    normalise: bool | None = None
+    area: Annotated[str, quantity("arcsec2", "469 arcsec2")] | None = None
+    pixel_window: bool | None = None
+    chop: ChopSection | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        kind = self.one_of("fwhm", "preset", "file")
+        own = {"fwhm": ("weights", "minor", "angle"), "file": ("hdu", "pixel", "normalise")}
+        for other, keys in own.items():
+            if other != kind:
+                self.refuse(keys, f"goes with {other}, not with {kind}: remove it.")
+        if kind != "file":
+            self.build()
+        return self
+
+    def build(self) -> Beam:
+        options = self.options("chop", "preset")
+        beam: Beam
+        if self.preset is not None:
+            with at("preset"):
+                beam = preset_beam(self.preset, **options)
+        else:
+            beam = GaussianBeam(**options) if self.file is None else read_beam(**options)
+        with at("chop"):
+            return beam if self.chop is None else ChoppedBeam(beam, **self.chop.options())
+
+
+class FilterSection(Section):
+    example = 'filter = { smooth = "beam", highpass = "8 arcmin" }'
+
+    smooth: Annotated[str, choice("none", "beam", "matched")] = "none"
+    highpass: Annotated[str, quantity("arcsec", "8 arcmin")] | None = None
+    highpass_across: Annotated[str, quantity("arcsec", "8 arcmin")] | None = None
+    highpass_angle: Direction | None = None
+    confusion: Brightness | None = None
+    kernel: File | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        Filter(**self.options("kernel"))
+        return self
+
+    def build(self) -> Filter:
+        if self.kernel is None:
+            return Filter(**self.options())
+        file, hdu = split_extension(self.kernel)
+        with at("kernel"):
+            kernel = choose_image(list_images(file), hdu, "kernel").load()
+            return Filter(**self.options("kernel"), kernel=kernel)
+
+    def check_pixel(self, pixel: np.ndarray) -> None:
+        """A kernel is used pixel for pixel, so any scale that its file states must be the map's."""
+        if self.kernel is None:
+            return
+        file, hdu = split_extension(self.kernel)
+        own, wanted = describe_map(file, hdu=hdu).pixel, np.sqrt(pixel_area(pixel))
+        if own is not None and abs(own / wanted - 1) > 0.01:
+            raise KeyFault(
+                f"has pixels of {own:.4g} arcsec and the map of {wanted:.4g}: resample the kernel.",
+                "kernel",
+            )
+
+
+class CircleSection(Section):
+    example = 'exclude = [{ ra = "215.6 deg", dec = "-0.39 deg", radius = "3 arcmin" }]'
+
+    ra: Annotated[str, BeforeValidator(_coordinate)]
+    dec: Annotated[str, BeforeValidator(_coordinate)]
+    radius: Annotated[str, quantity("arcsec", "3 arcmin")]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        Circle(**self.options())
+        return self
+
+
+class TierSection(Section):
+    example = 'tiers = [{ area = "0.8 deg2", noise = "30 mJy/beam" }]'
+
+    area: SkyArea
+    noise: Brightness | None = None
+    depth: Brightness | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.one_of("noise", "depth")
+        return self
+
+
+class LargeScaleNoiseSection(Section):
+    example = 'large_scale_noise = { knee = "20 arcmin", slope = 2 }'
+
+    knee: Annotated[str, quantity("arcsec", "20 arcmin")]
+    slope: float = Field(2.0, gt=0)
+
+
+class MapSection(Section):
+    """What observed and planned maps have in common."""
+
+    name: str | None = None
+    pixel: Pixel = None
+    beam: BeamSection | None = None
+    filter: FilterSection | None = None
+    fit_noise: bool | None = None
+    fit_offset: bool = True
+
+    @property
+    def default_name(self) -> str:
+        return "map"
+
+    def build(self) -> Map | PlannedMap:
+        options = self.options()
+        for key in ("beam", "filter"):
+            if key in options:
+                with at(key):
+                    options[key] = options[key].build()
+        if isinstance(self.pixel, list):
+            options["pixel"] = np.vectorize(to_value)(self.pixel, "arcsec", "pixel")
+        sky = self._make(options)
+        if self.filter is not None:
+            with at("filter"):
+                self.filter.check_pixel(sky.pixel)
+        return sky
+
+    def _make(self, options: dict[str, Any]) -> Map | PlannedMap:
+        raise NotImplementedError
+
+
+class ObservedSection(MapSection):
+    example = '[[maps]] with file = "field.fits"'
+
+    file: File
+    hdu: Hdu = None
+    unit: str | None = None
+    calibration: Annotated[Any, BeforeValidator(_calibration)] = None
+    error: Source = None
+    variance: Source = None
+    weight: Source = None
+    coverage: SourceOrFalse = None
+    noise: Annotated[str, BeforeValidator(lambda rms: with_unit(rms, "9 mJy/beam"))] | None = None
+    jackknife: Source = None
+    mask: SourceOrFalse = None
+    mask_keeps: Annotated[str, choice("zero", "nonzero")] | None = None
+    exclude: list[CircleSection] = []  # noqa: RUF012
+
+    @property
+    def default_name(self) -> str:
+        return re.sub(r"(?i)(\.(fits?|fts))?(\.gz|\.fz)?$", "", Path(self.file).name)
+
+    def _make(self, options: dict[str, Any]) -> Map:
+        options["exclude"] = [Circle(**circle.options()) for circle in self.exclude]
+        return read_map(**options)
+
+
+class PlannedSection(MapSection):
+    example = '[[maps]] with beam = { preset = "spire-250" } and noise = "9 mJy/beam"'
+
+    beam: BeamSection
+    area: SkyArea | None = None
+    noise: Brightness | None = None
+    depth: Brightness | None = None
+    tiers: list[TierSection] = []  # noqa: RUF012
+    large_scale_noise: LargeScaleNoiseSection | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.one_of("noise", "depth")
+        return self
+
+    def _make(self, options: dict[str, Any]) -> PlannedMap:
+        options["tiers"] = [Tier(**tier.options()) for tier in self.tiers]
+        if self.large_scale_noise is not None:
+            options["large_scale_noise"] = LargeScaleNoise(**self.large_scale_noise.options())
+        return PlannedMap(**options)
+
+
+def _map_section(table: Any, info: ValidationInfo) -> MapSection:
+    """A map is observed if it has a file."""
+    if not isinstance(table, dict):
+        raise InputError(f"must be a table, like {ObservedSection.example}, not {table!r}.")
+    refuse_unknown(table, ObservedSection.model_fields | PlannedSection.model_fields)
+    kind = ObservedSection if "file" in table else PlannedSection
+    for key in table:
+        if key not in kind.model_fields:
+            reason = "a planned map, which has no" if "file" in table else "a map that has a"
+            raise KeyFault(f"is for {reason} `file`: remove it, or change the map's kind.", key)
+    return kind.model_validate(table, context=info.context)
+
+
+AnyMapSection = Annotated[Any, PlainValidator(_map_section)]

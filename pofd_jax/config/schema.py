@@ -1,0 +1,177 @@
+"""The whole configuration, with its [priors], [clustering] and [fit] sections."""
+
+import os
+from typing import Annotated, Any, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from pofd_jax.config.counts import CountsSection
+from pofd_jax.config.fields import (
+    Angle,
+    File,
+    Flux,
+    Intensity,
+    KeyFault,
+    Power,
+    Section,
+    at,
+    choice,
+    quantity,
+)
+from pofd_jax.config.maps import AnyMapSection, MapSection, ObservedSection
+from pofd_jax.config.tables import tabulated_spectrum
+from pofd_jax.errors import InputError
+from pofd_jax.inference.priors import BackgroundPrior, Prior, ShotNoisePrior, SmoothnessPrior
+from pofd_jax.limits import MAX_ZONES, require_at_most
+from pofd_jax.physics.clustering import Clustering
+from pofd_jax.physics.spectrum import PowerSpectrum
+
+
+class BackgroundSection(Section):
+    example = 'background = { mean = "0.86 MJy/sr", sigma = "0.26 MJy/sr" } or { firas = "250 um" }'
+
+    mean: Intensity | None = None
+    sigma: Intensity | None = None
+    firas: Annotated[str, quantity("um", "250 um")] | None = None
+
+    def build(self) -> Prior:
+        self.one_of("mean", "firas")
+        if self.firas is not None:
+            return BackgroundPrior.firas(self.firas, self.sigma)
+        if self.sigma is None:
+            raise KeyFault(f"is missing: give it, as in {self.example}.", "sigma")
+        return BackgroundPrior(**self.options())
+
+
+class ShotNoiseSection(Section):
+    example = 'shot_noise = { mean = "8000 Jy2/sr", sigma = "800 Jy2/sr", below = "50 mJy" }'
+
+    mean: Power
+    sigma: Power
+    below: Flux | None = None
+
+    def build(self) -> Prior:
+        return ShotNoisePrior(**self.options())
+
+
+class SmoothnessSection(Section):
+    example = "smoothness = { sigma = 1.0 }"
+
+    sigma: float = Field(gt=0)
+
+    def build(self) -> Prior:
+        return SmoothnessPrior(self.sigma)
+
+
+class PriorsSection(Section):
+    example = '[priors] with background = { firas = "250 um" }'
+
+    background: BackgroundSection | None = None
+    shot_noise: ShotNoiseSection | None = None
+    smoothness: SmoothnessSection | None = None
+
+    def build(self) -> tuple[Prior, ...]:
+        priors = []
+        for key, section in self.options().items():
+            with at(key):
+                priors.append(section.build())
+        return tuple(priors)
+
+
+class PowerLawSection(Section):
+    example = 'power_law = { amplitude = "400 Jy2/sr", slope = -1.2, pivot = "1 arcmin-1" }'
+
+    amplitude: Power
+    slope: float
+    pivot: Annotated[str, quantity("1/arcmin", "1 arcmin-1")] = "1 arcmin-1"
+
+
+class CorrelationSection(Section):
+    example = (
+        'correlation = { amplitude = 0.01, slope = -0.8, pivot = "1 deg", '
+        'background = "0.4 MJy/sr" }'
+    )
+
+    amplitude: float
+    slope: float
+    pivot: Angle
+    background: Intensity
+
+
+class ClusteringSection(Section):
+    example = '[clustering] with power_spectrum = "pk.ecsv"'
+
+    power_spectrum: File | None = None
+    low_slope: float | None = Field(None, gt=-2)
+    power_law: PowerLawSection | None = None
+    correlation: CorrelationSection | None = None
+
+    def build(self) -> Clustering:
+        kind = self.one_of("power_spectrum", "power_law", "correlation")
+        if kind != "power_spectrum":
+            self.refuse(["low_slope"], f"goes with power_spectrum, not with {kind}: remove it.")
+        given = getattr(self, kind)
+        with at(kind):
+            if kind == "power_spectrum":
+                return Clustering(tabulated_spectrum(given, self.low_slope or 0.0))
+            if kind == "power_law":
+                return Clustering(PowerSpectrum.power_law(**given.options()))
+            return Clustering(PowerSpectrum.from_correlation(**given.options()))
+
+
+class FitSection(Section):
+    example = '[fit] with sampler = "nuts"'
+
+    sampler: Annotated[str, choice("nuts", "metropolis", "none")] = "nuts"
+    errors: Annotated[str, choice("calibrated", "beam_area")] = "calibrated"
+    min_ess: int = Field(default=400, gt=0)
+    seed: int = Field(default=0, ge=0, lt=2**63)
+
+
+class Document(Section):
+    example = 'a [counts] section with nodes, and a [[maps]] section with file = "field.fits"'
+
+    counts: CountsSection
+    maps: list[AnyMapSection]
+    priors: PriorsSection = Field(default_factory=PriorsSection)
+    clustering: ClusteringSection | None = None
+    fit: FitSection = Field(default_factory=FitSection)
+
+    @field_validator("maps", mode="before")
+    @classmethod
+    def _check_list(cls, maps: Any) -> Any:
+        if not isinstance(maps, list) or not maps:
+            raise InputError("begin each map with [[maps]], in double brackets; give at least one.")
+        require_at_most(len(maps), MAX_ZONES, "maps", "fit fewer together")
+        return maps
+
+    @field_validator("maps")
+    @classmethod
+    def _name_each(cls, maps: list[MapSection]) -> list[MapSection]:
+        """Maps that would share a name get their index after it."""
+        names = [each.name or each.default_name for each in maps]
+        unique = [
+            f"{name}-{index}" if names.count(name) > 1 and not each.name else name
+            for index, (name, each) in enumerate(zip(names, maps, strict=True))
+        ]
+        for index, name in enumerate(unique):
+            if name in unique[:index]:
+                raise KeyFault(f"two maps are called {name!r}: rename one.", index, "name")
+        return [
+            each.model_copy(update={"name": name}) for each, name in zip(maps, unique, strict=True)
+        ]
+
+    @model_validator(mode="after")
+    def _refuse_repeats(self) -> Self:
+        seen: dict[str, int] = {}
+        for index, each in enumerate(self.maps):
+            if isinstance(each, ObservedSection):
+                pixels = os.path.realpath(each.file), each.hdu, each.mask, each.mask_keeps
+                if (first := seen.setdefault(repr((pixels, each.exclude)), index)) != index:
+                    raise KeyFault(
+                        f"has the same pixels as maps[{first}], and counting them twice would "
+                        "make the errors too small: remove one.",
+                        "maps",
+                        index,
+                    )
+        return self
