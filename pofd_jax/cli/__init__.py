@@ -1,0 +1,5 @@
+"""The `pofd` command."""
+
+from pofd_jax.cli.app import main
+
+__all__ = ["main"]

@@ -1,0 +1,143 @@
+"""The commands, their options, and the exit status."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import pofd_jax
+from pofd_jax.cli import steps
+from pofd_jax.cli.display import print_result, say, tell, tolerate_any_text
+from pofd_jax.config import load_config
+from pofd_jax.config.affine import convert_affine
+from pofd_jax.config.starter import starter_config
+from pofd_jax.demo import INTRODUCTION, demo_configs
+from pofd_jax.errors import InputError
+from pofd_jax.results.folder import atomic_file, check_writable
+from pofd_jax.results.result import RESULT_FILES
+from pofd_jax.results.summary import versions
+
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML configuration.")]
+Folder = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Where to write.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is already there.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        say(f"pofd {versions()['pofd_jax']}")
+        raise typer.Exit
+
+
+@app.callback()
+def _pofd(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Number counts from confusion-limited maps, by P(D) analysis.
+
+    Exit status: 0 done, 2 bad input, 3 not converged (the results are still written).
+    """
+
+
+@app.command()
+def demo(output: Folder = Path("pofd-demo"), overwrite: Overwrite = False) -> None:
+    """Simulate a BLAST-like survey, fit it, and compare."""
+    check_writable(output, RESULT_FILES, overwrite)
+    truth, blind = demo_configs()
+    say(INTRODUCTION)
+    maps = [each.map for each in steps.simulated(truth)]
+    result = steps.fit_and_save(blind, maps, output, overwrite)
+    print_result(result, output, truth=truth.counts)
+    raise typer.Exit(0 if result.converged else NOT_CONVERGED)
+
+
+@app.command()
+def init(
+    map: Annotated[Path | None, typer.Argument(metavar="MAP", help="A FITS map.")] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Where to write; else it is printed."),
+    ] = None,
+    hdu: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The map's extension, if not obvious.")
+    ] = None,
+    from_affine: Annotated[
+        tuple[Path, Path] | None,
+        typer.Option(metavar="INIT SPEC", help="Convert a one-band pofd_affine set-up instead."),
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a commented configuration for a map."""
+    steps.check_output(output, overwrite, inputs=[map, *(from_affine or ())])
+    folder = None if output is None else output.parent
+    if map is not None and from_affine is None:
+        steps.write_config(starter_config(map, folder, hdu), output=output)
+    elif from_affine is not None and map is None and hdu is None:
+        steps.write_config(*convert_affine(*from_affine, folder), output=output)
+    else:
+        raise InputError("give either a map (pofd init MAP) or --from-affine INIT SPEC.")
+
+
+@app.command()
+def fit(config: ConfigFile, output: Folder, overwrite: Overwrite = False) -> None:
+    """Fit the counts to the maps: best fit and posterior."""
+    setup = load_config(config)
+    check_writable(output, RESULT_FILES, overwrite)
+    result = steps.fit_and_save(setup, steps.observed_maps(setup), output, overwrite)
+    print_result(result, output)
+    raise typer.Exit(0 if result.converged else NOT_CONVERGED)
+
+
+@app.command()
+def predict(
+    config: ConfigFile,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="An ECSV table.")],
+    overwrite: Overwrite = False,
+) -> None:
+    """Write the zero-mean P(D) of the first map."""
+    setup = load_config(config)
+    steps.check_output(output, overwrite, inputs=[config])
+    steps.refuse_clustering(setup, "predict")
+    table = pofd_jax.predict(steps.true_counts(setup), setup.read_map(0))
+    with atomic_file(output) as scratch:
+        table.write(scratch, format="ascii.ecsv")
+    say(f"Wrote P(D) at {len(table):,} deflections to {output}")
+
+
+@app.command()
+def simulate(config: ConfigFile, output: Folder, overwrite: Overwrite = False) -> None:
+    """Simulate the planned maps, with a fit.toml for them."""
+    setup = load_config(config)
+    steps.check_simulation_folder(setup, output, overwrite)
+    written = steps.write_simulation(setup, steps.simulated(setup), output)
+    say(f"Wrote {', '.join(written)} to {output}")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command, and exit with its status."""
+    tolerate_any_text()
+    try:
+        app(arguments, prog_name="pofd")
+    except InputError as error:
+        tell(f"Error: {error}")
+        sys.exit(BAD_INPUT)
+    except MemoryError:
+        tell("Error: there is not enough memory: use a smaller map, or fewer maps at once.")
+        sys.exit(BAD_INPUT)
+    except SystemExit as stop:
+        if stop.code == INTERRUPTED:
+            tell("\nInterrupted.")
+        raise

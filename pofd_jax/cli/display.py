@@ -1,0 +1,58 @@
+"""What the commands print. It is plain text, so nothing in a name can pass for markup."""
+
+import io
+import math
+import re
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pofd_jax.physics.counts import Counts, flux_label
+
+if TYPE_CHECKING:
+    from pofd_jax.results.result import Result
+
+_COLUMNS = {"best": "best", "sigma": "sigma", "median": "median", "lower": "16%", "upper": "84%"}
+
+
+def tolerate_any_text() -> None:
+    """A terminal that has no µ or ² shows an escape for it, and does not stop the command."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
+def say(text: str) -> None:
+    print(_harmless(text), flush=True)
+
+
+def tell(text: str) -> None:
+    """On standard error."""
+    print(_harmless(text), file=sys.stderr, flush=True)
+
+
+def _harmless(text: str) -> str:
+    """With control characters spelt out, since a terminal would act on them."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda each: repr(each[0])[1:-1], text)
+
+
+def print_result(result: "Result", folder: Path, *, truth: Counts | None = None) -> None:
+    """The table of counts on standard output, and the warnings on standard error."""
+    table = result.counts
+    values = {} if truth is None else {"truth": truth.log10_dnds.tolist()}
+    values |= {label: table[name] for name, label in _COLUMNS.items() if name in table.colnames}
+    columns = [["flux", *map(flux_label, table["flux"].value)]]
+    columns += [[label, *map(_number, column)] for label, column in values.items()]
+    widths = [max(map(len, column)) + 2 for column in columns]
+    say("\nlog10 dN/dS, per deg² per Jy")
+    for row in zip(*columns, strict=True):
+        say("".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
+    say("")
+    for warning in result.warnings:
+        tell(f"Warning: {warning}")
+    if not result.converged:
+        tell("The fit has NOT converged: do not rely on these numbers.")
+    say(f"Results are in {folder}; open {folder / 'report.html'}")
+
+
+def _number(value: float) -> str:
+    return f"{value:.3f}" if math.isfinite(value) else "-"

@@ -1,0 +1,134 @@
+"""What the commands do with a configuration, and the checks that come before any long work."""
+
+import os
+import sys
+import tomllib
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pofd_jax
+from pofd_jax.cli.display import say, tell
+from pofd_jax.config import Config
+from pofd_jax.config.document import dump_toml, unfilled
+from pofd_jax.config.messages import Fault, key_name, refusal
+from pofd_jax.errors import InputError
+from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.physics.counts import Counts
+from pofd_jax.results.folder import atomic_file, atomic_files, check_writable
+from pofd_jax.simulation import SimulatedMap
+from pofd_jax.simulation.write import file_names, write_maps
+
+if TYPE_CHECKING:
+    from pofd_jax.results.fit_result import FitResult
+
+_FIT_CONFIG = "fit.toml"
+
+
+def check_output(file: Path | None, overwrite: bool, *, inputs: Iterable[Path | None]) -> None:
+    """That a file can be written, and is none of the command's own inputs."""
+    if file is None:
+        return
+    if os.path.isdir(file):  # noqa: PTH112
+        raise InputError(f"{file} is a folder: give -o the name of a file.")
+    if os.path.realpath(file) in [os.path.realpath(each) for each in inputs if each]:
+        raise InputError(f"{file} is this command's own input: give -o another place.")
+    check_writable(file.parent, [file.name], overwrite)
+
+
+def write_config(text: str, left: Sequence[str] = (), *, output: Path | None) -> None:
+    """To a file or to standard output; what remains for the user to do goes to standard error."""
+    if output is None:
+        sys.stdout.buffer.write(text.encode())
+        sys.stdout.flush()
+    else:
+        with atomic_file(output) as scratch:
+            scratch.write_text(text, encoding="utf-8")
+        say(f"Wrote {output}")
+    for each in left:
+        tell(f"Not carried over: {each}")
+    if marks := [key_name(key) for key, _ in unfilled(tomllib.loads(text))]:
+        tell(f"Still to be filled in, as the headers do not say: {', '.join(marks)}.")
+
+
+def true_counts(config: Config) -> Counts:
+    if config.counts.parameters is None:
+        remedy = "has no values, which only a fit can do without: give log10_dnds or parameters."
+        raise refusal(config.path, [(["counts"], remedy)])
+    return config.counts
+
+
+def refuse_clustering(config: Config, command: str) -> None:
+    if config.clustering is not None:
+        remedy = f"`pofd {command}` takes the sources as unclustered: remove this section."
+        raise refusal(config.path, [(["clustering"], remedy)])
+
+
+def observed_maps(config: Config) -> list[Map]:
+    refuse_clustering(config, "fit")
+    _require_files(config, True, "has no data to fit: give its `file`, or run `pofd simulate`.")
+    return [sky for sky in config.maps if isinstance(sky, Map)]
+
+
+def planned_maps(config: Config) -> list[PlannedMap]:
+    _require_files(
+        config, False, "is observed: give it area, pixel, beam and noise, and no `file`."
+    )
+    missing: list[Fault] = [
+        (["maps", index, key], f'is needed to simulate: give it, like {key} = "{example}".')
+        for index, table in enumerate(config.resolved()["maps"])
+        for key, example in (("area", "10 deg2"), ("pixel", "6 arcsec"))
+        if key not in table
+    ]
+    if missing:
+        raise refusal(config.path, missing)
+    return [sky for sky in config.maps if isinstance(sky, PlannedMap)]
+
+
+def _require_files(config: Config, wanted: bool, remedy: str) -> None:
+    for index, table in enumerate(config.resolved()["maps"]):
+        if ("file" in table) != wanted:
+            raise refusal(config.path, [(["maps", index], remedy)])
+
+
+def fit_and_save(config: Config, maps: Sequence[Map], folder: Path, overwrite: bool) -> "FitResult":
+    result = pofd_jax.fit(
+        config.counts,
+        maps,
+        priors=config.priors,
+        progress=sys.stderr.isatty(),
+        **config.fit_options,
+    )
+    result.save(folder, overwrite=overwrite, config=config.resolved())
+    return result
+
+
+def simulated(config: Config) -> list[SimulatedMap]:
+    counts, maps, seed = true_counts(config), planned_maps(config), config.fit_options["seed"]
+    return pofd_jax.simulate(counts, maps, seed=seed, clustering=config.clustering)
+
+
+def check_simulation_folder(config: Config, folder: Path, overwrite: bool) -> None:
+    names = [name for each in file_names(planned_maps(config)) for name in each.values()]
+    check_output(folder / _FIT_CONFIG, True, inputs=[config.path])
+    check_writable(folder, [*names, _FIT_CONFIG], overwrite)
+
+
+def write_simulation(config: Config, maps: Sequence[SimulatedMap], folder: Path) -> list[str]:
+    """Write the maps and a configuration that needs nothing outside the folder; list the files."""
+    given = config.resolved()
+    if given["counts"]["model"] == "table":
+        given["counts"] = {
+            "model": "broken_power_law",
+            "nodes": [f"{node!r} Jy" for node in config.counts.nodes],
+            "log10_dnds": config.counts.values.tolist(),
+            "fixed": config.counts.fixed,
+        }
+    given["counts"]["fixed"] = given["counts"]["fixed"] or None
+    remark = f"Fits the maps simulated from {config.path.name}. The counts below are the truth."
+    if given.pop("clustering", None):
+        remark += " The sources are clustered, which this fit ignores."
+    with atomic_files(folder) as scratch:
+        document = given | {"maps": write_maps(maps, scratch)}
+        (scratch / _FIT_CONFIG).write_text(dump_toml(document, remark), encoding="utf-8")
+        return sorted(path.name for path in scratch.iterdir())
