@@ -11,7 +11,7 @@ from astropy.io import fits
 from pofd_jax.errors import InputError
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.skymap import Map, PlannedMap
-from pofd_jax.physics.beam import Beam, GaussianBeam, ImageBeam
+from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
 from pofd_jax.simulation.survey import SimulatedMap
 
 _SAMPLES_PER_FWHM = 10
@@ -25,7 +25,7 @@ def file_names(maps: Sequence[Map | PlannedMap]) -> list[dict[str, str]]:
     named, taken = [], set[str]()
     for sky in maps:
         endings = {"map": ".fits", "catalogue": "_catalogue.ecsv"}
-        if type(sky.beam) is not GaussianBeam:
+        if type(_unchopped(sky.beam)) is not GaussianBeam:
             endings["beam"] = "_beam.fits"
         if sky.filter is not None and sky.filter.kernel is not None:
             endings["kernel"] = "_kernel.fits"
@@ -57,22 +57,31 @@ def _write(simulated: SimulatedMap, folder: Path, names: dict[str, str]) -> dict
     _map_file(sky).writeto(folder / names["map"])
     simulated.catalogue.write(folder / names["catalogue"], format="ascii.ecsv")
     table: dict[str, Any] = {"name": sky.name, "file": names["map"], "error": "error"}
-    if "beam" in names:
-        image, keys = _beam_image(sky.beam, sky.pixel)
+    single = _unchopped(sky.beam)
+    if type(single) is GaussianBeam:
+        table["beam"] = _gaussian_table(single)
+    else:
+        image, keys = _beam_image(single, sky.pixel)
         image.writeto(folder / names["beam"])
         table["beam"] = {"file": names["beam"], **keys}
-    else:
-        table["beam"] = _gaussian_table(sky.beam)
+    if isinstance(sky.beam, ChoppedBeam):
+        throw, angle = _text(sky.beam.throw, "arcsec"), _text(sky.beam.angle, "deg")
+        table["beam"]["chop"] = {"throw": throw, "angle": angle}
     if sky.filter:
         table["filter"] = _filter_table(sky.filter)
         if "kernel" in names:
-            fits.writeto(folder / names["kernel"], sky.filter.kernel)
+            kernel = sky.filter.kernel  # one line of pixels would not be read as an image
+            fits.writeto(folder / names["kernel"], np.pad(kernel, int(1 in kernel.shape)))
             table["filter"]["kernel"] = names["kernel"]
     if sky.fit_noise is not None:
         table["fit_noise"] = sky.fit_noise
     if not sky.fit_offset:
         table["fit_offset"] = False
     return table
+
+
+def _unchopped(beam: Beam) -> Beam:
+    return beam.beam if isinstance(beam, ChoppedBeam) else beam
 
 
 def _map_file(sky: Map) -> fits.HDUList:
@@ -89,7 +98,7 @@ def _map_file(sky: Map) -> fits.HDUList:
     return fits.HDUList([fits.PrimaryHDU(sky.data.astype(np.float32), header), error])
 
 
-def _gaussian_table(beam: Any) -> dict[str, Any]:
+def _gaussian_table(beam: GaussianBeam) -> dict[str, Any]:
     def widths(values: np.ndarray) -> str | list[str]:
         texts = [_text(value, "arcsec") for value in values]
         return texts if len(texts) > 1 else texts[0]

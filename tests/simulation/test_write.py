@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
-from astropy.io import fits
+import tomli_w
 from astropy.table import Table
 
+from pofd_jax.config import load_config
 from pofd_jax.errors import InputError
-from pofd_jax.files.fits_beam import read_beam
 from pofd_jax.files.fits_map import read_map
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.skymap import PlannedMap, Tier
-from pofd_jax.physics.beam import ChoppedBeam, GaussianBeam, ImageBeam
+from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
 from pofd_jax.physics.counts import BrokenPowerLaw
 from pofd_jax.simulation import simulate
 from pofd_jax.simulation.write import file_names, write_maps
@@ -18,7 +18,17 @@ COUNTS = BrokenPowerLaw([0.005, 0.02, 0.2], [6.0, 5.1, 1.4])
 COARSE = GaussianBeam(22, minor=17, angle=25)(*np.mgrid[-54:55:6.0, -54:55:6.0])
 ANISOTROPIC = Filter(smooth="beam", highpass=100, highpass_across=80, highpass_angle=30)
 
+
+class Sombrero(Beam):
+    fwhm, radius, area = 16.0, 70.0, 300.0
+
+    def __call__(self, east, north):
+        square = (east**2 + north**2 + east * north / 2) / 200
+        return 0.9 * (1 - square / 2) * np.exp(-square)
+
+
 CASES = {
+    "own": {"beam": Sombrero()},
     "plain": {"beam": GaussianBeam(18), "tiers": [Tier(area=0.01, noise=0.002)]},
     "sum": {
         "beam": GaussianBeam(
@@ -34,13 +44,9 @@ CASES = {
 
 
 def read_back(table, folder):
-    keys = dict(table)
-    beam = dict(keys.pop("beam"))
-    beam = read_beam(folder / beam.pop("file"), **beam) if "file" in beam else GaussianBeam(**beam)
-    filtering = dict(keys.pop("filter", {}))
-    if "kernel" in filtering:
-        filtering["kernel"] = fits.getdata(folder / filtering["kernel"])
-    return read_map(folder / keys.pop("file"), beam=beam, filter=Filter(**filtering), **keys)
+    counts = {"model": "broken_power_law", "nodes": ["5 mJy", "200 mJy"]}
+    (folder / "fit.toml").write_text(tomli_w.dumps({"counts": counts, "maps": [table]}))
+    return load_config(folder / "fit.toml").maps[0]
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -73,7 +79,7 @@ def test_a_gaussian_map_needs_no_table_and_is_never_replaced(tmp_path):
 
 
 def test_file_names_stay_in_the_folder_and_apart():
-    beam = ChoppedBeam(GaussianBeam(18), 50)
+    beam = Sombrero()
     names = ["a", "A", "a_beam", "../deep field", "…"]
     named = file_names([PlannedMap(beam=beam, noise=1, name=name) for name in names])
     stems = [files["map"].removesuffix(".fits") for files in named]
