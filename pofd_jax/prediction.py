@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_TRANSFORM
-from pofd_jax.maps.prepare import prepare
+from pofd_jax.maps.prepare import prepare, with_confusion
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.physics import forward
 from pofd_jax.physics.counts import Counts, dnds_at
@@ -49,7 +49,7 @@ class ForwardModel(eqx.Module):
     first: int = eqx.field(static=True)
 
     def __init__(self, counts: Counts, map: Map | PlannedMap) -> None:
-        sky = prepare(map)
+        sky = prepare(with_confusion(map, counts) if isinstance(map, PlannedMap) else map)
         basis = FluxBasis(panel_edges(counts.nodes, counts.panel_width / 2), 7)
         profile = beam_profile(sky.beam)
         table = SignalTable.of(basis.flux, dnds_at(counts, basis.flux) * basis.weights, profile)

@@ -23,7 +23,7 @@ def fit_warnings(
             "noise, the beam and the units, or try fewer nodes or other starting values."
         )
     for index in range(len(problem.maps)):
-        zones = [zone for zone in problem.zones if zone.map == index]
+        zones = problem.zones_of(index)
         for check in (_too_bright, _too_negative, _unbinned):
             if message := check(problem, index, zones, expected):
                 warnings.append(f"{problem.maps[index].name}: {message}")

@@ -38,7 +38,12 @@ def derivatives(posterior: Posterior, theta: Array) -> tuple[tuple[Array, Array]
 
 
 def linearise(posterior: Posterior, theta: np.ndarray) -> Linearisation:
-    (jacobian, slopes), (expected, residuals) = jax.device_get(derivatives(posterior, theta))
+    return assemble(posterior, derivatives(posterior, theta))
+
+
+def assemble(posterior: Posterior, found: tuple[tuple[Array, Array], ...]) -> Linearisation:
+    """From the output of `derivatives`."""
+    (jacobian, slopes), (expected, residuals) = jax.device_get(found)
     weight, observed = jax.device_get((posterior.weight, posterior.observed))
     gradient = (weight * (1 - observed / expected)) @ jacobian + residuals @ slopes
     fisher = (jacobian.T * (weight / expected)) @ jacobian + slopes.T @ slopes

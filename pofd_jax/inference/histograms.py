@@ -65,14 +65,60 @@ class BeamBins:
         return replace(self, grid=grid, zones=zones)
 
 
-def choose_bins(
+@dataclass(frozen=True, eq=False)
+class Needs:
+    """What the maps with one beam need of a grid. Lengths after `rms` are in units of `step`.
+
+    Attributes:
+        low, high, core: As for `choose_grid`.
+        coarseness: For each (map, zone), how many steps its own step may be.
+        origins: For each map, where its bins are narrowest.
+    """
+
+    beam: Beam
+    step: float
+    rms: float
+    low: float
+    high: float
+    core: float
+    coarseness: dict[tuple[int, int], int]
+    origins: dict[int, float]
+
+    def bins(self, start: int, widening: int = 1) -> BeamBins:
+        """The bins, from place `start` in the vector, on a period `widening` times the usual."""
+        unit = choose_grid(1.0, self.low, self.high, self.core, _MOST_POINTS)
+        zones = []
+        for key, width in sorted(self.coarseness.items(), key=lambda item: item[::-1]):
+            origin = round(self.origins[key[0]] / width)
+            below = _widening(origin - int(np.ceil(unit.low / width)))
+            above = _widening(int(unit.high / width) - origin)
+            edges = origin + np.concatenate([-below[:0:-1], above])
+            zones.append(ZoneBins(*key, width, edges, width * self.step, start))
+            start += len(edges)
+        grid = Grid(self.step, widening * unit.size, unit.low * self.step, unit.high * self.step)
+        return BeamBins(self.beam, grid, self.rms, tuple(zones))
+
+    def shared_with(self, others: Sequence["Needs"]) -> "Needs":
+        """Needs that cover the others' too, so that all their models have arrays of one shape."""
+        return replace(
+            self,
+            low=min(each.low for each in others),
+            high=max(each.high for each in others),
+            core=max(each.core for each in others),
+            coarseness={
+                key: min(each.coarseness[key] for each in others) for key in self.coarseness
+            },
+            origins=others[0].origins,
+        )
+
+
+def grid_needs(
     maps: dict[int, PreparedMap],
     extents: Sequence[Extent],
     table: SignalTable,
     noise_scale: dict[tuple[int, int], float],
-    start: int,
-) -> BeamBins:
-    """Bins for maps (by index) with one beam, whose sources are about those of `table`.
+) -> Needs:
+    """For maps (by index) with one beam, whose sources are about those of `table`.
 
     Each zone's step is the one at which its φ has died, about half the width of its sharpest
     feature. `noise_scale` is the least factor expected on the noise of each (map, zone).
@@ -88,26 +134,21 @@ def choose_bins(
         for index, sky in maps.items()
         for place, zone in enumerate(sky.zones)
     }
-    step = 2 ** (np.floor(8 * np.log2(min(steps.values()))) / 8)  # the same for nearly equal maps
+    step = float(2 ** (np.floor(8 * np.log2(min(steps.values()))) / 8))  # one for like maps
     own = [extents[index] for index in maps]
     widest = max(max(extent.rms) for extent in own)
-    core = 6 * widest + max(abs(extent.core) for extent in own)
     low = min(min(extent.low, extent.core - 5 * widest) for extent in own)
     high = max(max(extent.high, extent.core + 5 * widest) for extent in own)
-    grid = choose_grid(step, low - widest, 1.02 * high + widest, core, _MOST_POINTS)
-
-    coarseness = {key: min(_COARSEST, 2 ** int(np.log2(own / step))) for key, own in steps.items()}
-    zones = []
-    for key in sorted(coarseness, key=coarseness.__getitem__):
-        width = coarseness[key] * step
-        origin = round(extents[key[0]].core / width)
-        below = _widening(origin - int(np.ceil(grid.low / width)))
-        above = _widening(int(grid.high / width) - origin)
-        edges = origin + np.concatenate([-below[:0:-1], above])
-        zones.append(ZoneBins(*key, coarseness[key], edges, width, start))
-        start += len(edges)
-    beam = next(iter(maps.values())).beam
-    return BeamBins(beam, grid, min(min(extent.rms) for extent in own), tuple(zones))
+    return Needs(
+        beam=next(iter(maps.values())).beam,
+        step=step,
+        rms=min(min(extent.rms) for extent in own),
+        low=(low - widest) / step,
+        high=(1.02 * high + widest) / step,
+        core=(6 * widest + max(abs(extent.core) for extent in own)) / step,
+        coarseness={k: min(_COARSEST, 2 ** int(np.log2(each / step))) for k, each in steps.items()},
+        origins={index: extents[index].core / step for index in maps},
+    )
 
 
 def _widening(last: int) -> np.ndarray:

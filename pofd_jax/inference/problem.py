@@ -10,7 +10,7 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.inference.extent import Extent, measured_extent, predicted_extent
-from pofd_jax.inference.histograms import BeamBins, ZoneBins, choose_bins, count_pixels
+from pofd_jax.inference.histograms import BeamBins, Needs, ZoneBins, count_pixels, grid_needs
 from pofd_jax.inference.model import HistogramModel, build_model
 from pofd_jax.inference.parameters import Block, Layout, Values
 from pofd_jax.inference.posterior import Posterior
@@ -42,6 +42,10 @@ class Problem:
         """Every zone's bins, in the order of the vector."""
         return [zone for beam in self.bins for zone in beam.zones]
 
+    def zones_of(self, index: int) -> list[ZoneBins]:
+        """The bins of one map's zones, deepest first."""
+        return sorted((z for z in self.zones if z.map == index), key=lambda zone: zone.zone)
+
     @property
     def start(self) -> np.ndarray:
         return self.posterior.layout.pack(self.posterior.layout.defaults)
@@ -67,6 +71,7 @@ def build_problem(
     *,
     guide: Values | None = None,
     refine: int = 0,
+    bins: Sequence[BeamBins] | None = None,
 ) -> Problem:
     """Bin the maps and build their model, scaled by the paper's beam-area rule.
 
@@ -74,51 +79,91 @@ def build_problem(
 
     Args:
         guide: Values to choose the grids by, instead of a rough guess from the data.
-        refine: How many times to halve the panels and widen the guard band.
+        refine: How many times to halve the panels and double the period.
+        bins: Those of another problem on the same maps, to use instead.
     """
-    _check(counts, maps, priors)
-    basis = FluxBasis(panel_edges(counts.nodes, counts.panel_width / 2**refine), _ORDER)
-    planned = maps[0].values is None
+    outline = _Outline(counts, maps, priors, guide, refine)
+    return outline.problem(bins or _lay_out(outline.needs, 2**refine))
 
-    def table(sky: PreparedMap, dnds: np.ndarray) -> SignalTable:
-        return SignalTable.of(basis.flux, dnds * basis.weights, beam_profile(sky.beam))
 
-    if planned:
-        dnds = dnds_at(counts, basis.flux)
-        extents = [predicted_extent(sky, table(sky, dnds)) for sky in maps]
-    else:
-        extents = [measured_extent(sky) for sky in maps]
-    scales = Scales(maps, extents)
-    rough = scales.rough_counts(basis)
-    free_noise = _free_noise(maps)
-    noise = np.where(free_noise, 0.9, 1.0)
-    if guide is not None:
-        dnds = dnds_at(counts.with_parameters(guide["counts"]), basis.flux)
-        noise = noise * np.asarray(guide["noise"])
-    elif not planned:
-        dnds = rough(basis.flux)
-
-    keys = [(index, zone) for index, sky in enumerate(maps) for zone in range(len(sky.zones))]
-    noise_scale = dict(zip(keys, noise, strict=True))
-    bins: list[BeamBins] = []
-    for beam in dict.fromkeys(sky.beam for sky in maps):
-        sharing = {index: sky for index, sky in enumerate(maps) if sky.beam == beam}
-        start = bins[-1].zones[-1].span.stop if bins else 0
-        signals = table(next(iter(sharing.values())), dnds)
-        chosen = choose_bins(sharing, extents, signals, noise_scale, start)
-        bins.append(replace(chosen, grid=replace(chosen.grid, size=chosen.grid.size * 2**refine)))
-
-    block = counts_block(counts, scales, rough)
-    layout = Layout([block, _noise_block(maps, free_noise), _offset_block(maps, extents)])
-    model = build_model(counts.with_parameters(block.values), basis, maps, bins, free_noise)
-    zones = [zone for beam in bins for zone in beam.zones]
-    weight = np.concatenate([np.full(len(z.steps), 1 / maps[z.map].beam_pixels) for z in zones])
-    observed = expected_pixels(model, layout.defaults) if planned else count_pixels(maps, zones)
-    posterior = Posterior(model, layout, *jax.device_put((observed, weight)), tuple(priors))
-    return Problem(tuple(maps), tuple(extents), basis, tuple(bins), posterior)
+def build_alike(
+    counts: Counts, surveys: Sequence[Sequence[PreparedMap]], priors: Sequence[Prior] = ()
+) -> list[Problem]:
+    """A problem for each survey, with arrays of one shape wherever the zones correspond."""
+    outlines = [_Outline(counts, maps, priors) for maps in surveys]
+    problems = []
+    for outline in outlines:
+        alike = [other.needs for other in outlines if other.pattern == outline.pattern]
+        slots = zip(outline.needs, zip(*alike, strict=True), strict=True)
+        problems.append(outline.problem(_lay_out([own.shared_with(rest) for own, rest in slots])))
+    return problems
 
 
 expected_pixels = eqx.filter_jit(HistogramModel.expected)
+
+
+class _Outline:
+    """What can be settled about a problem before its bins are."""
+
+    def __init__(
+        self,
+        counts: Counts,
+        maps: Sequence[PreparedMap],
+        priors: Sequence[Prior],
+        guide: Values | None = None,
+        refine: int = 0,
+    ) -> None:
+        _check(counts, maps, priors)
+        self.maps, self.priors = tuple(maps), tuple(priors)
+        self.basis = FluxBasis(panel_edges(counts.nodes, counts.panel_width / 2**refine), _ORDER)
+        self.planned = maps[0].values is None
+        if self.planned:
+            dnds = dnds_at(counts, self.basis.flux)
+            self.extents = tuple(predicted_extent(sky, self._signals(sky, dnds)) for sky in maps)
+        else:
+            self.extents = tuple(measured_extent(sky) for sky in maps)
+        scales = Scales(maps, self.extents)
+        rough = scales.rough_counts(self.basis)
+        noise = np.where(_free_noise(maps), 0.9, 1.0)
+        if guide is not None:
+            dnds = dnds_at(counts.with_parameters(guide["counts"]), self.basis.flux)
+            noise = noise * np.asarray(guide["noise"])
+        elif not self.planned:
+            dnds = rough(self.basis.flux)
+
+        keys = [(index, zone) for index, sky in enumerate(maps) for zone in range(len(sky.zones))]
+        noise_scale = dict(zip(keys, noise, strict=True))
+        self.needs = []
+        for beam in dict.fromkeys(sky.beam for sky in maps):
+            sharing = {index: sky for index, sky in enumerate(maps) if sky.beam == beam}
+            signals = self._signals(next(iter(sharing.values())), dnds)
+            self.needs.append(grid_needs(sharing, self.extents, signals, noise_scale))
+        self.pattern = [list(needs.coarseness) for needs in self.needs]
+
+        block = counts_block(counts, scales, rough)
+        self.counts = counts.with_parameters(block.values)
+        self.layout = Layout([block, _noise_block(maps), _offset_block(maps, self.extents)])
+
+    def _signals(self, sky: PreparedMap, dnds: np.ndarray) -> SignalTable:
+        return SignalTable.of(self.basis.flux, dnds * self.basis.weights, beam_profile(sky.beam))
+
+    def problem(self, bins: Sequence[BeamBins]) -> Problem:
+        maps, layout = self.maps, self.layout
+        model = build_model(self.counts, self.basis, maps, bins, _free_noise(maps))
+        zones = [zone for beam in bins for zone in beam.zones]
+        weight = np.concatenate([np.full(len(z.steps), 1 / maps[z.map].beam_pixels) for z in zones])
+        observed = (
+            expected_pixels(model, layout.defaults) if self.planned else count_pixels(maps, zones)
+        )
+        posterior = Posterior(model, layout, *jax.device_put((observed, weight)), self.priors)
+        return Problem(maps, self.extents, self.basis, tuple(bins), posterior)
+
+
+def _lay_out(needs: Sequence[Needs], widening: int = 1) -> list[BeamBins]:
+    bins: list[BeamBins] = []
+    for each in needs:
+        bins.append(each.bins(bins[-1].zones[-1].span.stop if bins else 0, widening))
+    return bins
 
 
 def _check(counts: Counts, maps: Sequence[PreparedMap], priors: Sequence[Prior]) -> None:
@@ -140,7 +185,8 @@ def _free_noise(maps: Sequence[PreparedMap]) -> np.ndarray:
     return np.array([i != deepest if free is None else free for i, free in enumerate(choices)])
 
 
-def _noise_block(maps: Sequence[PreparedMap], free: np.ndarray) -> Block:
+def _noise_block(maps: Sequence[PreparedMap]) -> Block:
+    free = _free_noise(maps)
     labels = [f"noise of {sky.name}, zone {i}" for sky in maps for i in range(len(sky.zones))]
     return Block("noise", labels, np.ones(len(free)), np.tile(_NOISE_BOUNDS, (len(free), 1)), free)
 

@@ -14,6 +14,7 @@ from pofd_jax.inference.model import HistogramModel
 from pofd_jax.inference.optimise import BestFit, best_fit
 from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.problem import Problem, build_problem, expected_pixels
+from pofd_jax.inference.score_covariance import sensitivities
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.physics.counts import Counts
 
@@ -88,7 +89,9 @@ def solve(
 def with_errors(problem: Problem, best: BestFit, errors: Errors) -> Solution:
     """From the best fit under the beam-area rule to the one under the chosen errors."""
     if errors == "calibrated":
-        problem = replace(problem, posterior=calibrate(problem, best.theta))
+        local = linearise(problem.posterior, best.theta)
+        slopes = sensitivities(problem.posterior, best.theta)
+        problem = replace(problem, posterior=calibrate(problem, local, slopes))
         best = best_fit(problem.posterior, best.centre, near=True)
     local = linearise(problem.posterior, best.theta)
     return Solution(

@@ -81,7 +81,7 @@ def counts_block(counts: Counts, scales: Scales, rough: Curve) -> Block:
                 f"the value of {name}, {given[index]:g}, is outside its bounds {list(pair)}: "
                 "change one or the other."
             )
-    values = _follow(counts, rough, bounds) if counts.parameters is None else given
+    values = nearest_parameters(counts, rough, bounds) if counts.parameters is None else given
     return Block("counts", counts.names, values, bounds, free)
 
 
@@ -101,13 +101,13 @@ def _default_bounds(counts: Counts, scales: Scales) -> np.ndarray:
     return np.array([by_name.get(name, [np.nan, np.nan]) for name in counts.names])
 
 
-def _follow(counts: Counts, rough: Curve, bounds: np.ndarray) -> np.ndarray:
+def nearest_parameters(counts: Counts, curve: Curve, bounds: np.ndarray) -> np.ndarray:
     """The parameters that bring the model nearest to a curve."""
     inset = 0.02 * np.ptp(bounds, axis=1)
     inner = (bounds[:, 0] + inset, bounds[:, 1] - inset)
     if isinstance(counts, NodeCounts):
-        return np.clip(np.log10(rough(np.array(counts.nodes))), *inner)
+        return np.clip(np.log10(curve(np.array(counts.nodes))), *inner)
     flux = np.geomspace(counts.nodes[0], counts.nodes[-1], 40)
-    target = np.log10(rough(flux))
+    target = np.log10(curve(flux))
     misfit = jax.jit(lambda parameters: counts.log10_shape(flux, parameters) - target)
     return least_squares(lambda trial: np.array(misfit(trial)), bounds.mean(axis=1), bounds=inner).x

@@ -13,6 +13,7 @@ from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.maps.window import pixel_key, windowed_beam
 from pofd_jax.maps.zones import split_into_zones
 from pofd_jax.physics.beam import FWHM_PER_SIGMA, Beam, ChoppedBeam, ImageBeam
+from pofd_jax.physics.counts import Counts
 from pofd_jax.quantities import pixel_area
 
 _HOPELESS = 1000.0  # times the median noise: such pixels would only swamp their neighbours
@@ -52,6 +53,14 @@ def prepare(map: Map | PlannedMap, *, max_zones: int = 12) -> PreparedMap:
     return replace(
         prepared, zones=zones, values=values, labels=labels, notes=(*map.notes, *notes, *more)
     )
+
+
+def with_confusion(map: PlannedMap, counts: Counts) -> PlannedMap:
+    """A matched filter that was given no confusion gets that of these counts, clipped at 5σ."""
+    if not (map.filter and map.filter.smooth == "matched" and map.filter.confusion is None):
+        return map
+    confusion = float(counts.confusion_noise(windowed_beam(map.beam, map.pixel), clip=5))
+    return replace(map, filter=replace(map.filter, confusion=confusion))
 
 
 def filter_kernel(map: Map | PlannedMap) -> np.ndarray:

@@ -1,0 +1,149 @@
+"""J: the covariance of scores that are summed over a survey's correlated pixels.
+
+It has two parts. Sources taken one at a time give a part that follows exactly from the model, and
+that is nearly all of J where sources are few. The rest, from noise and overlaps, is measured on the
+map, and is trusted as far as the map has sources and area enough to measure it with.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from pofd_jax.inference.copula import neighbour_covariance
+from pofd_jax.inference.correlation import pair_sums
+from pofd_jax.inference.histograms import ZoneBins
+from pofd_jax.inference.posterior import Posterior
+from pofd_jax.inference.problem import Problem
+from pofd_jax.maps.prepared import PreparedMap
+from pofd_jax.physics.profile import beam_profile
+from pofd_jax.quantities import pixel_area
+
+# Of the covariance that uncorrelated pixels would give: what is expected of a pixel's own noise
+# beyond the one-source part, and the least that is believed.
+_OWN_NOISE = 0.3
+_LEAST = 0.1
+
+
+class Sensitivities(NamedTuple):
+    """The expected pixels (bins,), the counts (columns,), and the former's slopes.
+
+    `by_counts` (bins, columns) is at a fixed mean, and `by_mean` (bins,) is per Jy/beam.
+    """
+
+    expected: Array
+    dnds: Array
+    by_counts: Array
+    by_mean: Array
+
+
+@jax.jit
+def sensitivities(posterior: Posterior, theta: Array) -> Sensitivities:
+    model, values = posterior.model, posterior.layout.unpack(theta)
+    dnds = model.dnds(values["counts"])
+    means = model.means(dnds, values)
+    expected, slope = jax.linearize(
+        lambda dnds, shift: model.expected_at(dnds, [mean + shift for mean in means], values),
+        dnds,
+        0.0,
+    )
+    unit = np.eye(len(dnds) + 1)
+    slopes = jax.vmap(slope, out_axes=1)(unit[:, :-1], unit[:, -1])
+    return Sensitivities(expected, dnds, slopes[:, :-1], slopes[:, -1])
+
+
+def score_covariance(
+    problem: Problem,
+    slopes: Sensitivities,
+    scores: np.ndarray,
+    samples: Sequence[PreparedMap] | None = None,
+) -> np.ndarray:
+    """The covariance of `scores.T @ histograms`, for a table of shape (bins, n) of full rank.
+
+    Args:
+        samples: For planned maps, simulated ones with the same zones, of any size.
+    """
+    expected, dnds, by_counts, by_mean = jax.device_get(slopes)
+    flux, sources = problem.basis.flux, dnds * problem.basis.weights
+    size = scores.shape[1]
+    single, measured, independent, neighbours = np.zeros((4, size, size))
+    shots, patches = [], []
+    for index, sky in enumerate(problem.maps):
+        sample = sky if samples is None else samples[index]
+        zones = problem.zones_of(index)
+        table = _pixel_scores(sky, zones, scores, expected, by_mean)
+        independent += (table.T * expected) @ table
+        neighbours += neighbour_covariance(sample, zones, table, expected)
+
+        # What one source in a zone adds to the summed scores, with its part of the mean put back.
+        area = pixel_area(sky.pixel) / 3600**2
+        pixels = np.array([zone.pixels for zone in sky.zones])
+        mean = flux * beam_profile(sky.beam).moment(1)
+        change = by_counts / problem.basis.weights + np.outer(by_mean, mean)
+        effect = np.stack([change[zone.span].T @ table[zone.span] for zone in zones])
+        effect /= area * pixels[:, None, None]
+
+        scale = pixels / [zone.pixels for zone in sample.zones]
+        for zone, factor in zip(zones, np.sqrt(scale), strict=True):
+            table[zone.span] *= factor
+        sums = pair_sums(sample, zones, table)
+        overlap = area * sums.overlap * np.sqrt(np.outer(scale, scale))
+        single += np.einsum("yz,yci,zcj,c->ij", overlap, effect, effect, sources, optimize=True)
+        measured += sums.covariance
+        number = np.outer(area * pixels * scale, sources)
+        shots.append((effect * number[..., None] ** 0.25).reshape(-1, size))
+        patches.append(sums.windows)
+
+    guess = _OWN_NOISE * independent + neighbours
+    return _blend(single, guess, measured, independent, np.concatenate(shots), sum(patches))
+
+
+def _pixel_scores(
+    sky: PreparedMap,
+    zones: Sequence[ZoneBins],
+    scores: np.ndarray,
+    expected: np.ndarray,
+    by_mean: np.ndarray,
+) -> np.ndarray:
+    """What one pixel of this map adds to the summed scores, by its bin, with a mean of zero.
+
+    Where the map's own mean is taken as zero, each pixel also shifts all the others.
+    """
+    table = np.zeros_like(scores)
+    shift = sum(by_mean[zone.span] @ scores[zone.span] for zone in zones)
+    shift = shift * (not sky.fit_offset) / sum(zone.pixels for zone in sky.zones)
+    for zone in zones:
+        centres = np.append((zone.edges[1:] + zone.edges[:-1]) / 2, zone.edges[-1])
+        part = scores[zone.span] - np.outer(centres, shift)
+        table[zone.span] = part - np.average(part, axis=0, weights=expected[zone.span])
+    return table
+
+
+def _blend(
+    single: np.ndarray,
+    guess: np.ndarray,
+    measured: np.ndarray,
+    independent: np.ndarray,
+    shots: np.ndarray,
+    patches: float,
+) -> np.ndarray:
+    """J from its one-source part, a guess at the rest, and its whole value on the map.
+
+    The guess and the measurement are weighted by their variances, element by element, on axes that
+    part the combinations with few sources from those with many. The measurement has shot noise,
+    whose variance in element (i, j) is Σ shots_i² shots_j², and the noise of few patches.
+    """
+    sizes, axes = np.linalg.eigh(independent)
+    roots = np.sqrt(np.maximum(sizes, 1e-12 * sizes[-1]))
+    unit = shots @ (axes / roots)
+    _, turn = np.linalg.eigh((unit.T * np.sum(unit**2, axis=1)) @ unit)
+    to_unit, from_unit = (axes / roots) @ turn, (axes * roots) @ turn
+    single, guess, measured = (to_unit.T @ each @ to_unit for each in (single, guess, measured))
+
+    squares, total, doubt = (unit @ turn) ** 2, np.diag(single + guess), 0.7 * (np.diag(guess) + 1)
+    noise = squares.T @ squares + np.outer(total, total) / patches
+    trust = 1 / (1 + noise / np.outer(doubt, doubt))
+    sizes, axes = np.linalg.eigh(guess + trust * (measured - single - guess))
+    return from_unit @ (single + (axes * np.maximum(sizes, _LEAST)) @ axes.T) @ from_unit.T

@@ -1,0 +1,1 @@
+"""Surveys that do not exist yet: forecasts, sweeps, and fits of many simulations."""
