@@ -31,6 +31,11 @@ def trim_wings(image: np.ndarray, name: str) -> tuple[np.ndarray, float]:
     width = float(np.sqrt(4 / np.pi * lobe.sum()))
     radius = np.hypot(*(np.indices(image.shape) - centre[:, None, None]))
     noise = _asymmetry(image, known, centre, radius, width)
+    if noise > 0.1 * image.max():
+        raise InputError(
+            f"the peak of {name} is only {image.max() / noise:.1f} times its noise: give a deeper "
+            "image of the beam, or its `fwhm`."
+        )
     if noise < _NEGLIGIBLE * image.max():
         return _crop(image, np.abs(image) > _NEGLIGIBLE * image.max()), float(image.sum())
     if noise > _NOISY_CORE * image.max():

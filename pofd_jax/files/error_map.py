@@ -54,7 +54,7 @@ def true_noise(
     grows = _grows(ratio, signal / _local_mean(errors, 3), _bright(signal), scatter)
     if scatter < _CLEAN and not grows:
         return []
-    local = law is None or _patchiness(ratio, signal < 0) > 0.08
+    local = law is None or _is_patchy(ratio, signal < 0)
     if not grows:
         model = base * _smooth(ratio, signal, scatter) if local else base
         if _scatter_is_real(values, errors, model):
@@ -73,8 +73,10 @@ def true_noise(
         part = np.where(used, np.float32(typical), np.nan)
         if law is not None and coverage is not None:
             part[used] = law(coverage[wide][used])
-        if local:
-            part *= _smooth(error[wide] / part, _signal(data[wide], beam_width), scatter)
+        ratio, signal = error[wide] / part, _signal(data[wide], beam_width)
+        if law is None or _is_patchy(ratio, signal < 0):
+            part *= _smooth(ratio, signal, scatter)
+            local = True
         result[wide][inner] = part[inner]
         spikes[wide][inner] = _glitches(data[wide], error[wide], part, beam_width)[inner]
     error[:] = result
@@ -181,18 +183,18 @@ def _coverage_law(
     return lambda at: np.sqrt(np.interp(np.log(at), places, levels) / at).astype(np.float32)
 
 
-def _patchiness(ratio: np.ndarray, faint: np.ndarray) -> float:
-    """How much the variance differs from block to block, beyond what its scatter explains."""
+def _is_patchy(ratio: np.ndarray, faint: np.ndarray) -> bool:
+    """Whether the variance is off by over 8% in blocks, beyond what its scatter explains."""
     rows, columns = np.nonzero(faint)
     block = rows // (2 * _CELL) * ratio.shape[1] + columns // (2 * _CELL)
     variance = np.minimum(ratio[faint].astype(float) ** 2, 9)
     count, total, squares = (np.bincount(block, variance**power) for power in (0, 1, 2))
     full = count >= 40
     if np.count_nonzero(full) < 4:
-        return 0.0
+        return False
     mean = total[full] / count[full]
     chance = (squares[full] / count[full] - mean**2) / (count[full] - 1)
-    return float(np.sqrt(max(0.0, np.mean((mean - 1) ** 2 - chance))))
+    return bool(np.mean((mean - 1) ** 2 - chance) > 0.08**2)
 
 
 def _smooth(error: np.ndarray, signal: np.ndarray, scatter: float) -> np.ndarray:

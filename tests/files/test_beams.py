@@ -100,6 +100,7 @@ def test_the_peak_can_be_left_as_it_is(tmp_path):
     ("image", "cards", "message"),
     [
         (ROUND(WEST, NORTH), NO_WCS, "set `pixel`"),
+        (ROUND(WEST, NORTH) + np.random.default_rng(2).normal(0, 0.3, WEST.shape), {}, "its noise"),
         (-ROUND(WEST, NORTH), {}, "no pixel above zero"),
         (np.fft.ifftshift(ROUND(WEST, NORTH)), {}, "image's edge"),
         (np.where(WEST == 3, np.nan, ROUND(WEST, NORTH)), {}, "blank pixels"),
