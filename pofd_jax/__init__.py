@@ -8,14 +8,18 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
+from pofd_jax.config import load_config
 from pofd_jax.errors import InputError
+from pofd_jax.files.blanks import Circle
 from pofd_jax.files.fits_beam import read_beam
 from pofd_jax.files.fits_map import read_map
 from pofd_jax.fitting import fit
 from pofd_jax.inference.priors import BackgroundPrior, ShotNoisePrior, SmoothnessPrior
+from pofd_jax.likelihood import Likelihood
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
-from pofd_jax.physics.beam import Beam, GaussianBeam, ImageBeam
+from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
+from pofd_jax.physics.clustering import Clustering
 from pofd_jax.physics.counts import (
     BrokenPowerLaw,
     Counts,
@@ -26,5 +30,8 @@ from pofd_jax.physics.counts import (
     Spline,
 )
 from pofd_jax.physics.presets import preset_beam
+from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.prediction import ForwardModel, predict
+from pofd_jax.results.fit_result import FitResult
+from pofd_jax.results.load import load_result
 from pofd_jax.simulation import simulate

@@ -13,6 +13,7 @@ from pofd_jax.results.summary import Summary, numbers, printable
 from pofd_jax.results.text import flux_unit
 
 _MANY = 20  # points of a comparison, beyond which it is drawn as a curve
+_DEPTH = 6.0  # dex below Euclidean counts that the axes follow a cut-off
 _REACH = 1.5  # dex of an error bar that the axes are sure to hold
 
 
@@ -38,7 +39,7 @@ def differential(counts: Table, curves: Summary, others: Sequence[Summary], powe
     for other, colour in zip(others, cycle(OTHERS)):
         x, y = _other(axes, other, colour, power, shift)
         seen.append(y[(x >= nodes[0] - 0.01) & (x <= nodes[-1] + 0.01)])
-    _fit_height(axes, np.concatenate(seen))
+    _fit_height(axes, np.concatenate(seen), _DEPTH + (2.5 - power) * np.ptp(nodes))
     if not power:
         axes.legend(loc="lower left", handlelength=1.6)
     return axes
@@ -49,7 +50,8 @@ def cumulative(curves: Summary) -> Axes:
     flux = np.log10(numbers(curves["flux"]))[:-1]
     _band(axes, flux + shift, curves["log10_number"], 0 * flux, np.ones(len(flux), bool))
     centre, _, high = _spread(curves["log10_number"])
-    _fit_height(axes, np.maximum(np.append(centre, min(high[0], centre[0] + _REACH)), -4))
+    seen = np.append(centre, min(high[0], centre[0] + _REACH))
+    _fit_height(axes, seen, max(centre[0] + 4, _DEPTH))  # down to one source in 10,000 deg²
     return axes
 
 
@@ -110,9 +112,9 @@ def _other(
     return x, y
 
 
-def _fit_height(axes: Axes, seen: np.ndarray) -> None:
+def _fit_height(axes: Axes, seen: np.ndarray, most: float) -> None:
     seen = seen[np.isfinite(seen)]
-    low, high = max(seen.min(), seen.max() - 20), seen.max()  # a cut-off can fall without end
+    low, high = max(seen.min(), seen.max() - most), seen.max()
     margin = max(0.05 * (high - low), 0.1)
     low, high = low - 2 * margin, high + margin
     decade_ticks(axes.yaxis, low, high)

@@ -27,9 +27,9 @@ def overview(result: Result) -> Iterator[Block]:
         ("Errors", {"beam_area": "beam-area rule"}.get(e := summary["best_fit"]["errors"], e)),
     ]
     if sampling:
-        facts.append(("Effective draws", f"{number(sampling['least_ess'], ',.0f')} or more"))
-    if goodness := summary.get("goodness_of_fit"):
-        facts.append(("Goodness of fit", f"p = {number(goodness['p_value'], '.2g')}"))
+        facts.append(("Fewest effective draws", number(sampling["least_ess"], ",.0f")))
+    if (p_value := summary["goodness_of_fit"]["p_value"]) is not None:
+        facts.append(("Goodness of fit", f"p = {p_value:.2g}"))
     yield Facts(facts)
     if sampling:
         yield "Values are posterior medians, with intervals from the 16% to the 84% point."
@@ -110,11 +110,13 @@ def totals(result: Result) -> Iterator[Block]:
 
 def histograms(result: Result) -> Iterator[Block]:
     maps, zones = result.summary["maps"], result.summary["plots"]["histograms"]
-    if goodness := result.summary.get("goodness_of_fit"):
+    if (goodness := result.summary["goodness_of_fit"])["p_value"] is None:
+        yield "Goodness of fit was not tested: the maps are too small, unless a warning says why."
+    else:
         yield (
-            f"Goodness of fit, allowing for correlated pixels: {number(goodness['statistic'])} on "
-            f"{number(goodness['degrees_of_freedom'])} degrees of freedom, "
-            f"p = {number(goodness['p_value'], '.2g')}."
+            "Goodness of fit, on wide bins and allowing for correlated pixels: "
+            f"χ² = {number(goodness['statistic'])} for {goodness['degrees_of_freedom']} degrees of "
+            f"freedom, p = {goodness['p_value']:.2g}."
         )
     yield (
         "Pixels (shaded) and the best fit (line). The axis is linear in the core and logarithmic "
@@ -176,7 +178,7 @@ def correlations(result: Result) -> Iterator[Block]:
     yield picture(posterior_plots.corner(cloud), caption)
     if len(cloud.names) > 1:
         matrix = numbers(result.summary["correlation"]["matrix"])
-        yield Row([posterior_plots.correlation(cloud.names, matrix, "Pearson's correlations.")])
+        yield posterior_plots.correlation(cloud.names, matrix, "Pearson's correlations.")
 
 
 def convergence(result: Result) -> Iterator[Block]:
@@ -231,16 +233,16 @@ def _cloud(result: Result) -> posterior_plots.Cloud:
     if result.posterior is not None and free:
         group, stats = result.posterior["posterior"], result.posterior["sample_stats"]
         by_node = summary["model"]["by_node"]
-        chains = group["log10_dnds"].values[..., free] if by_node else group["parameters"].values
-        draws = chains.reshape(-1, size)
-        diverging = stats["diverging"].values.ravel() > 0 if "diverging" in stats else None
+        chains = np.asarray(group["log10_dnds" if by_node else "parameters"])
+        draws = (chains[..., free] if by_node else chains).reshape(-1, size)
+        diverging = np.asarray(stats["diverging"]).ravel() > 0 if "diverging" in stats else None
     names, best = ([block[index][key] for index in free] for key in ("name", "best"))
     return posterior_plots.Cloud(names, numbers(best), covariance, draws, diverging)
 
 
 def _parameters(title: str, block: list[Summary], note: str = "") -> TextTable:
     rows = [[p["name"], number(p["best"]), interval(p) if p["free"] else "fixed"] for p in block]
-    return TextTable(["Parameter", "Best fit", "68% interval"], rows, title, note)
+    return TextTable(["Parameter", "Best fit", "With 68% errors"], rows, title, note)
 
 
 def _slopes(summary: Summary) -> TextTable:
@@ -254,7 +256,7 @@ def _slopes(summary: Summary) -> TextTable:
         for slope in summary["slopes"]
     ]
     note = "* Next to a node with no lower limit, so it depends on the bounds." * bool(limited)
-    return TextTable(["Between", "Best fit", "68% interval"], rows, "Slopes of log dN/dS", note)
+    return TextTable(["Between", "Best fit", "With 68% errors"], rows, "Slopes of log dN/dS", note)
 
 
 def _confusion(maps: list[Summary]) -> TextTable:

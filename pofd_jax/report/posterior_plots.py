@@ -85,7 +85,8 @@ class _Panels:
         else:
             outlines = contours(self.draws[:: 1 + len(self.draws) // 10_000, [x, y]], list(_SHARES))
             if self.cloud.diverging is not None:
-                self.sheet.dots(cell, *self.draws[self.cloud.diverging][:40, [x, y]].T, RED)
+                diverged = self.draws[self.cloud.diverging][:40]
+                self.sheet.dots(cell, diverged[:, x], diverged[:, y], RED)
         for lines, colour in zip(outlines, _SHARES.values(), strict=True):
             for line in lines:
                 self.sheet.area(cell, line[:, 0], line[:, 1], colour)

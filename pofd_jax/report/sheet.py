@@ -52,8 +52,8 @@ class Sheet:
     ) -> None:
         """Text at a point of a cell, moved by `shift` inches."""
         place = self._inside(cell, [x], [y])[0] + shift
-        style = {"ha": "center", "va": "center", "size": 7.5, "color": GREY} | style
-        self._axes.text(place[0], place[1], printable(text), **style)
+        usual: dict[str, Any] = {"ha": "center", "va": "center", "size": 7.5, "color": GREY}
+        self._axes.text(place[0], place[1], printable(text), **usual | style)
 
     def figure(self) -> Figure:
         for colour, areas in self._areas.items():

@@ -8,12 +8,14 @@ import io
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 from matplotlib.ticker import MaxNLocator
 
 from pofd_jax.report.blocks import Picture
@@ -23,7 +25,8 @@ BLUE, PALE, RED = "#1b64b0", "#b9d3ee", "#c8402f"
 OTHERS = ("#d9820b", "#2a9272", "#9a55b5", "#7a6a55", "#cf5c8e")
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_STYLE = {
+_NO_METADATA: Any = dict.fromkeys(("Date", "Creator", "Type", "Format"))
+_STYLE: Any = {
     "text.parse_math": False,
     "text.hinting": "none",
     "svg.fonttype": "none",
@@ -90,17 +93,13 @@ def picture(figure: Figure | Axes, caption: str) -> Picture:
     whole = figure if isinstance(figure, Figure) else figure.get_figure()
     assert isinstance(whole, Figure)
     buffer = io.BytesIO()
-    whole.savefig(
-        buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Type", "Format"))
-    )
+    whole.savefig(buffer, format="svg", metadata=_NO_METADATA)
     return Picture(buffer.getvalue(), "image/svg+xml", caption)
 
 
 def bitmap(rgba: np.ndarray, caption: str, legend: Sequence[tuple[str, str]] = ()) -> Picture:
     """An image of bytes with its first row at the bottom, as in FITS."""
-    from matplotlib.image import imsave
-
     buffer = io.BytesIO()
     options = {"compress_level": 3}
-    imsave(buffer, rgba[::-1].copy(), format="png", metadata={"Software": None}, pil_kwargs=options)
+    imsave(buffer, rgba[::-1].copy(), format="png", pil_kwargs=options)
     return Picture(buffer.getvalue(), "image/png", caption, legend)

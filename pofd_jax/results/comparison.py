@@ -104,7 +104,7 @@ def _columns(table: Table, where: str) -> Summary:
         floor = 1e-10 * ends["log10_dnds"]
         ends = {key: np.log10(np.maximum(each, floor)) for key, each in ends.items()}
     if (limits := find_column(table, ("upper_limit",))) is not None and logarithmic:
-        limit = np.ma.filled(np.ma.asarray(limits.data, float), np.nan)
+        limit: np.ndarray = np.ma.filled(np.ma.asarray(limits.data, float), np.nan)
         ends["is_limit"] = np.isfinite(limit)
         shift = read(Column([0.0], limits.name))
         ends["log10_dnds"] = np.where(ends["is_limit"], limit + shift, ends["log10_dnds"])

@@ -1,20 +1,22 @@
 """The result of a fit."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any, Self
 
 from pofd_jax.errors import InputError
 from pofd_jax.inference.draws import Draws
+from pofd_jax.inference.goodness import GoodnessOfFit, goodness_of_fit
 from pofd_jax.inference.solve import Solution
 from pofd_jax.quantities import Scalar, to_positive
 from pofd_jax.results.comparison import Other, firas_reference, other_counts, with_fraction
 from pofd_jax.results.fit_summary import FitSummary
 from pofd_jax.results.posterior_file import posterior_tree
 from pofd_jax.results.published import preset_wavelength, published_at, recognised_preset
-from pofd_jax.results.result import RESULT_FILES, Result
+from pofd_jax.results.result import Result
 from pofd_jax.results.summary import plain
 
-FIT_FILES = RESULT_FILES
+_POOR_FIT = 0.01  # p-value
 
 
 class FitResult(Result):
@@ -26,14 +28,16 @@ class FitResult(Result):
     def from_fit(cls, solution: Solution, draws: Draws | None, settings: Mapping[str, Any]) -> Self:
         """`settings` are those of the run: sampler, errors, min_ess, seed, device and the like."""
         parts = FitSummary(solution, draws)
+        goodness, doubts = _goodness(solution)
         heading = cls._heading(
             settings,
             solution.converged and (draws is None or draws.converged),
-            [*solution.warnings, *(draws.warnings if draws else ())],
+            [*solution.warnings, *doubts, *(draws.warnings if draws else ())],
             draws.divergences if draws else 0,
         )
         posterior = None if draws is None else posterior_tree(parts.variables(), draws)
-        result = cls(parts.counts(), plain(heading | parts.entries()), posterior)
+        summary = heading | {"goodness_of_fit": asdict(goodness)} | parts.entries()
+        result = cls(parts.counts(), plain(summary), posterior)
         wavelength = preset_wavelength([recognised_preset(sky) for sky in solution.problem.maps])
         return result.compared_with(*published_at(wavelength), firas=wavelength)
 
@@ -64,3 +68,19 @@ class FitResult(Result):
         if "compare" in report:
             return changed
         return changed.with_summary(comparisons=result.summary["comparisons"])
+
+
+def _goodness(solution: Solution) -> tuple[GoodnessOfFit, list[str]]:
+    """The test and its warning. A test that fails must not lose the fit."""
+    try:
+        test = goodness_of_fit(solution)
+    except (ArithmeticError, MemoryError, ValueError) as error:
+        return GoodnessOfFit(0.0, 0, None), [f"Goodness of fit could not be tested: {error!r}."]
+    if test.p_value is None or not test.p_value < _POOR_FIT:
+        return test, []
+    return test, [
+        f"The model does not describe the histograms: χ² is {test.statistic:.4g} for "
+        f"{test.degrees_of_freedom} degrees of freedom (p = {test.p_value:.2g}), so the counts may "
+        "be further off than their errors say. Look at the residuals, check the noise and the "
+        "beam, and try more nodes, or a high-pass filter against cirrus and clustering."
+    ]

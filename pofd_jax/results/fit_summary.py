@@ -167,7 +167,7 @@ class FitSummary:
             describe_map(sky) | {"mean_level": offset, "confusion_noise": confusion[sky.beam]}
             for sky, offset in zip(maps, parameters["offset"], strict=True)
         ]
-        zones = [zone for each in described for zone in each["zones"]]
+        zones: list[Any] = [zone for each in described for zone in each["zones"]]
         for zone, ratio in zip(zones, parameters["noise"], strict=True):
             keys = [key for key in _COLUMNS if key in ratio]
             zone["noise"] = {key: ratio[key] * zone["given_noise"] for key in keys}

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from astropy.table import Table
+from matplotlib.path import Path
+
+from pofd_jax.report.counts_plots import differential
+from pofd_jax.report.posterior_plots import Cloud, contours, corner, ellipses
+from pofd_jax.report.style import decade_ticks, new_axes
+from pofd_jax.report.survey_plots import Histogram, residuals
+
+COVARIANCE = 0.01 * np.array([[1, -0.95], [-0.95, 1]])
+
+
+def held(outlines, points):
+    return [np.any([Path(x).contains_points(points) for x in each], 0).mean() for each in outlines]
+
+
+def test_contours_and_ellipses_hold_their_share_of_fresh_draws():
+    fitted, fresh = np.random.default_rng(0).multivariate_normal([0.5] * 2, COVARIANCE, (2, 5000))
+    shares = [0.68, 0.95]
+    assert held(contours(fitted, shares), fresh) == pytest.approx(shares, abs=0.025)
+    assert held(ellipses(COVARIANCE, shares), fresh) == pytest.approx(shares, abs=0.02)
+
+
+def test_many_nodes_are_drawn_as_adjacent_pairs():
+    cloud = Cloud([f"n{index}" for index in range(15)], np.zeros(15), np.eye(15))
+    names = [text.get_text() for text in corner(cloud).axes[0].texts]
+    assert [names.count(name) for name in ("n0", "n7", "n14")] == [1, 2, 1]
+
+
+def test_euclidean_counts_are_drawn_flat_with_a_limit_in_place_of_its_median():
+    flux = np.array([0.001, 0.01, 0.1])
+    best = 1 - 2.5 * np.log10(flux)
+    spread = {"best": best, "median": best, "lower": best - 0.1, "upper": best + 0.1}
+    counts = Table({"flux": flux, "upper_limit": [np.nan, np.nan, best[2] + 0.5]} | spread)
+    axes = differential(counts, {"flux": flux, "log10_dnds": spread}, [], 2.5)
+    markers = [line.get_xydata() for line in axes.lines if line.get_linestyle() == "None"]
+    assert axes.get_xlabel() == "S (mJy)"
+    np.testing.assert_allclose(np.concatenate(markers), [[0, 1], [1, 1], [2, 1.5]], atol=1e-12)
+
+
+def test_bins_of_unequal_width_are_drawn_as_a_density_without_the_outside_bin():
+    pixels = [10, 20, 40, 999]
+    zone = Histogram(
+        {"width": 0.002, "edges": [0, 1e-3, 3e-3, 7e-3], "observed": pixels, "expected": pixels}
+    )
+    np.testing.assert_allclose([zone.observed, zone.expected], np.ones((2, 3)))
+
+
+def test_residuals_are_in_poisson_sigma():
+    found = residuals(np.array([1_002_000, 999_000, 0]), np.array([1e6, 1e6, 2]))
+    np.testing.assert_allclose(found, [2, -1, -2], rtol=1e-3)
+
+
+@pytest.mark.parametrize("ends", [(0.1, 0.3), (-0.4, 1.2), (-2.5, 3), (-9, 11)])
+def test_logarithmic_ticks_say_where_they_are(ends):
+    axis = new_axes("", "").xaxis
+    decade_ticks(axis, *ends)
+    plain = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
+    texts = [label.get_text() for label in axis.get_ticklabels()]
+    logs = [np.log10(float(t)) if t.isascii() else int(t[2:].translate(plain)) for t in texts]
+    assert len(logs) >= 2 and logs == pytest.approx(axis.get_ticklocs())
