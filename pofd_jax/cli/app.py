@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import pofd_jax
-from pofd_jax.cli import steps
+from pofd_jax.cli import steps, studies
 from pofd_jax.cli.display import print_result, say, tell, tolerate_any_text
 from pofd_jax.config import load_config
 from pofd_jax.config.affine import convert_affine
@@ -124,6 +124,47 @@ def simulate(config: ConfigFile, output: Folder, overwrite: Overwrite = False) -
     steps.check_simulation_folder(setup, output, overwrite)
     written = steps.write_simulation(setup, steps.simulated(setup), output)
     say(f"Wrote {', '.join(written)} to {output}")
+
+
+@app.command()
+def validate(
+    config: ConfigFile,
+    output: Folder,
+    realisations: Annotated[
+        int, typer.Option("--realisations", "-n", metavar="N", help="How many to simulate and fit.")
+    ] = 200,
+    sampler: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="nuts or metropolis; by default [fit]'s, or else none."),
+    ] = None,
+    goodness_of_fit: Annotated[
+        bool, typer.Option("--goodness-of-fit", help="Also collect each fit's p-value.")
+    ] = False,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Threads of a local run; by default one a core.")
+    ] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Add to a finished run. A broken one always resumes.")
+    ] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Simulate and refit many times: bias, scatter, coverage."""
+    result = studies.validate_and_save(
+        load_config(config),
+        output,
+        realisations=realisations,
+        sampler=sampler,
+        goodness_of_fit=goodness_of_fit,
+        scheduler=scheduler,
+        workers=workers,
+        resume=resume,
+        overwrite=overwrite,
+    )
+    studies.print_study(result, output)
+    raise typer.Exit(0 if result.converged else NOT_CONVERGED)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

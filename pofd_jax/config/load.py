@@ -41,6 +41,11 @@ class Config:
                 self.clustering = sections.clustering.build() if sections.clustering else None
         self.fit_options = sections.fit.options()
 
+    @property
+    def names_sampler(self) -> bool:
+        """Whether [fit] gives a sampler, and does not leave it to the default."""
+        return "sampler" in self._sections.fit.model_fields_set
+
     @cached_property
     def maps(self) -> tuple[Map | PlannedMap, ...]:
         """A `Map` for each section that has a file, and a `PlannedMap` for each that has none."""

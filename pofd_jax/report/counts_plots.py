@@ -20,7 +20,7 @@ _REACH = 1.5  # dex of an error bar that the axes are sure to hold
 def differential(counts: Table, curves: Summary, others: Sequence[Summary], power: float) -> Axes:
     """S^power dN/dS. A node with no lower limit is an arrow, and the curve next to it is dotted."""
     label = f"S^{power:g} dN/dS (Jy^{power - 1:g} deg⁻²)" if power else "dN/dS (deg⁻² Jy⁻¹)"
-    axes, shift = _flux_axes(curves, label)
+    axes, shift = flux_axes(curves, label)
     nodes, flux = np.log10(np.asarray(counts["flux"])), np.log10(numbers(curves["flux"]))
     columns = {name: np.asarray(counts[name]) for name in counts.colnames}
     limit = columns.get("upper_limit", np.full(len(nodes), np.nan)) + power * nodes
@@ -46,7 +46,7 @@ def differential(counts: Table, curves: Summary, others: Sequence[Summary], powe
 
 
 def cumulative(curves: Summary) -> Axes:
-    axes, shift = _flux_axes(curves, "N(>S) (deg⁻²)")
+    axes, shift = flux_axes(curves, "N(>S) (deg⁻²)")
     flux = np.log10(numbers(curves["flux"]))[:-1]
     _band(axes, flux + shift, curves["log10_number"], 0 * flux, np.ones(len(flux), bool))
     centre, _, high = _spread(curves["log10_number"])
@@ -55,12 +55,14 @@ def cumulative(curves: Summary) -> Axes:
     return axes
 
 
-def _flux_axes(curves: Summary, label: str) -> tuple[Axes, float]:
+def flux_axes(
+    curves: Summary, label: str, size: tuple[float, float] = (5.0, 3.9)
+) -> tuple[Axes, float]:
     """Axes over the nodes, and what to add to log10(S / Jy) to place a flux on them."""
     ends = numbers([curves["flux"][0], curves["flux"][-1]])
     scale, unit = flux_unit(np.sqrt(ends.prod()))
     low, high = np.log10(ends * scale) + 0.04 * np.log10(ends[1] / ends[0]) * np.array([-1, 1])
-    axes = new_axes(f"S ({unit})", label)
+    axes = new_axes(f"S ({unit})", label, size)
     decade_ticks(axes.xaxis, low, high)
     axes.set_xlim(low, high)
     return axes, np.log10(scale)

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from astropy.table import Table
 
-import pofd_jax.results.fit_result  # noqa: F401  (each kind is known once it is imported)
+import pofd_jax.results.fit_result  # each kind is known once it is imported
+import pofd_jax.results.validation_result  # noqa: F401
 from pofd_jax.errors import InputError
 from pofd_jax.results.result import COUNTS, KINDS, POSTERIOR, SUMMARY, Result
 from pofd_jax.results.summary import FORMAT_VERSION

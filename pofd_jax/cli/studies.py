@@ -1,0 +1,59 @@
+"""What `pofd forecast` and `pofd validate` do with a configuration."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from pofd_jax.cli import steps
+from pofd_jax.cli.display import say, tell
+from pofd_jax.config import Config
+from pofd_jax.errors import InputError
+from pofd_jax.results.folder import check_writable
+from pofd_jax.results.result import RESULT_FILES, Result
+from pofd_jax.studies.validation import validate
+
+CHECKPOINT = "realisations.jsonl"
+
+
+def validate_and_save(
+    config: Config, folder: Path, *, resume: bool, overwrite: bool, **flags: Any
+) -> Result:
+    """`flags` are options of `validate`; those that are None were not given."""
+    survey = _survey(config, "validate")
+    finished = [name for name in RESULT_FILES if (folder / name).exists()]
+    if finished and not overwrite and (folder / CHECKPOINT).exists() and not resume:
+        raise InputError(
+            f"{folder} already holds a finished validation: add to it with --resume and a larger "
+            "-n, replace it with --overwrite, or choose another place."
+        )
+    check_writable(folder, RESULT_FILES, overwrite or (folder / CHECKPOINT).exists())
+    options = {key: config.fit_options[key] for key in ("errors", "min_ess", "seed")}
+    options["sampler"] = config.fit_options["sampler"] if config.names_sampler else "none"
+    options |= {key: value for key, value in flags.items() if value is not None}
+    result = validate(
+        **survey,
+        **options,
+        checkpoint=folder / CHECKPOINT,
+        overwrite=overwrite,
+        progress=sys.stderr.isatty(),
+    )
+    resolved = config.resolved()
+    resolved["fit"]["sampler"] = options["sampler"]
+    result.save(folder, overwrite=True, config=resolved)
+    return result
+
+
+def _survey(config: Config, command: str) -> dict[str, Any]:
+    """The arguments that describe the sky and the maps."""
+    steps.refuse_clustering(config, command)
+    counts, maps = steps.true_counts(config), steps.planned_maps(config)
+    return {"counts": counts, "maps": maps, "priors": config.priors}
+
+
+def print_study(result: Result, folder: Path) -> None:
+    say(f"\n{result._text()}\n")
+    for warning in result.warnings:
+        tell(f"Warning: {warning}")
+    if not result.converged:
+        tell("The study has NOT converged: do not rely on these numbers.")
+    say(f"Results are in {folder}; open {folder / 'report.html'}")

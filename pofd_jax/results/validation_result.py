@@ -1,0 +1,205 @@
+"""The result of fitting many simulations: bias, scatter, quoted errors and coverage."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from astropy.table import Table
+
+from pofd_jax.errors import InputError
+from pofd_jax.physics.counts import flux_label
+from pofd_jax.results.estimates import rows
+from pofd_jax.results.outlook import LOOSE, Outlook
+from pofd_jax.results.result import Result
+from pofd_jax.results.summary import Summary, numbers, plain
+from pofd_jax.results.text import BLANK, TextTable, number
+
+NOMINAL = 0.6827
+"""The coverage of ±1σ."""
+
+_TOLERATED = 0.05  # the share of fits that may fail to converge in a study that has
+_RESAMPLES = 400
+_FEW = 30
+_COLUMNS = {
+    "flux": "Flux of the node",
+    "truth": "log10 dN/dS (per deg2 per Jy) that was simulated",
+    "sigma": "Median of the quoted Gaussian errors",
+    "forecast": "Error forecast from the Fisher matrix",
+    "bias": "Mean of the best fits, less the truth",
+    "scatter": "Standard deviation of the best fits",
+    "bias_over_scatter": "bias / scatter",
+    "sigma_over_scatter": "sigma / scatter",
+    "beam_area_over_scatter": "The same for fits by the paper's beam-area rule",
+    "forecast_over_scatter": "forecast / scatter",
+    "interval_over_scatter": "Median half-width of the posterior's 68% intervals, over scatter",
+    "coverage": "Share of the 68% intervals that hold the truth",
+}
+_SHOWN = {
+    "bias_over_scatter": "Bias/scatter",
+    "sigma_over_scatter": "σ/scatter",
+    "beam_area_over_scatter": "Paper's rule",
+    "forecast_over_scatter": "Forecast",
+    "coverage": "Coverage",
+}
+
+
+class ValidationResult(Result):
+    """How fits to simulations of a survey compare with the truth and with their own errors."""
+
+    kind = "validation"
+
+    @classmethod
+    def from_records(
+        cls,
+        records: Sequence[Summary],
+        expected: Outlook,
+        settings: Mapping[str, Any],
+        accurate: bool = True,
+        warnings: Sequence[str] = (),
+    ) -> Self:
+        """Fits that did not converge are in the statistics; only those with no numbers are not."""
+        fitted = [record for record in records if "failure" not in record]
+        failed = [record for record in records if "failure" in record]
+        if len(fitted) < 2:
+            raise InputError(
+                f"{len(failed)} of the {len(records)} fits broke down ({failed[0]['failure']}): "
+                "run `pofd simulate` and `pofd fit` on this survey to see why."
+            )
+        keys = ("best", "sigma", "beam_area_best", "beam_area_sigma", "median", "lower", "upper")
+        fits = {key: numbers([each[key] for each in fitted]) for key in keys if key in fitted[0]}
+        columns, nodes = statistics(fits, expected.truth, expected.sigma), len(expected.nodes)
+        table = {"flux": expected.nodes} | {key: each[:nodes] for key, each in columns.items()}
+        about = {key: _COLUMNS.get(key, f"Monte Carlo error of {key[:-6]}") for key in table}
+        counts = Table(table, units={"flux": "Jy"}, descriptions=about)
+
+        unconverged = [each["index"] for each in fitted if not each["converged"]]
+        divergent = [each["divergences"] for each in fitted if each.get("divergences")]
+        tally = {
+            "total": len(records),
+            "not_converged": unconverged,
+            "failed": [{key: each[key] for key in ("index", "failure")} for each in failed],
+            "with_divergences": len(divergent),
+        }
+        converged = accurate and len(unconverged) + len(failed) <= _TOLERATED * len(records)
+        said = [*expected.notes, *warnings, *_warnings(tally, accurate), *_findings(counts)]
+        named = rows({key: each[nodes:] for key, each in columns.items()})
+        summary = cls._heading(settings, converged, said, sum(divergent)) | {
+            "intervals": "posterior" if "lower" in fits else "gaussian",
+            "realisations": tally,
+            "parameters": [{"name": n} | row for n, row in zip(expected.names, named, strict=True)],
+            "goodness_of_fit": _p_values(fitted),
+            "priors": expected.priors,
+            "maps": expected.maps,
+            "fits": {key: [each[key] for each in fitted] for key in ("index", "seed")} | fits,
+        }
+        return cls(counts, plain(summary))
+
+    def _text(self, truth: Any = None) -> TextTable:
+        labels = [flux_label(flux) for flux in self.counts["flux"]]
+        sampled = self.summary["intervals"] == "posterior"
+        note = (
+            "σ is the median quoted error. The paper's rule and the forecast are over the scatter "
+            f"too.\nCoverage is of {'68% posterior intervals' if sampled else 'the best fit ± σ'}. "
+            "Each ± is a Monte Carlo error."
+        )
+        title = f"log10 dN/dS in {len(self.summary['fits']['index'])} realisations"
+        return statistics_table("Flux", labels, self.counts, title, note)
+
+
+def statistics_table(
+    first: str, labels: Sequence[str], entries: Any, title: str, note: str = ""
+) -> TextTable:
+    """`entries` are rows of counts.ecsv, or of the summary's parameters."""
+
+    def cells(entry: Any) -> list[str]:
+        if not entry["scatter"]:
+            return [number(entry["truth"], ".3f"), "fixed", *[BLANK] * len(_SHOWN)]
+        ratios = [
+            f"{number(entry[key], '.2f')} ± {number(entry[f'{key}_error'], '.2f')}"
+            for key in _SHOWN
+        ]
+        return [number(entry["truth"], ".3f"), number(entry["scatter"], ".3f"), *ratios]
+
+    lines = [[label, *cells(entry)] for label, entry in zip(labels, entries, strict=True)]
+    return TextTable([first, "Truth", "Scatter", *_SHOWN.values()], lines, title, note)
+
+
+def statistics(
+    fits: Mapping[str, np.ndarray], truth: np.ndarray, forecast: np.ndarray
+) -> dict[str, np.ndarray]:
+    """From arrays with a row a realisation. Errors are by bootstrap, and binomial for coverage."""
+    total, free = len(fits["best"]), forecast > 0
+
+    def measure(chosen: np.ndarray) -> dict[str, np.ndarray]:
+        some = {key: each[chosen] for key, each in fits.items()}
+        bias, scatter = np.mean(some["best"] - truth, axis=0), some["best"].std(axis=0, ddof=1)
+        sizes = {"bias": bias, "sigma": np.median(some["sigma"], axis=0), "forecast": forecast}
+        if "lower" in some:
+            sizes["interval"] = np.median(some["upper"] - some["lower"], axis=0) / 2
+        found = {"bias": bias * free, "scatter": scatter * free}
+        found |= {f"{key}_over_scatter": over(size, scatter) for key, size in sizes.items()}
+        paper = np.median(some["beam_area_sigma"], 0), some["beam_area_best"].std(axis=0, ddof=1)
+        return found | {"beam_area_over_scatter": over(*paper)}
+
+    def over(size: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+        return size / np.where(free & (scatter > 0), scatter, np.nan)
+
+    rng = np.random.default_rng(0)
+    resampled = [measure(rng.integers(total, size=total)) for _ in range(_RESAMPLES)]
+    columns = {"truth": truth, "sigma": np.median(fits["sigma"], axis=0), "forecast": forecast}
+    for key, value in measure(np.arange(total)).items():
+        spread = np.ptp(np.percentile([each[key] for each in resampled], [16, 84], axis=0), axis=0)
+        columns |= {key: value, f"{key}_error": spread / 2}
+    lower = fits.get("lower", fits["best"] - fits["sigma"])
+    upper = fits.get("upper", fits["best"] + fits["sigma"])
+    columns["coverage"] = np.where(free, np.mean((lower <= truth) & (truth <= upper), 0), np.nan)
+    columns["coverage_error"] = np.where(free, np.sqrt(NOMINAL * (1 - NOMINAL) / total), np.nan)
+    return columns
+
+
+def _p_values(fitted: Sequence[Summary]) -> Summary | None:
+    if not (values := [each["p_value"] for each in fitted if each.get("p_value") is not None]):
+        return None
+    from scipy.stats import kstest
+
+    return {
+        "below_0.01": np.mean(np.less(values, 0.01)),
+        "below_0.05": np.mean(np.less(values, 0.05)),
+        "uniformity_p_value": kstest(values, "uniform").pvalue,
+        "p_values": values,
+    }
+
+
+def _warnings(tally: Summary, accurate: bool) -> list[str]:
+    total, said = tally["total"], []
+    if count := len(tally["not_converged"]):
+        said.append(f"{count} of the {total} fits did not converge. They are in the statistics.")
+    if failed := tally["failed"]:
+        said.append(
+            f"{len(failed)} of the {total} fits broke down, and are not in the statistics. The "
+            f"first was realisation {failed[0]['index']}: {failed[0]['failure']}."
+        )
+    if count := tally["with_divergences"]:
+        said.append(f"The sampler diverged in {count} of the {total} fits.")
+    if not accurate:
+        said.append(
+            "The model changes on finer grids, so it is not accurate for these counts: put nodes "
+            "where they bend sharply."
+        )
+    if total < _FEW:
+        said.append(f"With only {total} realisations, even the Monte Carlo errors are rough.")
+    return said
+
+
+def _findings(counts: Table) -> list[str]:
+    """Where a well-measured node is off by enough to matter, and by more than chance."""
+    tests = {
+        "The best fit is biased by over a quarter of its scatter": ("bias_over_scatter", 0, 0.25),
+        "The quoted error is over 15% from the scatter": ("sigma_over_scatter", 1, 0.15),
+    }
+    said = []
+    for finding, (key, ideal, allowed) in tests.items():
+        off = np.abs(counts[key] - ideal) > np.maximum(allowed, 3 * counts[f"{key}_error"])
+        if len(where := counts["flux"][off & (counts["scatter"] < LOOSE)]):
+            said.append(f"{finding} at {', '.join(map(flux_label, where))}.")
+    return said

@@ -1,0 +1,99 @@
+"""Where realisations run: in threads here, or on a Dask cluster. They come back as they finish."""
+
+import os
+import pickle
+import sys
+import threading
+from collections.abc import Generator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from functools import lru_cache
+from typing import Any
+
+from pofd_jax.errors import InputError
+from pofd_jax.results.summary import Summary
+from pofd_jax.studies.experiment import Experiment
+from pofd_jax.studies.fingerprint import code_digest
+
+Records = Generator[Summary, None, None]
+
+CONNECT_SECONDS = 10.0
+_PIXELS_AT_ONCE = 100_000_000  # by default, over all threads: a few GB
+_UNPACKING = threading.Lock()
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_locally(experiment: Experiment, indices: Sequence[int], workers: int | None) -> Records:
+    """The first runs alone, so that everything is compiled once."""
+    if not indices:
+        return
+    pixels = sum(plan.shape[0] * plan.shape[1] for plan in experiment.maps)
+    yield _run(experiment, indices[0])
+    pool = ThreadPoolExecutor(workers or max(1, min(cores(), _PIXELS_AT_ONCE // pixels)))
+    try:
+        for future in as_completed([pool.submit(_run, experiment, i) for i in indices[1:]]):
+            yield future.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def connect(address: str) -> Any:
+    """A client of the Dask scheduler at this address, to be closed by the caller."""
+    if not isinstance(address, str) or not address.strip():
+        raise InputError(f'scheduler must be an address like "tcp://host:8786", not {address!r}.')
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "a scheduler needs Dask, which is not installed: pip install 'pofd_jax[dask]'."
+        ) from None
+    try:
+        return Client(address.strip(), timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"cannot reach a Dask scheduler at {address!r} ({error}): start one with `dask "
+            "scheduler` and give the address that it prints, or leave it out to run here."
+        ) from None
+
+
+def run_on_cluster(experiment: Experiment, indices: Sequence[int], client: Any) -> Records:
+    """The scheduler gives a lost worker's realisations to the others."""
+    import cloudpickle
+    import distributed
+
+    if not indices:
+        return
+    if not client.nthreads():
+        print("The scheduler has no workers yet: waiting for `dask worker`.", file=sys.stderr)
+    # A task holds the inputs, and not a worker's memory alone, so that they outlive any worker.
+    packed = client.submit(bytes, cloudpickle.dumps(experiment), pure=False)
+    futures = [client.submit(_run_packed, packed, index, pure=False) for index in indices]
+    try:
+        for future in distributed.as_completed(futures, loop=client.loop):
+            yield future.result()
+    except (distributed.KilledWorker, CancelledError, OSError, ImportError) as error:
+        raise InputError(
+            f"the Dask cluster failed ({error}): see that the scheduler is up, and that it and "
+            "every worker have this pofd_jax and enough memory. Then run again, to resume."
+        ) from error
+
+
+def _run(experiment: Experiment, index: int) -> Summary:
+    record = experiment.run(index)
+    return record | {"grid_error": experiment.template[1], "code": code_digest()}
+
+
+def _run_packed(packed: bytes, index: int) -> Summary:
+    with _UNPACKING:
+        experiment = _unpacked(packed)
+    return _run(experiment, index)
+
+
+@lru_cache(maxsize=2)
+def _unpacked(packed: bytes) -> Experiment:
+    experiment = pickle.loads(packed)
+    _ = experiment.template  # built once, while the worker's other threads wait
+    return experiment

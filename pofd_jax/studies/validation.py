@@ -1,0 +1,116 @@
+"""Simulate and refit a planned survey many times, to test its estimates and their errors."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, closing
+from os import PathLike
+
+import numpy as np
+
+from pofd_jax.errors import InputError
+from pofd_jax.inference.priors import Prior
+from pofd_jax.inference.sampling import Sampler, check_sampling
+from pofd_jax.inference.solve import GRID_TOLERANCE, Errors, check_errors
+from pofd_jax.maps.skymap import PlannedMap
+from pofd_jax.physics.counts import Counts
+from pofd_jax.results.folder import check_writable
+from pofd_jax.results.summary import Summary
+from pofd_jax.results.validation_result import ValidationResult
+from pofd_jax.studies.checkpoint import Checkpoint
+from pofd_jax.studies.execution import connect, run_locally, run_on_cluster
+from pofd_jax.studies.experiment import Experiment
+from pofd_jax.studies.fingerprint import code_digest
+from pofd_jax.studies.fisher_forecast import forecast_surveys
+from pofd_jax.studies.outlook import outlook
+from pofd_jax.studies.plans import checked_plans
+
+MAX_REALISATIONS = 100_000
+
+
+def validate(
+    counts: Counts,
+    maps: PlannedMap | Sequence[PlannedMap],
+    *,
+    realisations: int = 200,
+    priors: Sequence[Prior] = (),
+    sampler: Sampler = "none",
+    errors: Errors = "calibrated",
+    min_ess: int = 400,
+    seed: int = 0,
+    goodness_of_fit: bool = False,
+    checkpoint: str | PathLike | None = None,
+    overwrite: bool = False,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    progress: bool = False,
+) -> ValidationResult:
+    """The bias, scatter, quoted error and coverage of fits to many simulations of these counts.
+
+    Args:
+        sampler: With "nuts" or "metropolis", coverage is that of the posterior's 68% intervals.
+        seed: A realisation depends only on this and its index, wherever it runs.
+        goodness_of_fit: Also test each fit, for the distribution of the p-values.
+        checkpoint: A file that keeps finished realisations. A later call runs only the others.
+        overwrite: Replace a checkpoint that is from other inputs, instead of refusing it.
+        scheduler: The address of a Dask scheduler to run on.
+        workers: Threads to use without a scheduler; by default one a core.
+        progress: Show a progress bar on standard error.
+    """
+    check_errors(errors)
+    check_sampling(sampler, min_ess, seed)
+    _check_whole("realisations", realisations, 2, MAX_REALISATIONS)
+    if workers is not None:
+        _check_whole("workers", workers, 1, 1024)
+        if scheduler is not None:
+            raise InputError("workers is for a local run: with a scheduler, leave it out.")
+    plans = checked_plans(counts, maps)
+    ess = 0 if sampler == "none" else int(min_ess)
+    experiment = Experiment(
+        counts, tuple(plans), tuple(priors), sampler, errors, ess, int(seed), bool(goodness_of_fit)
+    )
+    store = Checkpoint(checkpoint, experiment, overwrite)
+    if store.path is not None:
+        check_writable(store.path.parent, [store.path.name], overwrite=True)
+    wanted = [index for index in range(realisations) if index not in store.records]
+    with ExitStack() as stack:
+        if scheduler is None:
+            finished = run_locally(experiment, wanted, workers)
+        else:
+            client = stack.enter_context(closing(connect(scheduler)))
+            finished = run_on_cluster(experiment, wanted, client)
+        expected = outlook(forecast_surveys(counts, [plans], priors, errors, seed)[0])
+        stack.enter_context(closing(finished))
+        _collect(finished, store, realisations, realisations - len(wanted), progress)
+    records = [store.records[index] for index in range(realisations)]
+    settings = {"realisations": int(realisations), "sampler": sampler, "errors": errors}
+    settings |= {"seed": int(seed)} | ({"min_ess": ess} if ess else {})
+    accurate = all(record["grid_error"] < GRID_TOLERANCE for record in records)
+    return ValidationResult.from_records(records, expected, settings, accurate, _doubts(records))
+
+
+def _check_whole(name: str, value: int, least: int, most: int) -> None:
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not whole or not least <= value <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+
+
+def _collect(
+    finished: Iterable[Summary], store: Checkpoint, total: int, done: int, shown: bool
+) -> None:
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(*columns, console=Console(stderr=True), disable=not shown) as bar:
+        task = bar.add_task("Realisations", total=total, completed=done)
+        for record in finished:
+            store.add(record)
+            bar.advance(task)
+
+
+def _doubts(records: Sequence[Summary]) -> list[str]:
+    if not (others := sum(record["code"] != code_digest() for record in records)):
+        return []
+    return [
+        f"{others} of the {len(records)} realisations were made by another version of pofd_jax, "
+        "in an earlier run or on a worker: --overwrite runs them again."
+    ]
