@@ -1,16 +1,23 @@
 """A whole fit: maps in, result out."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
+from os import PathLike
+
+import jax
 
 from pofd_jax.errors import InputError
 from pofd_jax.inference.priors import Prior
-from pofd_jax.inference.sampling import Sampler, check_sampling, sample
+from pofd_jax.inference.sampling import sample
+from pofd_jax.inference.sampling.checkpoint import Checkpoint
+from pofd_jax.inference.sampling.settings import Sampler, Settings
 from pofd_jax.inference.solve import Errors, Solution, check_errors, solve
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map
 from pofd_jax.physics.counts import Counts
 from pofd_jax.results.fit_result import FitResult
+from pofd_jax.runtime import describe, find_devices
 
 
 def prepare_observed(maps: Map | Sequence[Map]) -> list[PreparedMap]:
@@ -40,6 +47,9 @@ def fit(
     min_ess: int = 400,
     seed: int = 0,
     progress: bool = False,
+    device: str | None = None,
+    checkpoint: str | PathLike | None = None,
+    resume: bool = False,
 ) -> FitResult:
     """Fit a model of the counts to the histograms of one or more maps.
 
@@ -49,12 +59,22 @@ def fit(
         min_ess: Sample until every parameter has this bulk ESS, and R-hat is below 1.01.
         seed: The same seed gives the same draws.
         progress: Show a progress bar on standard error.
+        device: "cpu", "gpu" (all there are) or one such as "gpu:1". By default, JAX's choice.
+        checkpoint: A file in which to save the chains as they run. It is left there at the end,
+            for you to delete once the result is saved.
+        resume: Continue from `checkpoint` if it exists, to the draws of an unbroken run.
     """
     check_errors(errors)
-    check_sampling(sampler, min_ess, seed)
-    solution = solve_maps(counts, maps, priors, errors)
-    draws = None
-    if sampler != "none":
-        draws = sample(solution, sampler=sampler, min_ess=min_ess, seed=seed, progress=progress)
-    settings = {"sampler": sampler, "errors": errors, "min_ess": int(min_ess), "seed": int(seed)}
-    return FitResult.from_fit(solution, draws, settings)
+    settings, devices = Settings(sampler, min_ess, seed), find_devices(device)
+    if resume and checkpoint is None:
+        raise InputError("resume=True needs a checkpoint to resume from: give checkpoint=path.")
+    saved = None if checkpoint is None else Checkpoint(checkpoint, resume, settings, errors)
+    with jax.default_device(devices[0]):
+        solution = solve_maps(counts, maps, priors, errors)
+        draws = None
+        if sampler != "none":
+            draws = sample(
+                solution, **asdict(settings), progress=progress, devices=devices, checkpoint=saved
+            )
+        run = asdict(settings) | {"errors": errors, "device": describe(devices)}
+        return FitResult.from_fit(solution, draws, run)

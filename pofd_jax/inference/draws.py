@@ -14,6 +14,8 @@ class Draws:
         stats: ArviZ's `sample_stats`, each of shape (chain, draw): `lp`, `diverging` and so on.
         ess, rhat: Bulk effective sample size and R-hat of each parameter.
         evaluations: Of the log density or its gradient, for these draws.
+        discarded: The same for warm-up, and for draws thrown away at a restart.
+        restarts: How often a divergence made sampling start again with half the step.
     """
 
     theta: np.ndarray
@@ -23,6 +25,8 @@ class Draws:
     evaluations: int
     converged: bool
     warnings: tuple[str, ...] = ()
+    discarded: int = 0
+    restarts: int = 0
 
     @property
     def divergences(self) -> int:

@@ -1,25 +1,30 @@
-"""Run four chains until they have converged."""
+"""Run the chains until they have converged."""
 
-from typing import Literal, TypeAlias, get_args
+import time
+from collections.abc import Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import replace
 
 import jax
 import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.inference.draws import Draws
-from pofd_jax.inference.optimise import _whiten
-from pofd_jax.inference.parameters import log_volume
+from pofd_jax.inference.posterior import Posterior
+from pofd_jax.inference.sampling.chains import Chains, vectorises
+from pofd_jax.inference.sampling.checkpoint import Checkpoint
+from pofd_jax.inference.sampling.coordinates import Coordinates
+from pofd_jax.inference.sampling.diagnostics import ess_and_rhat, import_arviz, judge, shortfall
+from pofd_jax.inference.sampling.kernels import CHUNK, parameters
+from pofd_jax.inference.sampling.learning import first_coordinates, learn
+from pofd_jax.inference.sampling.progress import progress_bar
+from pofd_jax.inference.sampling.settings import Sampler, Settings
+from pofd_jax.inference.sampling.state import CHAINS, State
 from pofd_jax.inference.solve import Solution
+from pofd_jax.runtime import cores, find_devices
 
-Sampler: TypeAlias = Literal["nuts", "metropolis", "none"]
-
-
-def check_sampling(sampler: str, min_ess: int, seed: int) -> None:
-    if sampler not in get_args(Sampler):
-        raise InputError(f'sampler must be "nuts", "metropolis" or "none", not {sampler!r}.')
-    for name, value, least in (("min_ess", min_ess, 1), ("seed", seed, 0)):
-        if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-            raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+_ROUND = 4  # chunks at most, between chances to save or to be interrupted
+_SAVING_SHARE = 0.05  # of the time, at most
 
 
 def sample(
@@ -29,33 +34,91 @@ def sample(
     min_ess: int = 400,
     seed: int = 0,
     progress: bool = False,
+    devices: Sequence[jax.Device] | None = None,
+    checkpoint: Checkpoint | None = None,
+    max_draws: int | None = None,
 ) -> Draws:
-    import arviz as az
-    import xarray as xr
-    from numpyro.infer import MCMC, NUTS
+    """Sample until every parameter has a bulk ESS of `min_ess` and an R-hat below 1.01.
 
-    if sampler != "nuts":
-        raise InputError(f'sampler {sampler!r} is not available: use "nuts".')
-    posterior = solution.problem.posterior
-    centre = posterior.layout.logit(solution.best.centre)
-    whitening, _ = _whiten(posterior, centre, 0.5)
+    A second posterior with arrays of the same shapes compiles nothing.
 
-    def potential(z: jax.Array) -> jax.Array:
-        logit = centre + whitening @ z
-        return -posterior.log_density(posterior.layout.bounded(logit)) - log_volume(logit)
+    Args:
+        max_draws: Over all chains. By default 20 times `min_ess`, and at least 20,000.
+    """
+    settings = Settings(sampler, min_ess, seed)
+    if sampler == "none":
+        raise InputError('sampler "none" makes no draws: choose "nuts" or "metropolis".')
+    devices = devices or find_devices()
+    longest = _whole_chunks((max_draws or max(20_000, 20 * min_ess)) / CHAINS)
+    chains = Chains(solution.problem.posterior, settings, devices)
+    posterior = jax.device_put(solution.problem.posterior, devices[0])
+    workers = CHAINS if vectorises(devices[0]) else min(CHAINS, cores())
+    with progress_bar(progress) as show, ThreadPoolExecutor(workers) as pool:
+        show("Learning the shape of the posterior", 0)
+        coordinates, state = _begin(solution, posterior, settings, chains, pool, checkpoint)
+        next_save = 0.0
+        while True:
+            if state.length >= min(state.goal, longest):
+                theta, volume = _parameters(posterior, coordinates, state.stats["z"])
+                ess, rhat = ess_and_rhat(theta)
+                factor = shortfall(ess, rhat, min_ess)
+                text = f"{ess.min():,.0f} effective draws of {min_ess:,}, R-hat {rhat.max():.3f}"
+                show(text, 1 / max(factor, 1))
+                if factor <= 1 or state.length >= longest:
+                    break
+                state = replace(state, goal=_whole_chunks(state.length * np.clip(factor, 1.1, 1.5)))
+            elif state.warming_up:
+                show("Warming up", 0)
+            chunks = min(_ROUND, (min(state.goal, longest) - state.length) // CHUNK)
+            wait = chains.start(pool, coordinates, state, 1 if state.warming_up else chunks)
+            state = wait()
+            if checkpoint and (began := time.monotonic()) >= next_save:
+                checkpoint.save(coordinates, state)
+                next_save = began + (time.monotonic() - began) / _SAVING_SHARE
+        if checkpoint:
+            checkpoint.save(coordinates, state)
 
-    kernel = NUTS(potential_fn=potential, dense_mass=True, max_tree_depth=6)
-    chains = MCMC(
-        kernel, num_warmup=100, num_samples=max(min_ess // 2, 20), num_chains=4,
-        chain_method="vectorized", progress_bar=progress,
-    )  # fmt: skip
-    fields = ("diverging", "num_steps", "potential_energy")
-    chains.run(jax.random.key(seed), init_params=np.zeros((4, len(centre))), extra_fields=fields)
-    theta = np.asarray(posterior.layout.bounded(centre + chains.get_samples(True) @ whitening.T))
-    extra = jax.device_get(chains.get_extra_fields(True))
-    stats = {"diverging": extra["diverging"], "lp": -extra["potential_energy"]}
-    data = xr.Dataset({"theta": (("chain", "draw", "parameter"), theta)})
-    ess, rhat = az.ess(data)["theta"].values, az.rhat(data)["theta"].values
-    converged = bool(ess.min() >= min_ess and rhat.max() < 1.01)
-    warnings = () if converged else ("The chains have not converged.",)
-    return Draws(theta, stats, ess, rhat, int(extra["num_steps"].sum()), converged, warnings)
+    stats = dict(sorted(state.stats.items()))
+    del stats["z"]
+    stats["lp"] = -stats.pop("potential") - volume
+    stats["step_size"] = np.full(volume.shape, state.tuning.step_size)
+    diverging = stats.get("diverging", np.zeros(1, bool))
+    converged, warnings = judge(solution, theta, diverging, ess, rhat, min_ess)
+    evaluations = int(stats["n_steps"].sum())
+    return Draws(
+        theta, stats, ess, rhat, evaluations, converged, warnings, state.discarded, state.restarts
+    )
+
+
+def _begin(
+    solution: Solution,
+    posterior: Posterior,
+    settings: Settings,
+    chains: Chains,
+    pool: Executor,
+    checkpoint: Checkpoint | None,
+) -> tuple[Coordinates, State]:
+    """Learn the coordinates on one core, while another compiles the sampler and imports ArviZ."""
+    rng = settings.random(0)
+    blank, surrogate = first_coordinates(solution.problem.posterior, solution.best.centre, rng)
+    if checkpoint and (restored := checkpoint.restore(solution, blank)):
+        return restored
+    state = State.first(settings.sampler, len(blank.centre), settings.random(1))
+    learning = pool.submit(learn, blank, surrogate, posterior, rng)
+    chains.compile(blank, state)
+    import_arviz()
+    return learning.result(), state
+
+
+def _parameters(
+    posterior: Posterior, coordinates: Coordinates, z: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The draws and their ln volumes, a chunk at a time so that one compilation serves."""
+    chunks = np.split(z, z.shape[1] // CHUNK, axis=1)
+    parts = jax.device_get([parameters(posterior, coordinates, each) for each in chunks])
+    theta, volume = (np.concatenate(each, axis=1) for each in zip(*parts, strict=True))
+    return theta, volume
+
+
+def _whole_chunks(draws: float) -> int:
+    return CHUNK * int(np.ceil(draws / CHUNK))

@@ -1,0 +1,124 @@
+"""The sampler's state on disk: plain arrays in one NumPy archive, replaced atomically."""
+
+import hashlib
+import json
+import zipfile
+from dataclasses import asdict, replace
+from os import PathLike
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from pofd_jax.errors import InputError
+from pofd_jax.inference.fisher import linearise
+from pofd_jax.inference.sampling.coordinates import Coordinates
+from pofd_jax.inference.sampling.kernels import Position, Tuning
+from pofd_jax.inference.sampling.settings import Settings
+from pofd_jax.inference.sampling.state import State
+from pofd_jax.inference.solve import Solution
+from pofd_jax.results.folder import atomic_file, check_writable
+
+FORMAT_VERSION = 1
+_COUNTERS = ("chunks", "restarts", "discarded", "goal")
+
+
+class Checkpoint:
+    """A file to save to and, with `resume`, to go on from if it exists.
+
+    Making one checks all that can be checked before the best fit.
+    """
+
+    def __init__(self, path: str | PathLike, resume: bool, settings: Settings, errors: str) -> None:
+        if not isinstance(path, str | PathLike):
+            raise InputError(f"checkpoint must be the path of a file, not {path!r}.")
+        self.path = Path(path)
+        self._settings = asdict(settings) | {"errors": errors}
+        self._inputs: dict[str, np.ndarray] = {}
+        self._saved: dict[str, np.ndarray] = {}
+        check_writable(self.path.parent, [self.path.name], overwrite=True)
+        if not self.path.exists():
+            return
+        if not resume:
+            raise InputError(
+                f"{self.path} holds the checkpoint of an earlier run: continue it with --resume "
+                "(resume=True in Python), or delete the file to start again."
+            )
+        self._saved, before = self._read()
+        for name, value in self._settings.items():
+            if before.get(name) != value:
+                raise self._changed(f"{name} was {before.get(name)!r} and is now {value!r}")
+
+    def restore(self, solution: Solution, blank: Coordinates) -> tuple[Coordinates, State] | None:
+        """What was saved, if anything. `blank` gives the form of the coordinates."""
+        saved, posterior = self._saved, solution.problem.posterior
+        described = json.dumps([posterior.layout.names, posterior.model.counts.nodes]).encode()
+        self._inputs = {
+            "model": np.array(hashlib.sha256(described).hexdigest()),
+            "histograms": np.asarray(posterior.observed),
+            "probe": solution.best.centre,
+        }
+        if saved and saved["model"] != self._inputs["model"]:
+            raise self._changed("the nodes or the free parameters are not the same")
+        if saved and not np.array_equal(saved["histograms"], self._inputs["histograms"]):
+            raise self._changed("the histograms of the maps are not the same")
+        self._inputs["probe"] = saved.get("probe", self._inputs["probe"])
+        self._inputs["shape"] = _shape(solution, self._inputs["probe"])
+        if not saved:
+            return None
+        if not np.allclose(saved["shape"], self._inputs["shape"], rtol=1e-7, atol=1e-6):
+            raise self._changed("the beam, noise, counts model, bounds or priors are not the same")
+
+        leaves, form = jax.tree.flatten(blank)
+        leaves = [saved[f"coordinates.{index}"] for index in range(len(leaves))]
+        state = State(
+            Position(*(saved[name] for name in Position._fields)),
+            Tuning(*(saved[name] for name in Tuning._fields)),
+            {name[6:]: each for name, each in saved.items() if name.startswith("stats.")},
+        )
+        counters: dict = {name: int(saved[name]) for name in _COUNTERS}
+        return form.unflatten(leaves), replace(state, **counters)
+
+    def save(self, coordinates: Coordinates, state: State) -> None:
+        arrays = self._inputs | state.position._asdict() | state.tuning._asdict()
+        arrays |= {"format_version": FORMAT_VERSION, "settings": json.dumps(self._settings)}
+        arrays |= {name: getattr(state, name) for name in _COUNTERS}
+        arrays |= {f"stats.{name}": each for name, each in state.stats.items()}
+        arrays |= {f"coordinates.{i}": x for i, x in enumerate(jax.tree.leaves(coordinates))}
+        with atomic_file(self.path) as scratch, scratch.open("wb") as file:
+            np.savez(file, **arrays)
+
+    def _read(self) -> tuple[dict[str, np.ndarray], dict]:
+        try:
+            with self.path.open("rb") as file:
+                saved = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
+            version, settings = int(saved["format_version"]), json.loads(str(saved["settings"]))
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"{self.path} is damaged or is not a checkpoint ({error}): move it away to start "
+                "again."
+            ) from error
+        if version != FORMAT_VERSION:
+            raise InputError(
+                f"{self.path} has format version {version}, and this pofd_jax reads version "
+                f"{FORMAT_VERSION}: resume with the one that wrote it, or delete it to start again."
+            )
+        return saved, settings
+
+    def _changed(self, what: str) -> InputError:
+        return InputError(
+            f"cannot resume from {self.path}, because the inputs have changed: {what}. Put them "
+            "back, or delete the checkpoint to start again."
+        )
+
+
+def _shape(solution: Solution, theta: np.ndarray) -> np.ndarray:
+    """The posterior's bounds, and its slope and curvature at a point.
+
+    Unlike a hash, these notice a change in a user's own function and forgive round-off.
+    """
+    posterior = solution.problem.posterior
+    local = linearise(posterior, theta)
+    lower, upper = jax.device_get((posterior.layout.lower, posterior.layout.upper))
+    curvature = np.diag(local.fisher) + (upper - lower) ** -2.0
+    return np.concatenate([lower, upper, local.gradient / np.sqrt(curvature), np.log(curvature)])

@@ -1,0 +1,83 @@
+"""Coordinates z in which the posterior is close to a round Gaussian.
+
+The map from z to the parameters is a chain of bijections, each with a triangular Jacobian whose
+diagonal is known, so that the posterior is exactly unchanged whatever the weights are.
+"""
+
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pofd_jax.inference.parameters import log_volume
+from pofd_jax.inference.posterior import Posterior
+from pofd_jax.inference.sampling.surrogate import features
+
+KNOTS = np.array([-1.5, 0.0, 1.5])[:, None]
+_ROUNDING = 0.5  # of the bend at a knot, squared
+
+Network: TypeAlias = tuple[Array, Array]
+"""The weights of a hidden and an output layer, each with its biases as the last row. They are zero
+wherever the outputs for one coordinate would depend on that coordinate or a later one."""
+
+
+class Coordinates(eqx.Module):
+    """From z to the parameters, through the logits of `Layout.bounded`.
+
+    Attributes:
+        bend: Gives each coordinate a shift, and a slope on either side of each knot. That turns a
+            Gaussian into the plateau and wall of an upper limit.
+        follow: Gives each a further shift and scale, from the bent ones before it.
+        centre, root: The affine map to logits. `root` is triangular once its rows are reordered.
+        stiff: The parameters so well measured that the features are linear in them.
+        gain: The change in those that best makes up for a change of the features from `reference`.
+            This shear is solved and not learned, so it holds the ridge where training never went.
+    """
+
+    bend: Network
+    follow: Network
+    centre: np.ndarray
+    root: np.ndarray
+    stiff: np.ndarray
+    gain: np.ndarray
+    reference: np.ndarray
+
+    def __call__(self, posterior: Posterior, z: Array) -> tuple[Array, Array]:
+        """The parameters, and ln of the Jacobian's determinant up to a constant."""
+        bent, slope = _bend(self.bend, z)
+        shift, ln_scale = _follow(self.follow, bent)
+        logit = self.centre + self.root @ (bent * jnp.exp(ln_scale) + shift)
+        soft = posterior.layout.bounded(jnp.where(self.stiff, self.centre, logit))
+        logit += _squash(self.gain @ (features(posterior, soft) - self.reference), 1)
+        volume = jnp.sum(jnp.log(slope) + ln_scale) + log_volume(logit)
+        return posterior.layout.bounded(logit), volume
+
+
+def _bend(network: Network, z: Array) -> tuple[Array, Array]:
+    """A rising function of each coordinate, straight but for rounded bends, and its slope."""
+    outputs = _layer(network[1], _squash(_layer(network[0], z), 1)).reshape(-1, len(z))
+    shift, slopes = outputs[0], jnp.exp(_squash(outputs[1:], 4))
+    mean, bends = 0.5 * (slopes[0] + slopes[-1]), 0.5 * (slopes[1:] - slopes[:-1])
+    distance = jnp.sqrt((z - KNOTS) ** 2 + _ROUNDING)
+    value = shift + mean * z + jnp.sum(bends * (distance - np.sqrt(KNOTS**2 + _ROUNDING)), axis=0)
+    return value, mean + jnp.sum(bends * (z - KNOTS) / distance, axis=0)
+
+
+def _follow(network: Network, bent: Array) -> tuple[Array, Array]:
+    """Half the hidden units level off. The others go on straight, as the arms of a ridge do."""
+    inputs = _layer(network[0], bent)
+    level = _squash(inputs, 1)
+    hidden = jnp.where(np.arange(len(inputs)) % 2, level, inputs * level - 0.5)
+    shift, ln_scale = _layer(network[1], hidden).reshape(2, -1)
+    return shift, _squash(ln_scale, 3)
+
+
+def _layer(weights: Array, inputs: Array) -> Array:
+    return inputs @ weights[:-1] + weights[-1]
+
+
+def _squash(value: Array, limit: float) -> Array:
+    return value * jax.lax.rsqrt(1 + (value / limit) ** 2)

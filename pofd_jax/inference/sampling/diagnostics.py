@@ -1,0 +1,75 @@
+"""Whether the draws can be trusted, and the words to say it in if not."""
+
+import warnings
+from types import ModuleType
+
+import numpy as np
+
+from pofd_jax.inference.solve import Solution, grid_error
+
+MAX_RHAT = 1.01
+_MAX_DIVERGENT = 0.01  # share of the draws, beyond which they do not count as converged
+_GRID_TOLERANCE = 0.3  # sigma, at the most extreme draws
+
+
+def import_arviz() -> ModuleType:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+
+    return arviz
+
+
+def ess_and_rhat(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """ArviZ's bulk ESS and rank R-hat of draws of shape (chain, draw, n). Stuck chains fail both."""
+    arviz = import_arviz()
+    import xarray as xr
+
+    data = xr.Dataset({"theta": (("chain", "draw", "parameter"), theta)})
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ess, rhat = arviz.ess(data)["theta"].values, arviz.rhat(data)["theta"].values
+    return np.nan_to_num(ess), np.where(np.isnan(rhat), np.inf, rhat)
+
+
+def shortfall(ess: np.ndarray, rhat: np.ndarray, min_ess: int) -> float:
+    """About how many times longer the chains have to be: 1 or less once they have converged."""
+    by_rhat = (rhat.max() - 1) / (MAX_RHAT - 1)
+    return max(min_ess / max(ess.min(), 1e-9), 0 if rhat.max() < MAX_RHAT else max(by_rhat, 1.01))
+
+
+def judge(
+    solution: Solution,
+    theta: np.ndarray,
+    diverging: np.ndarray,
+    ess: np.ndarray,
+    rhat: np.ndarray,
+    min_ess: int,
+) -> tuple[bool, tuple[str, ...]]:
+    """Whether the draws have converged, and the warnings they call for."""
+    problem, notes = solution.problem, []
+    names, draws = problem.posterior.layout.names, theta.reshape(-1, theta.shape[-1])
+    mixed = shortfall(ess, rhat, min_ess) <= 1
+    if not mixed:
+        notes.append(
+            f"Sampling stopped at its limit of {len(draws):,} draws without converging: "
+            f"{names[ess.argmin()]} has {ess.min():.0f} effective draws ({min_ess:,} were asked "
+            f"for) and {names[rhat.argmax()]} an R-hat of {rhat.max():.3f} (it should be below "
+            f"{MAX_RHAT}). Use fewer nodes, or add a prior where the data say little."
+        )
+    if diverging.any():
+        notes.append(
+            f"{diverging.sum():,} of {len(draws):,} draws diverged, even with shorter steps: the "
+            "sampler could not follow some narrow part of the posterior, so the far ends of the "
+            "intervals may be too tight. Use fewer nodes, or narrow the bounds of those that the "
+            "data barely constrain."
+        )
+    finer = problem.finer_model()
+    extremes = draws[np.union1d(draws.argmin(axis=0), draws.argmax(axis=0))]
+    error = np.max([grid_error(problem, finer, each) for each in extremes])
+    if not error < _GRID_TOLERANCE:
+        notes.append(
+            f"At the most extreme draws the model changes by {error:.2g} sigma on finer grids, so "
+            "the far tails of the posterior are not accurate: narrow the bounds of the nodes that "
+            "the data barely constrain."
+        )
+    return bool(mixed and diverging.mean() <= _MAX_DIVERGENT), tuple(notes)

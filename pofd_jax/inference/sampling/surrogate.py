@@ -1,0 +1,141 @@
+"""A stand-in for the posterior that costs a microsecond, to learn its shape from.
+
+ln φ is linear in the features: dN/dS at the model's fluxes, the noise squared and the offsets.
+Wherever the data are fitted the expected histograms are therefore nearly linear in them too, and
+the curved ridge is no more than the way the features follow from the parameters. Draws are never
+taken from the stand-in, so its errors cost only speed.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pofd_jax.inference.posterior import Correction, Posterior
+
+_GROUPS = 64
+_LOOSE = 0.1  # a bin whose expected pixels are less certain than this fraction stays Poisson
+
+
+def features(posterior: Posterior, theta: Array) -> Array:
+    """dN/dS, then the parameters that are not counts, then the priors' residuals."""
+    layout, model = posterior.layout, posterior.model
+    parameters = layout.unpack(theta)["counts"]
+    others = jnp.where(_is_noise(posterior), theta**2, theta)[layout.span("counts").stop :]
+    counts = model.counts.with_parameters(parameters)
+    residuals = [prior.residuals(counts) for prior in posterior.priors]
+    return jnp.concatenate([model.dnds(parameters), others, *residuals])
+
+
+def _is_noise(posterior: Posterior) -> np.ndarray:
+    noise = np.zeros(len(posterior.layout.names), bool)
+    noise[posterior.layout.span("noise")] = True
+    return noise
+
+
+class Surrogate(eqx.Module):
+    """Gaussian in the well-determined bins, and Poisson in groups of the others.
+
+    Attributes:
+        reference: The features about which the histograms are linear.
+        precision, pull: Curvature and slope, by the features, of the Gaussian part.
+        expected, observed: Weighted pixels in each group, with `slopes` by the features.
+        correction: `Posterior.correction` for the groups. `coupling` is its slope by the features
+            through the other bins.
+    """
+
+    reference: np.ndarray
+    precision: np.ndarray
+    pull: np.ndarray
+    expected: np.ndarray
+    observed: np.ndarray
+    slopes: np.ndarray
+    correction: Correction
+    coupling: np.ndarray
+
+    def misfit(self, features: Array) -> Array:
+        """Minus `Posterior.log_density`, up to a constant."""
+        change = features - self.reference
+        linear = self.expected + self.slopes @ change
+        expected = 0.5 * (linear + jnp.sqrt(linear**2 + (0.02 * self.expected) ** 2))
+        poisson = expected - self.expected - self.observed * jnp.log(expected / self.expected)
+        residuals = self.correction.residuals(expected) + self.coupling @ change
+        gaussian = change @ (0.5 * self.precision @ change + self.pull)
+        return gaussian + jnp.sum(poisson) + 0.5 * residuals @ residuals
+
+    def fisher(self) -> np.ndarray:
+        """The expected curvature of `misfit` at the reference."""
+        centre, projection, _ = jax.device_get(jax.tree.leaves(self.correction))
+        slopes = self.coupling + projection / np.sqrt(0.5 * (self.expected + centre)) @ self.slopes
+        return self.precision + (self.slopes.T / self.expected) @ self.slopes + slopes.T @ slopes
+
+
+@jax.jit
+def _linear_model(posterior: Posterior, theta: Array) -> tuple[Array, ...]:
+    """The features and their slopes by the parameters; the histograms and theirs by the features.
+
+    The last leaves out the priors' residuals.
+    """
+    model, counts = posterior.model, posterior.layout.span("counts")
+    columns, noise = len(model.flux), _is_noise(posterior)[counts.stop :]
+
+    def histograms(dnds_and_others: Array) -> tuple[Array, Array]:
+        dnds, others = dnds_and_others[:columns], dnds_and_others[columns:]
+        others = jnp.where(noise, jnp.sqrt(jnp.where(noise, others, 1)), others)
+        values = posterior.layout.unpack(jnp.concatenate([theta[counts], others]))
+        expected = model.expected_at(dnds, model.means(dnds, values), values)
+        return expected, expected
+
+    by_theta, reference = jax.jacfwd(lambda at: (features(posterior, at),) * 2, has_aux=True)(theta)
+    slopes, expected = jax.jacfwd(histograms, has_aux=True)(reference[: columns + len(noise)])
+    return reference, by_theta, expected, slopes
+
+
+def build_surrogate(
+    posterior: Posterior, theta: np.ndarray, root: np.ndarray
+) -> tuple[Surrogate, np.ndarray]:
+    """The stand-in about `theta`, and the slopes of the features by the parameters there.
+
+    `root @ root.T` is about the covariance of the parameters.
+    """
+    reference, by_theta, expected, slopes = jax.device_get(_linear_model(posterior, theta))
+    is_prior = np.arange(len(reference)) >= slopes.shape[1]
+    slopes = np.pad(slopes, [(0, 0), (0, is_prior.sum())])
+    weight, observed = jax.device_get((posterior.weight, posterior.observed))
+    scores = slopes @ by_theta @ root / expected[:, None]
+    loose = np.linalg.norm(scores, axis=1) > _LOOSE
+    precision = (slopes.T * (~loose * weight / expected)) @ slopes + np.diag(is_prior)
+    pull = (~loose * weight * (1 - observed / expected)) @ slopes + is_prior * reference
+    member = loose & (_groups(scores, loose * weight * expected) == np.arange(_GROUPS)[:, None])
+    merge = member * weight
+    total = merge @ expected + 1e-30
+
+    centre, projection, target = expected, np.zeros((0, len(expected))), np.zeros(0)
+    if posterior.correction is not None:
+        centre, projection, target = jax.device_get(jax.tree.leaves(posterior.correction))
+    merged_centre = merge @ centre + 1e-30
+    middle, merged_middle = 0.5 * (expected + centre), 0.5 * (total + merged_centre)
+    by_groups = (projection * np.sqrt(middle)) @ member.T / np.sqrt(merged_middle)
+    by_bins = ~loose * projection / np.sqrt(middle)
+    merged = (merged_centre, by_groups, target - by_bins @ (expected - centre))
+    surrogate = Surrogate(
+        reference,
+        precision,
+        pull,
+        total,
+        merge @ observed,
+        merge @ slopes,
+        Correction(*jax.device_put(merged)),
+        by_bins @ slopes,
+    )
+    return surrogate, by_theta
+
+
+def _groups(scores: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """Bins that rise and fall together. Each group is founded by the worst-served bin so far."""
+    group, distance = np.zeros(len(scores), int), np.full(len(scores), 1e100)
+    for index in range(_GROUPS):
+        new = np.sum((scores - scores[np.argmax(pixels * distance)]) ** 2, axis=1)
+        group, distance = np.where(new < distance, index, group), np.minimum(new, distance)
+    return group

@@ -1,0 +1,83 @@
+"""Where the computation runs, and where compiled programs are kept."""
+
+import os
+import sys
+from pathlib import Path
+
+import jax
+import jaxlib
+
+from pofd_jax.errors import InputError
+
+_CACHE_SECONDS = 0.1  # programs that compile sooner than this are not worth a file
+
+
+def find_devices(device: str | None = None) -> list[jax.Device]:
+    """The devices that a name such as "cpu", "gpu" or "gpu:1" stands for; None is JAX's choice."""
+    if device is None:
+        chosen = jax.config.jax_default_device
+        return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+    platform, colon, index = device.partition(":") if isinstance(device, str) else ("", "", "")
+    if platform not in ("cpu", "gpu") or (colon and not index.isdecimal()):
+        raise InputError(f'device must be "cpu", "gpu" or one such as "gpu:1", not {device!r}.')
+    try:
+        devices = jax.local_devices(backend=platform)
+    except RuntimeError:
+        remedy = 'install "pofd_jax[cuda]" on a machine with an NVIDIA driver, or use "cpu"'
+        if platform == "cpu":
+            remedy = "add it to the environment variable JAX_PLATFORMS"
+        raise InputError(
+            f"device {device!r} was asked for, but JAX finds none: {remedy}."
+        ) from None
+    if colon and int(index) >= len(devices):
+        raise InputError(
+            f"device {device!r} was asked for, but the last is {platform}:{len(devices) - 1}: "
+            "choose one that exists."
+        )
+    return [devices[int(index)]] if colon else devices
+
+
+def describe(devices: list[jax.Device]) -> str:
+    """Such as "cpu", or "2 x gpu (NVIDIA A100)"."""
+    platform, kind = devices[0].platform, devices[0].device_kind
+    name = platform if kind == platform else f"{platform} ({kind})"
+    return name if len(devices) == 1 else f"{len(devices)} x {name}"
+
+
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def spare_gpu_memory() -> None:
+    """Let JAX take GPU memory as it is needed, instead of three quarters of it at the start."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def enable_cache() -> Path | None:
+    """Keep compiled programs between runs, and return where. Call it before any compilation.
+
+    The environment variable POFD_CACHE names another folder, or is "off". A cache that the user
+    has set up for JAX is left as it is, and a folder that cannot be written means no cache.
+    """
+    choice = os.environ.get("POFD_CACHE")
+    if choice == "off":
+        return None
+    if existing := jax.config.jax_compilation_cache_dir:
+        return Path(existing)
+    try:
+        folder = Path(choice or _user_cache() / "pofd_jax") / f"jaxlib-{jaxlib.__version__}"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # the latter if the user has no home
+        return None
+    if not os.access(folder, os.W_OK):
+        return None
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", _CACHE_SECONDS)
+    return folder
+
+
+def _user_cache() -> Path:
+    if chosen := os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"):
+        return Path(chosen)
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
