@@ -9,7 +9,7 @@ from pofd_jax.errors import InputError
 from pofd_jax.files.beam_wings import trim_wings
 from pofd_jax.files.fits_geometry import card_number, read_geometry, turned_like
 from pofd_jax.files.fits_image import Image, choose_image, list_images
-from pofd_jax.physics.beam import Beam, GaussianBeam, ImageBeam
+from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
 from pofd_jax.quantities import Scalar, pixel_area
 
 _NUMBER = r"\s*=\s*([-+]?[\d.]+(?:[ED][-+]?\d+)?)"
@@ -66,12 +66,11 @@ def read_beam(
 
 def on_map_grid(beam: Beam, pixel: np.ndarray) -> Beam:
     """The beam, turned to the map's rows and columns if its file gave it no orientation."""
+    if isinstance(beam, ChoppedBeam):
+        return ChoppedBeam(on_map_grid(beam.beam, pixel), beam.throw, beam.angle)
     if not isinstance(beam, _UnorientedBeam):
         return beam
-    turned = turned_like(np.eye(2), pixel) * np.linalg.norm(beam.pixel, axis=0)
-    aligned = ImageBeam(beam.image, turned, pixel_window=beam.pixel_window, normalise=False)
-    aligned.area = beam.area
-    return aligned
+    return beam.with_pixel(turned_like(np.eye(2), pixel) * np.linalg.norm(beam.pixel, axis=0))
 
 
 def header_beam(image: Image) -> GaussianBeam | None:

@@ -84,7 +84,7 @@ def read_map(
     geometry = read_geometry(science, pixel)
     map_unit = brightness_unit(science, unit, calibration)
     beam = _choose_beam(science, beam, geometry.pixel)
-    scale = FluxScale(science, map_unit, beam, pixel_area(geometry.pixel))
+    scale = FluxScale(science, map_unit, beam, geometry.pixel)
     rms = None if noise is None else scale.noise(noise)
     named = {
         "error": error,
@@ -157,7 +157,7 @@ def read_jackknife(
     image = find_companion(images, jackknife, "jackknife")
     require_same_grid(science, image)
     map_unit = brightness_unit(science, unit, calibration)
-    scale = FluxScale(science, map_unit, sky.beam, pixel_area(np.asarray(sky.pixel)))
+    scale = FluxScale(science, map_unit, sky.beam, sky.pixel)
     return load_jackknife(image, scale, sky.data)
 
 

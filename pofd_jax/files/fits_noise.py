@@ -15,6 +15,7 @@ from pofd_jax.files.noise_estimate import (
     measure_noise,
     strips,
 )
+from pofd_jax.quantities import pixel_area
 
 _DISAGREEMENT = 0.15  # between a stated noise and a measured one, beyond which the user is told
 
@@ -143,7 +144,7 @@ class NoiseReader:
 
     @property
     def _beam_width(self) -> float:
-        return self.scale.beam.fwhm / np.sqrt(self.scale.pixel_area)
+        return self.scale.beam.fwhm / np.sqrt(pixel_area(self.scale.pixel))
 
     def _from_rms(self, rms: np.ndarray, coverage: np.ndarray | None, origin: str) -> np.ndarray:
         self._median(rms)

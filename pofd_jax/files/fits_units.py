@@ -11,7 +11,7 @@ import numpy as np
 from pofd_jax.errors import InputError
 from pofd_jax.files.fits_image import Image
 from pofd_jax.physics.beam import Beam
-from pofd_jax.quantities import Scalar
+from pofd_jax.quantities import Scalar, pixel_area
 
 _UNIT_CARDS = ("BUNIT", "QTTY____", "SIGUNIT", "ZUNITS", "UNITS", "UNIT", "FLUXUNIT")
 _WORDS = {
@@ -137,12 +137,12 @@ def _calibrated(
 
 @dataclass(frozen=True)
 class FluxScale:
-    """Factors to Jy/beam for a map and the images that go with it. `pixel_area` is in arcsec²."""
+    """Factors to Jy/beam for a map and the images that go with it. `pixel` is its 2×2 matrix."""
 
     science: Image
     unit: u.UnitBase
     beam: Beam
-    pixel_area: float
+    pixel: np.ndarray
 
     def factor(self, unit: u.UnitBase | None = None) -> float:
         """Jy/beam in one `unit`, which is the map's own unless given."""
@@ -154,9 +154,10 @@ class FluxScale:
                 f"converting {unit} to Jy/beam needs the beam's solid angle, but this beam sums to "
                 f"{self.beam.area:.3g} arcsec², as filtered and chopped ones do: set its `area`."
             )
+        area = self.beam.area_on(self.pixel)
         if unit.is_equivalent(u.Jy / u.pix):
-            return float(unit.to(u.Jy / u.pix)) * self.beam.area / self.pixel_area
-        return float(unit.to(u.Jy / u.arcsec**2)) * self.beam.area
+            return float(unit.to(u.Jy / u.pix)) * area / pixel_area(self.pixel)
+        return float(unit.to(u.Jy / u.arcsec**2)) * area
 
     def stated_factor(self, image: Image, power: int) -> float | None:
         """Jy/beam in one (pixel value)^(1/power), where the image states such a unit itself."""
