@@ -15,6 +15,7 @@ from pofd_jax.files.fits_beam import read_beam
 from pofd_jax.files.fits_map import read_map
 from pofd_jax.fitting import fit
 from pofd_jax.inference.priors import BackgroundPrior, ShotNoisePrior, SmoothnessPrior
+from pofd_jax.likelihood import Likelihood
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam

@@ -43,7 +43,7 @@ def tabulated_counts(path: str | Path) -> BrokenPowerLaw:
         raise InputError(f"{path} needs two or more rows, with different fluxes above zero.")
     rows = _needed_rows(np.log(flux), log10_dnds, path)
     nodes, fixed = flux[rows].tolist(), range(len(rows))
-    return BrokenPowerLaw(nodes, log10_dnds[rows], fixed=fixed)  # type: ignore[call-arg, arg-type]
+    return BrokenPowerLaw(nodes, log10_dnds[rows], fixed=fixed)
 
 
 def tabulated_spectrum(path: str | Path, low_slope: float) -> PowerSpectrum:

@@ -3,16 +3,18 @@
 H is the Fisher matrix of the scaled histogram likelihood and J the covariance of its score.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import repeat
 
 import jax
 import numpy as np
 
-from pofd_jax.inference.fisher import Linearisation
+from pofd_jax.inference.batch import over
+from pofd_jax.inference.fisher import Linearisation, linearise_all
 from pofd_jax.inference.posterior import Correction, Posterior
 from pofd_jax.inference.problem import Problem
-from pofd_jax.inference.score_covariance import Sensitivities, score_covariance
+from pofd_jax.inference.score_covariance import Sensitivities, score_covariance, sensitivities
 from pofd_jax.maps.prepared import PreparedMap
 
 _RANK = 1e-7  # combinations of parameters that change the histograms by less are left out
@@ -56,6 +58,19 @@ def calibrate(
     target = projection @ ((observed - local.expected) / np.sqrt(local.expected))
     correction = Correction(*jax.device_put((local.expected, projection, target)))
     return replace(posterior, weight=jax.device_put(weight / inflation[-1]), correction=correction)
+
+
+def calibrate_all(
+    problems: Sequence[Problem],
+    thetas: Sequence[np.ndarray],
+    samples: Iterable[Sequence[PreparedMap] | None] | None = None,
+) -> list[Problem]:
+    """Each problem with its posterior calibrated about its own point, the derivatives batched."""
+    posteriors = [problem.posterior for problem in problems]
+    local = linearise_all(posteriors, thetas)
+    slopes = over(sensitivities, list(zip(posteriors, thetas, strict=True)))
+    calibrated = map(calibrate, problems, local, slopes, samples or repeat(None))
+    return [replace(old, posterior=new) for old, new in zip(problems, calibrated, strict=True)]
 
 
 def uncalibrated(posterior: Posterior) -> Posterior:

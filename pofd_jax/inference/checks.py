@@ -27,7 +27,11 @@ def fit_warnings(
         for check in (_too_bright, _too_negative, _unbinned):
             if message := check(problem, index, zones, expected):
                 warnings.append(f"{problem.maps[index].name}: {message}")
-    return warnings + _at_bounds(problem, best.theta) + _changed_noise(problem, best.theta, sigma)
+    return (
+        warnings
+        + _at_bounds(problem, best.theta, sigma)
+        + _changed_noise(problem, best.theta, sigma)
+    )
 
 
 def _too_bright(problem: Problem, index: int, zones: list[ZoneBins], expected: np.ndarray) -> str:
@@ -81,7 +85,7 @@ def _pixels_beyond(problem: Problem, index: int, limit: float, sign: int) -> tup
     return np.count_nonzero(excess > 0), f"FITS pixel x = {column + 1}, y = {row + 1}"
 
 
-def _at_bounds(problem: Problem, theta: np.ndarray) -> list[str]:
+def _at_bounds(problem: Problem, theta: np.ndarray, sigma: np.ndarray) -> list[str]:
     layout = problem.posterior.layout
     at_nodes = isinstance(problem.posterior.model.counts, NodeCounts)
     warnings = []
@@ -93,6 +97,8 @@ def _at_bounds(problem: Problem, theta: np.ndarray) -> list[str]:
         name, meaning = layout.names[index], "widen `bounds`, which decide this value now"
         if index >= layout.span("counts").stop:
             meaning = "the model does not describe the map, so check its noise, beam and units"
+            if sigma[index] > 0.05 * (high - low):
+                meaning = "the data hardly measure it, so fix it if you know it"
         elif at_nodes:
             name = f"node at {name}"
             if side == "lower":

@@ -1,11 +1,13 @@
 """The autodiff Fisher matrix, and the Gaussian errors that follow from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 from jax import Array
 
+from pofd_jax.inference.batch import over
 from pofd_jax.inference.posterior import Posterior
 
 
@@ -38,12 +40,18 @@ def derivatives(posterior: Posterior, theta: Array) -> tuple[tuple[Array, Array]
 
 
 def linearise(posterior: Posterior, theta: np.ndarray) -> Linearisation:
-    return assemble(posterior, derivatives(posterior, theta))
+    return linearise_all([posterior], [theta])[0]
 
 
-def assemble(posterior: Posterior, found: tuple[tuple[Array, Array], ...]) -> Linearisation:
-    """From the output of `derivatives`."""
-    (jacobian, slopes), (expected, residuals) = jax.device_get(found)
+def linearise_all(
+    posteriors: Sequence[Posterior], thetas: Sequence[np.ndarray]
+) -> list[Linearisation]:
+    found = over(derivatives, list(zip(posteriors, thetas, strict=True)))
+    return [*map(_assemble, posteriors, found)]
+
+
+def _assemble(posterior: Posterior, found: tuple[tuple[np.ndarray, ...], ...]) -> Linearisation:
+    (jacobian, slopes), (expected, residuals) = found
     weight, observed = jax.device_get((posterior.weight, posterior.observed))
     gradient = (weight * (1 - observed / expected)) @ jacobian + residuals @ slopes
     fisher = (jacobian.T * (weight / expected)) @ jacobian + slopes.T @ slopes

@@ -5,8 +5,10 @@ leave. The barrier, the log volume of the logit coordinates, keeps nodes off it 
 placed them. Each run of L-BFGS is in coordinates whitened by the Fisher matrix.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +17,14 @@ import optax
 from jax import Array
 from scipy.special import expit
 
-from pofd_jax.inference.fisher import linearise
+from pofd_jax.inference.batch import over
+from pofd_jax.inference.fisher import Linearisation, linearise_all
 from pofd_jax.inference.parameters import log_volume
 from pofd_jax.inference.posterior import Posterior
 
 _BARRIERS = (100.0, 10.0, 1.0, 0.1, 1e-2, 1e-3, 1e-5)
 _RUNS = 12  # at most, with one barrier
-_ITERATIONS = 60  # in one run
+_EVALUATIONS = 80  # in one run
 _TOLERANCE = 1e-4  # in ln posterior: within 0.015 sigma of the maximum
 
 
@@ -46,21 +49,39 @@ class BestFit:
 
 def best_fit(posterior: Posterior, start: np.ndarray, *, near: bool = False) -> BestFit:
     """`near` says that the start is the centre of a posterior much like this one."""
-    logit = posterior.layout.logit(start, margin=1e-3)
-    centre, shortfall, value = start, np.inf, np.nan
+    return best_fits([posterior], [start], near=near)[0]
+
+
+def best_fits(
+    posteriors: Sequence[Posterior], starts: Sequence[np.ndarray], *, near: bool = False
+) -> list[BestFit]:
+    """The same for many posteriors in step, with those of one shape in one `vmap`."""
+    logits = [
+        each.layout.logit(start, 1e-3) for each, start in zip(posteriors, starts, strict=True)
+    ]
+    values = [np.nan] * len(logits)
     for barrier in _BARRIERS[2 if near else 0 :]:
+        tolerance = max(_TOLERANCE, barrier) / 100
         for run in range(_RUNS + 1):
-            whitening, shortfall = _whiten(posterior, logit, barrier)
-            if not np.isfinite(shortfall):
-                return BestFit(_bounded(posterior, logit), centre, np.nan, np.inf)
-            tolerance = max(_TOLERANCE / 100, barrier / 100)
-            if run == _RUNS or (run and shortfall < tolerance):
+            thetas = [*map(_bounded, posteriors, logits)]
+            local = linearise_all(posteriors, thetas)
+            whitenings, shortfalls = zip(
+                *map(partial(_whiten, barrier=barrier), posteriors, local, logits), strict=True
+            )
+            unfinished = [tolerance <= shortfall < np.inf for shortfall in shortfalls]
+            if run == _RUNS or (run and not any(unfinished)):
                 break
-            logit, value = jax.device_get(descend(posterior, logit, whitening, barrier, tolerance))
+            runs = zip(posteriors, logits, whitenings, strict=True)
+            found = over(descend, [(*each, barrier, tolerance) for each in runs])
+            logits, values = map(list, zip(*found, strict=True))
         if barrier == 1:
-            centre = _bounded(posterior, logit)
-    log_density = -value + barrier * np.sum(np.logaddexp(0, logit) + np.logaddexp(0, -logit))
-    return BestFit(_bounded(posterior, logit), centre, float(log_density), shortfall)
+            centres = thetas
+    return [
+        BestFit(theta, centre, float(-value - barrier * log_volume(logit, np)), shortfall)
+        for theta, centre, value, logit, shortfall in zip(
+            thetas, centres, values, logits, shortfalls, strict=True
+        )
+    ]
 
 
 def _bounded(posterior: Posterior, logit: np.ndarray) -> np.ndarray:
@@ -68,9 +89,10 @@ def _bounded(posterior: Posterior, logit: np.ndarray) -> np.ndarray:
     return lower + (upper - lower) * expit(logit)
 
 
-def _whiten(posterior: Posterior, logit: np.ndarray, barrier: float) -> tuple[np.ndarray, float]:
+def _whiten(
+    posterior: Posterior, local: Linearisation, logit: np.ndarray, barrier: float
+) -> tuple[np.ndarray, float]:
     """A matrix that takes unit steps to steps of one sigma, and the gain of a Newton step."""
-    local = linearise(posterior, _bounded(posterior, logit))
     share = expit(logit)
     width = np.asarray(posterior.layout.upper) - np.asarray(posterior.layout.lower)
     slope = width * share * expit(-logit)
@@ -96,21 +118,34 @@ def descend(
         value = -posterior.log_density(posterior.layout.bounded(moved))
         return jnp.where(jnp.isfinite(value), value - barrier * log_volume(moved), jnp.inf)
 
-    search = optax.scale_by_backtracking_linesearch(30, decrease_factor=0.4, increase_factor=10.0)
-    solver = optax.lbfgs(linesearch=search)
+    solver = optax.lbfgs(memory_size=8, linesearch=None)
 
-    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        step, state, _, best, lowest, count = carry
-        value, gradient = jax.value_and_grad(objective)(step)
-        updates, state = solver.update(
-            gradient, state, step, value=value, grad=gradient, value_fn=objective
-        )
-        better = value < lowest
-        going = better & (gradient @ gradient > tolerance / 10) & (count < _ITERATIONS)
-        best, lowest = jnp.where(better, step, best), jnp.where(better, value, lowest)
-        return step + updates, state, going, best, lowest, count + 1
+    # Backtracking shares the loop, so that the model is compiled once and not in a search too.
+    def iterate(run: _Run) -> _Run:
+        trial = run.step + run.length * run.direction
+        value, gradient = jax.value_and_grad(objective)(trial)
+        direction, state = solver.update(gradient, run.state, trial)
+        slope = gradient @ direction
+        going = (slope < 0) & (gradient @ gradient > tolerance / 10)
+        taken = _Run(trial, value, direction, slope, 1.0, state, going, run.count + 1)
+        shorter = run._replace(length=0.3 * run.length, going=run.length > 1e-8, count=taken.count)
+        enough = value < run.value + 1e-4 * run.length * run.slope
+        return jax.tree.map(partial(jnp.where, enough), taken, shorter)
 
     zero = jnp.zeros_like(logit)
-    first = (zero, solver.init(zero), True, zero, jnp.inf, 0)
-    *_, best, lowest, _ = jax.lax.while_loop(lambda carry: carry[2], iterate, first)
-    return logit + whitening @ best, lowest
+    first = _Run(zero, jnp.inf, zero, 0.0, 1.0, solver.init(zero), True, 0)
+    last = jax.lax.while_loop(lambda run: run.going & (run.count < _EVALUATIONS), iterate, first)
+    return logit + whitening @ last.step, last.value
+
+
+class _Run(NamedTuple):
+    """The last point taken, and the step to try from it."""
+
+    step: Any
+    value: Any
+    direction: Any
+    slope: Any
+    length: Any
+    state: Any
+    going: Any
+    count: Any

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import TypeAlias
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 Values: TypeAlias = dict[str, Array]
 """Every parameter, free or fixed, by block: "counts", "noise" (a zone each), "offset" (a map)."""
@@ -81,6 +83,6 @@ class Layout(eqx.Module):
         return np.log(share) - np.log1p(-share)
 
 
-def log_volume(logit: Array) -> Array:
+def log_volume(logit: ArrayLike, xp: ModuleType = jnp) -> Array:
     """ln of the Jacobian of `Layout.bounded`, up to a constant."""
-    return -jnp.sum(jnp.logaddexp(0, logit) + jnp.logaddexp(0, -logit))
+    return xp.sum(logit - 2 * xp.logaddexp(0, logit))

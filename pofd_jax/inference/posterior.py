@@ -62,5 +62,8 @@ class Posterior(eqx.Module):
 
     def log_density(self, theta: ArrayLike) -> Array:
         """ln posterior of the free parameters, up to a constant, taking them to be in bounds."""
-        expected, residuals = self.terms(self.layout.unpack(jnp.asarray(theta)))
+        return self.log_density_at(self.layout.unpack(jnp.asarray(theta)))
+
+    def log_density_at(self, values: Values) -> Array:
+        expected, residuals = self.terms(values)
         return -self.misfit(expected) - 0.5 * residuals @ residuals

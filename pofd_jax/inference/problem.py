@@ -7,6 +7,7 @@ from typing import Self
 import equinox as eqx
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from pofd_jax.errors import InputError
 from pofd_jax.inference.extent import Extent, measured_extent, predicted_extent
@@ -124,10 +125,9 @@ class _Outline:
             self.extents = tuple(measured_extent(sky) for sky in maps)
         scales = Scales(maps, self.extents)
         rough = scales.rough_counts(self.basis)
-        noise = np.where(_free_noise(maps), 0.9, 1.0)
+        noise = _least_noise(maps, self.extents, 1.0 if guide is None else guide["noise"])
         if guide is not None:
             dnds = dnds_at(counts.with_parameters(guide["counts"]), self.basis.flux)
-            noise = noise * np.asarray(guide["noise"])
         elif not self.planned:
             dnds = rough(self.basis.flux)
 
@@ -183,6 +183,19 @@ def _free_noise(maps: Sequence[PreparedMap]) -> np.ndarray:
     choices = [sky.fit_noise for sky in maps for _ in sky.zones]
     deepest = np.argmin([zone.noise for sky in maps for zone in sky.zones])
     return np.array([i != deepest if free is None else free for i, free in enumerate(choices)])
+
+
+def _least_noise(
+    maps: Sequence[PreparedMap], extents: Sequence[Extent], likely: ArrayLike
+) -> np.ndarray:
+    """The lowest factor on each zone's noise that a sampler may try, about the `likely` ones."""
+    variance_errors = [
+        (rms / zone.noise) ** 2 * np.sqrt(2 * sky.beam_pixels / zone.pixels)
+        for sky, extent in zip(maps, extents, strict=True)
+        for zone, rms in zip(sky.zones, extent.rms, strict=True)
+    ]
+    least = np.square(likely) * 0.85 - 3 * np.array(variance_errors)
+    return np.where(_free_noise(maps), np.sqrt(np.maximum(least, _NOISE_BOUNDS[0] ** 2)), 1.0)
 
 
 def _noise_block(maps: Sequence[PreparedMap]) -> Block:

@@ -7,14 +7,13 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 
 from pofd_jax.errors import InputError
-from pofd_jax.inference.calibration import calibrate, uncalibrated
+from pofd_jax.inference.calibration import calibrate_all, uncalibrated
 from pofd_jax.inference.checks import fit_warnings
-from pofd_jax.inference.fisher import covariance, linearise
+from pofd_jax.inference.fisher import covariance, linearise_all
 from pofd_jax.inference.model import HistogramModel
-from pofd_jax.inference.optimise import BestFit, best_fit
+from pofd_jax.inference.optimise import BestFit, best_fits
 from pofd_jax.inference.priors import Prior
-from pofd_jax.inference.problem import Problem, build_problem, expected_pixels
-from pofd_jax.inference.score_covariance import sensitivities
+from pofd_jax.inference.problem import Problem, build_alike, build_problem, expected_pixels
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.physics.counts import Counts
 
@@ -55,48 +54,73 @@ def check_errors(errors: str) -> None:
 def solve(
     counts: Counts, maps: Sequence[PreparedMap], priors: Sequence[Prior], errors: Errors
 ) -> Solution:
-    check_errors(errors)
-    problem = build_problem(counts, maps, priors)
-    if not problem.posterior.layout.names:
-        raise InputError("every parameter is fixed, so there is nothing to fit: free the offset.")
-    for rebuild in range(_REBUILDS + 1):
-        if errors == "calibrated":
-            problem = replace(problem, posterior=uncalibrated(problem.posterior))
-        best = best_fit(problem.posterior, problem.start)
-        if not np.isfinite(best.log_density):
-            raise InputError(
-                "the likelihood is not finite at the starting counts: check their values and "
-                "units (log10 dN/dS is per deg² per Jy), or leave them out."
-            )
-        error = grid_error(problem, problem.finer_model(), best.theta)
-        if error < GRID_TOLERANCE or rebuild == _REBUILDS:
-            break
-        guide = problem.posterior.layout.unpack(best.theta)
-        problem = build_problem(counts, maps, priors, guide=guide, refine=rebuild)
+    return solve_all(counts, [maps], priors, errors)[0]
 
-    solution = with_errors(problem, best, errors)
-    sigma = np.sqrt(np.diag(solution.covariance))
-    warnings = [f"{sky.name}: {note}" for sky in maps for note in sky.notes]
-    warnings += fit_warnings(solution.problem, solution.best, solution.expected, sigma)
-    if not error < GRID_TOLERANCE:
-        warnings.append(
-            f"The model changes by {error:.2g} sigma on finer grids, so it is not accurate at the "
-            "best fit: put nodes where the counts bend sharply, and narrow any absurd bounds."
-        )
-    return replace(solution, accurate=bool(error < GRID_TOLERANCE), warnings=tuple(warnings))
+
+def solve_all(
+    counts: Counts,
+    surveys: Sequence[Sequence[PreparedMap]],
+    priors: Sequence[Prior],
+    errors: Errors,
+) -> list[Solution]:
+    """A separate fit of each survey. Those whose zones correspond share each `vmap`."""
+    check_errors(errors)
+    problems, bests = _search(build_alike(counts, surveys, priors), errors)
+    misses = []
+    for index, maps in enumerate(surveys):
+        for rebuild in range(_REBUILDS + 1):
+            problem, theta = problems[index], bests[index].theta
+            miss = grid_error(problem, problem.finer_model(), theta)
+            if miss < GRID_TOLERANCE or rebuild == _REBUILDS:
+                break
+            guide = problem.posterior.layout.unpack(theta)
+            problem = build_problem(counts, maps, priors, guide=guide, refine=rebuild)
+            [problems[index]], [bests[index]] = _search([problem], errors)
+        misses.append(miss)
+    return [*map(_with_warnings, _with_errors(problems, bests, errors), misses)]
 
 
 def with_errors(problem: Problem, best: BestFit, errors: Errors) -> Solution:
     """From the best fit under the beam-area rule to the one under the chosen errors."""
+    return _with_errors([problem], [best], errors)[0]
+
+
+def _search(problems: list[Problem], errors: Errors) -> tuple[list[Problem], list[BestFit]]:
+    if not all(problem.posterior.layout.names for problem in problems):
+        raise InputError("every parameter is fixed, so there is nothing to fit: free the offset.")
     if errors == "calibrated":
-        local = linearise(problem.posterior, best.theta)
-        slopes = sensitivities(problem.posterior, best.theta)
-        problem = replace(problem, posterior=calibrate(problem, local, slopes))
-        best = best_fit(problem.posterior, best.centre, near=True)
-    local = linearise(problem.posterior, best.theta)
-    return Solution(
-        problem, best, covariance(problem.posterior, local.fisher), local.expected, errors
-    )
+        problems = [replace(each, posterior=uncalibrated(each.posterior)) for each in problems]
+    bests = best_fits([each.posterior for each in problems], [each.start for each in problems])
+    if not all(np.isfinite(best.log_density) for best in bests):
+        raise InputError(
+            "the likelihood is not finite at the starting counts: check their values and units "
+            "(log10 dN/dS is per deg² per Jy), or leave them out."
+        )
+    return problems, bests
+
+
+def _with_errors(problems: list[Problem], bests: list[BestFit], errors: Errors) -> list[Solution]:
+    if errors == "calibrated":
+        problems = calibrate_all(problems, [best.theta for best in bests])
+        centres = [best.centre for best in bests]
+        bests = best_fits([each.posterior for each in problems], centres, near=True)
+    local = linearise_all([each.posterior for each in problems], [best.theta for best in bests])
+    return [
+        Solution(problem, best, covariance(problem.posterior, point.fisher), point.expected, errors)
+        for problem, best, point in zip(problems, bests, local, strict=True)
+    ]
+
+
+def _with_warnings(solution: Solution, grid_miss: float) -> Solution:
+    sigma = np.sqrt(np.diag(solution.covariance))
+    warnings = [f"{sky.name}: {note}" for sky in solution.problem.maps for note in sky.notes]
+    warnings += fit_warnings(solution.problem, solution.best, solution.expected, sigma)
+    if not (accurate := grid_miss < GRID_TOLERANCE):
+        warnings.append(
+            f"The model changes by {grid_miss:.2g} sigma on finer grids, so it is not accurate at "
+            "the best fit: put nodes where the counts bend sharply, and narrow any absurd bounds."
+        )
+    return replace(solution, accurate=accurate, warnings=tuple(warnings))
 
 
 def grid_error(problem: Problem, finer: HistogramModel, theta: np.ndarray) -> float:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar, Self, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -167,6 +167,9 @@ class NodeCounts(Counts):
 class BrokenPowerLaw(NodeCounts):
     """Nodes joined by power laws, as in Patanchon et al. 2009."""
 
+    if TYPE_CHECKING:  # which would otherwise make up a constructor from the fields
+        __init__ = NodeCounts.__init__
+
     def interpolation(self) -> PPoly:
         knots, unit = np.log(self.nodes), np.eye(len(self.nodes))
         return PPoly(np.stack([np.diff(unit, axis=0) / np.diff(knots)[:, None], unit[:-1]]), knots)
@@ -174,6 +177,9 @@ class BrokenPowerLaw(NodeCounts):
 
 class Spline(NodeCounts):
     """A natural cubic spline through the nodes, in log dN/dS against log S."""
+
+    if TYPE_CHECKING:
+        __init__ = NodeCounts.__init__
 
     def interpolation(self) -> PPoly:
         return CubicSpline(np.log(self.nodes), np.eye(len(self.nodes)), bc_type="natural")

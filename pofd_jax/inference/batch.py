@@ -1,0 +1,37 @@
+"""One function over many problems, vectorised over those whose arrays have the same shapes."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+_CPU_BATCH, _ACCELERATOR_BATCH = 10, 128
+
+
+def over(function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """`function(*each)` for each tuple of arguments, as NumPy arrays. `function` is jitted."""
+    alike: dict[object, list[int]] = {}
+    for index, each in enumerate(arguments):
+        leaves, structure = jax.tree.flatten(each)
+        alike.setdefault((structure, *map(np.shape, leaves)), []).append(index)
+    most = _CPU_BATCH if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
+    results: list[Any] = [None] * len(arguments)
+    for indices in alike.values():
+        if len(indices) == 1:
+            results[indices[0]] = jax.device_get(function(*arguments[indices[0]]))
+            continue
+        size = min(len(indices), most)
+        for first in range(0, len(indices), size):
+            batch = np.resize(indices[first : first + size], size)  # the last is filled by repeats
+            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(arguments[i] for i in batch))
+            found = jax.device_get(vectorised(function, *stacked))
+            for row, index in enumerate(batch):
+                results[index] = jax.tree.map(lambda leaf, row=row: leaf[row], found)
+    return results
+
+
+@partial(jax.jit, static_argnums=0)
+def vectorised(function: Callable[..., Any], *arguments: Any) -> Any:
+    return jax.vmap(function)(*arguments)

@@ -1,0 +1,90 @@
+"""The likelihood of a survey as a pure function, for your own model or sampler."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from pofd_jax.errors import InputError
+from pofd_jax.fitting import solve_maps
+from pofd_jax.inference.posterior import Posterior
+from pofd_jax.inference.priors import Prior
+from pofd_jax.inference.solve import Errors
+from pofd_jax.maps.skymap import Map
+from pofd_jax.physics.counts import Counts, Values
+
+
+class Likelihood(eqx.Module):
+    """The histogram likelihood of some maps: a pytree whose methods you may `jit`, `grad`, `vmap`.
+
+    Building it takes the arguments of `fit` and finds the best fit, about which the grids are
+    checked and the errors calibrated.
+
+    Attributes:
+        names: The free parameters: those of the counts, then the nuisances (noise and offsets).
+        best, covariance: Their best fit and its Gaussian covariance.
+        warnings: As for a fit.
+    """
+
+    best: Array
+    covariance: Array
+    converged: bool = eqx.field(static=True)
+    warnings: tuple[str, ...] = eqx.field(static=True)
+    _posterior: Posterior
+
+    def __init__(
+        self,
+        counts: Counts,
+        maps: Map | Sequence[Map],
+        *,
+        priors: Sequence[Prior] = (),
+        errors: Errors = "calibrated",
+    ) -> None:
+        solution = solve_maps(counts, maps, priors, errors)
+        self.best, self.covariance = jax.device_put((solution.best.theta, solution.covariance))
+        self.converged, self.warnings = solution.converged, solution.warnings
+        self._posterior = solution.problem.posterior
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._posterior.layout.names
+
+    @property
+    def bounds(self) -> Array:
+        """The flat prior of each free parameter, shape (n, 2)."""
+        return jnp.stack([self._posterior.layout.lower, self._posterior.layout.upper], axis=-1)
+
+    @property
+    def nuisances(self) -> slice:
+        """Where the nuisances are in `names`, `best` and `bounds`."""
+        return slice(self._posterior.layout.span("counts").stop, len(self.names))
+
+    def __call__(self, parameters: Values, nuisances: ArrayLike | Sequence[float] = ()) -> Array:
+        """ln likelihood, up to a constant, with no prior on the counts and no bounds.
+
+        Args:
+            parameters: All those of the counts, fixed ones too, as an array or by name.
+            nuisances: The free noise levels, as factors, and offsets (Jy/beam).
+        """
+        posterior, wanted = replace(self._posterior, priors=()), self.names[self.nuisances]
+        nuisances = jnp.asarray(nuisances, float)
+        if nuisances.shape != (len(wanted),):
+            raise InputError(
+                f"the likelihood needs {len(wanted)} nuisances ({'; '.join(wanted)}), not an array "
+                f"of shape {nuisances.shape}: sample them within `bounds[nuisances]`."
+            )
+        values = posterior.layout.unpack(self.best.at[self.nuisances].set(nuisances))
+        counts = posterior.model.counts.with_parameters(parameters)
+        return posterior.log_density_at(values | {"counts": counts.values})
+
+    def log_density(self, theta: ArrayLike) -> Array:
+        """ln posterior of the free parameters, up to a constant: -inf outside `bounds`."""
+        theta = jnp.asarray(theta)
+        if theta.shape != self.best.shape:
+            raise InputError(f"theta must hold the {len(self.names)} values of `names`.")
+        inside = jnp.clip(theta, *self.bounds.T)
+        return jnp.where(jnp.all(inside == theta), self._posterior.log_density(inside), -jnp.inf)
