@@ -1,5 +1,6 @@
 """From a map to filtered pixels, their zones and their effective beam."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -79,6 +80,26 @@ def filter_array(map: Map | PlannedMap, array: np.ndarray) -> np.ndarray:
     if kernel is None:
         return np.where(np.isfinite(given), given, np.nan)
     return filter_masked(given, np.isfinite(given), kernel, None)[0]
+
+
+def filter_like(map: Map) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    """What filters other data on this map's pixels, with the map's holes and the data's own.
+
+    It returns the filtered data and the rms that the map's noise would have in them (Jy/beam).
+    """
+    typical = _typical_noise(map)
+    kernel, _ = _kernel(map, typical)
+    noise = map.noise if np.ndim(map.noise) else None
+    usable = np.isfinite(map.data) & (map.noise < _HOPELESS * typical)
+
+    def filtered(data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        good = usable & np.isfinite(data)
+        if kernel is None:
+            return np.where(good, data, np.nan), np.where(good, map.noise, np.nan)
+        values, variance = filter_masked(data, good, kernel, noise, typical)
+        return values, typical * np.sqrt(np.where(variance > 0, variance, np.nan))
+
+    return filtered
 
 
 def _observed(

@@ -7,6 +7,7 @@ import numpy as np
 from pofd_jax.physics.counts import flux_label
 from pofd_jax.report import counts_plots, posterior_plots, survey_plots
 from pofd_jax.report.blocks import Block, Facts, Folded, Row, folded_if_long
+from pofd_jax.report.check_sections import checks
 from pofd_jax.report.style import picture
 from pofd_jax.results.derived import CLIP
 from pofd_jax.results.result import Result
@@ -215,6 +216,7 @@ SECTIONS = {
     "Counts": counts,
     "Totals": totals,
     "Histograms": histograms,
+    "Checks": checks,
     "Maps": maps,
     "Other parameters": other_parameters,
     "Correlations": correlations,

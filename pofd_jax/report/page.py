@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import jinja2
 
 from pofd_jax.report.blocks import Block, Folded, Listing
+from pofd_jax.results.checks import Check
 from pofd_jax.results.result import Result
 from pofd_jax.results.summary import printable, to_json
 from pofd_jax.results.text import TextTable
@@ -32,6 +33,15 @@ def render_page(result: Result) -> str:
 def render_brief(result: Result) -> str:
     """The verdict, the warnings and the main table, for a notebook."""
     return _render("brief.html", result, table=result._text())
+
+
+def render_check(check: Check) -> str:
+    """One check with its warnings, for a notebook."""
+    from pofd_jax.report.check_sections import check_block
+    from pofd_jax.report.style import report_style
+
+    with report_style():
+        return _render("check.html", check, block=check_block(check.summary))
 
 
 def _blocks(title: str, section: Section, result: Result) -> list[Block]:
@@ -58,7 +68,7 @@ def _run(result: Result) -> Iterator[Block]:
     yield Folded("Versions", [TextTable(["Package", "Version"], list(summary["versions"].items()))])
 
 
-def _render(template: str, result: Result, **values: Any) -> str:
+def _render(template: str, result: Result | Check, **values: Any) -> str:
     return printable(_environment().get_template(template).render(result=result, **values))
 
 

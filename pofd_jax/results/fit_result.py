@@ -9,6 +9,7 @@ from pofd_jax.inference.draws import Draws
 from pofd_jax.inference.goodness import GoodnessOfFit, goodness_of_fit
 from pofd_jax.inference.solve import Solution
 from pofd_jax.quantities import Scalar, to_positive
+from pofd_jax.results.checks import Check
 from pofd_jax.results.comparison import Other, firas_reference, other_counts, with_fraction
 from pofd_jax.results.fit_summary import FitSummary
 from pofd_jax.results.posterior_file import posterior_tree
@@ -57,6 +58,18 @@ class FitResult(Result):
             if all(each["mean"] != reference["mean"] for each in resolved):
                 resolved.append(with_fraction(reference, self.summary["background"]))
         return self.with_summary(comparisons=[*map(other_counts, counts)], resolved=resolved)
+
+    def with_checks(self, *checks: Check) -> Self:
+        """A copy whose summary and report hold these checks too, and their warnings."""
+        for check in checks:
+            if not isinstance(check, Check):
+                raise InputError(
+                    f"with_checks takes what a check such as check_catalogue returns, one to an "
+                    f"argument, not a {type(check).__name__}."
+                )
+        entries = [*self.summary.get("checks", ()), *(check.summary for check in checks)]
+        warnings = [warning for check in checks for warning in check.warnings]
+        return self.with_summary(checks=entries, warnings=warnings)
 
     def _configured(self, config: Mapping[str, Any]) -> Self:
         """A table that was checked before the fit may be gone since, which must not lose it."""

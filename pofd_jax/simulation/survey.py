@@ -9,6 +9,7 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.physics.beam import Beam
 from pofd_jax.physics.clustering import Clustering
 from pofd_jax.physics.counts import Counts
 from pofd_jax.simulation.fields import draw_density, draw_noise
@@ -96,6 +97,23 @@ def observe(
     )
 
 
+def draw_sky(
+    population: Population,
+    beam: Beam,
+    pixels: Lattice,
+    clustering: Clustering | None,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, Sources, Population]:
+    """A noiseless map, its sources, and the thinned population that they were drawn from."""
+    render = renderer(beam, pixels)
+    patch, density = render.patch, None
+    if clustering is not None:
+        density = draw_density(clustering.spectrum, population.background, patch, rng)
+    population = population.thinned(render.beam_area, patch.area / patch.size)
+    sources = draw_sources(population, patch, rng, density)
+    return render(sources, draw_haze(population, patch, rng, density)), sources, population
+
+
 def _simulate_field(
     population: Population,
     plan: PlannedMap,
@@ -104,14 +122,8 @@ def _simulate_field(
     index: int,
 ) -> SimulatedMap:
     sky_rng, noise_rng = map(np.random.default_rng, seed.spawn(2))
-    render = renderer(plan.beam, Lattice.centred(plan.shape, plan.pixel))
-    patch, density = render.patch, None
-    if clustering is not None:
-        density = draw_density(clustering.spectrum, population.background, patch, sky_rng)
-    population = population.thinned(render.beam_area, patch.area / patch.size)
-    sources = draw_sources(population, patch, sky_rng, density)
-    sky = render(sources, draw_haze(population, patch, sky_rng, density))
-
+    pixels = Lattice.centred(plan.shape, plan.pixel)
+    sky, sources, population = draw_sky(population, plan.beam, pixels, clustering, sky_rng)
     limit = population.flux_at(_CATALOGUE_ROWS / plan.area)
     listed = sources.flux >= limit
     catalogue = Sources(sources.east[listed], sources.north[listed], sources.flux[listed])
