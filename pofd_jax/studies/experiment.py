@@ -11,7 +11,8 @@ from pofd_jax.inference.goodness import goodness_of_fit
 from pofd_jax.inference.optimise import best_fit
 from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.problem import Problem, build_problem
-from pofd_jax.inference.sampling import Sampler, sample
+from pofd_jax.inference.sampling import sample
+from pofd_jax.inference.sampling.settings import Sampler
 from pofd_jax.inference.solve import GRID_TOLERANCE, Errors, grid_error, with_errors
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.prepared import PreparedMap

@@ -8,7 +8,7 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.inference.priors import Prior
-from pofd_jax.inference.sampling import Sampler, check_sampling
+from pofd_jax.inference.sampling.settings import Sampler, Settings
 from pofd_jax.inference.solve import GRID_TOLERANCE, Errors, check_errors
 from pofd_jax.maps.skymap import PlannedMap
 from pofd_jax.physics.counts import Counts
@@ -56,7 +56,7 @@ def validate(
         progress: Show a progress bar on standard error.
     """
     check_errors(errors)
-    check_sampling(sampler, min_ess, seed)
+    Settings(sampler, min_ess, seed)  # refuses bad values
     _check_whole("realisations", realisations, 2, MAX_REALISATIONS)
     if workers is not None:
         _check_whole("workers", workers, 1, 1024)
