@@ -13,6 +13,7 @@ from pofd_jax.cli.display import print_result, say, tell, tolerate_any_text
 from pofd_jax.config import load_config
 from pofd_jax.config.affine import convert_affine
 from pofd_jax.config.starter import starter_config
+from pofd_jax.config.surveys import SURVEYS, survey_config
 from pofd_jax.demo import INTRODUCTION, demo_configs
 from pofd_jax.errors import InputError
 from pofd_jax.results.folder import atomic_file, check_writable
@@ -78,17 +79,26 @@ def init(
         tuple[Path, Path] | None,
         typer.Option(metavar="INIT SPEC", help="Convert a one-band pofd_affine set-up instead."),
     ] = None,
+    survey: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help=f"Write a planned survey instead: {', '.join(SURVEYS)}."),
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write a commented configuration for a map."""
     steps.check_output(output, overwrite, inputs=[map, *(from_affine or ())])
     folder = None if output is None else output.parent
-    if map is not None and from_affine is None:
+    alone = sum(each is not None for each in (map, from_affine, survey)) == 1
+    if alone and map is not None:
         steps.write_config(starter_config(map, folder, hdu), output=output)
-    elif from_affine is not None and map is None and hdu is None:
+    elif alone and from_affine is not None and hdu is None:
         steps.write_config(*convert_affine(*from_affine, folder), output=output)
+    elif alone and survey is not None and hdu is None:
+        steps.write_config(survey_config(survey), output=output)
     else:
-        raise InputError("give either a map (pofd init MAP) or --from-affine INIT SPEC.")
+        raise InputError(
+            "give either a map (pofd init MAP), --survey NAME, or --from-affine INIT SPEC."
+        )
 
 
 @app.command()
@@ -124,6 +134,14 @@ def simulate(config: ConfigFile, output: Folder, overwrite: Overwrite = False) -
     steps.check_simulation_folder(setup, output, overwrite)
     written = steps.write_simulation(setup, steps.simulated(setup), output)
     say(f"Wrote {', '.join(written)} to {output}")
+
+
+@app.command()
+def forecast(config: ConfigFile, output: Folder, overwrite: Overwrite = False) -> None:
+    """Forecast a planned survey's errors, or a [sweep] of them."""
+    result = studies.forecast_and_save(load_config(config), output, overwrite)
+    studies.print_study(result, output)
+    raise typer.Exit(0 if result.converged else NOT_CONVERGED)
 
 
 @app.command()

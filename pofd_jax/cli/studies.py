@@ -10,9 +10,20 @@ from pofd_jax.config import Config
 from pofd_jax.errors import InputError
 from pofd_jax.results.folder import check_writable
 from pofd_jax.results.result import RESULT_FILES, Result
+from pofd_jax.studies.forecasting import forecast, sweep
 from pofd_jax.studies.validation import validate
 
 CHECKPOINT = "realisations.jsonl"
+
+
+def forecast_and_save(config: Config, folder: Path, overwrite: bool) -> Result:
+    survey = _survey(config, "forecast")
+    check_writable(folder, RESULT_FILES, overwrite)
+    options = _fit_options(config, "errors", "seed", "device")
+    study: Any = sweep if "over" in options else forecast
+    result = study(**survey, **options)
+    result.save(folder, overwrite=overwrite, config=config.resolved())
+    return result
 
 
 def validate_and_save(
@@ -27,7 +38,7 @@ def validate_and_save(
             "-n, replace it with --overwrite, or choose another place."
         )
     check_writable(folder, RESULT_FILES, overwrite or (folder / CHECKPOINT).exists())
-    options = {key: config.fit_options[key] for key in ("errors", "min_ess", "seed")}
+    options = _fit_options(config, "errors", "min_ess", "seed", "device")
     options["sampler"] = config.fit_options["sampler"] if config.names_sampler else "none"
     options |= {key: value for key, value in flags.items() if value is not None}
     result = validate(
@@ -41,6 +52,10 @@ def validate_and_save(
     resolved["fit"]["sampler"] = options["sampler"]
     result.save(folder, overwrite=True, config=resolved)
     return result
+
+
+def _fit_options(config: Config, *keys: str) -> dict[str, Any]:
+    return {key: value for key, value in config.fit_options.items() if key in keys}
 
 
 def _survey(config: Config, command: str) -> dict[str, Any]:

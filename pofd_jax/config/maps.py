@@ -254,6 +254,7 @@ class PlannedSection(MapSection):
     depth: Brightness | None = None
     tiers: list[TierSection] = []  # noqa: RUF012
     large_scale_noise: LargeScaleNoiseSection | None = None
+    assumed: list[str] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -154,6 +154,7 @@ class PlannedMap:
         pixel: As for `Map`. Without it the beam has no pixel window, and `pixel` holds a nominal
             third of the beam's width.
         tiers: Deeper parts, each inside the one before.
+        assumed: Which figures are assumed, in words. Forecasts and validations repeat them.
     """
 
     beam: Beam
@@ -167,10 +168,13 @@ class PlannedMap:
     name: str = "map"
     tiers: Sequence[Tier] = ()
     large_scale_noise: LargeScaleNoise | None = None
+    assumed: Sequence[str] = ()
     _nominal_pixel: np.ndarray | None = field(default=None, repr=False)  # survives `replace`
 
     def __post_init__(self) -> None:
         _set(self, tiers=(self.tiers,) if isinstance(self.tiers, Tier) else tuple(self.tiers))
+        remarks = [self.assumed] if isinstance(self.assumed, str) else self.assumed
+        _set(self, assumed=tuple(map(str, remarks)))
         _check_parts(self)
         _read_noise_or_depth(self, self.name)
         area = 1.0 if self.area is None else to_positive(self.area, "deg2", f"{self.name}: area")

@@ -39,7 +39,7 @@ def differential(counts: Table, curves: Summary, others: Sequence[Summary], powe
     for other, colour in zip(others, cycle(OTHERS)):
         x, y = _other(axes, other, colour, power, shift)
         seen.append(y[(x >= nodes[0] - 0.01) & (x <= nodes[-1] + 0.01)])
-    _fit_height(axes, np.concatenate(seen), _DEPTH + (2.5 - power) * np.ptp(nodes))
+    fit_height(axes, np.concatenate(seen), _DEPTH + (2.5 - power) * np.ptp(nodes))
     if not power:
         axes.legend(loc="lower left", handlelength=1.6)
     return axes
@@ -51,7 +51,7 @@ def cumulative(curves: Summary) -> Axes:
     _band(axes, flux + shift, curves["log10_number"], 0 * flux, np.ones(len(flux), bool))
     centre, _, high = _spread(curves["log10_number"])
     seen = np.append(centre, min(high[0], centre[0] + _REACH))
-    _fit_height(axes, seen, max(centre[0] + 4, _DEPTH))  # down to one source in 10,000 deg²
+    fit_height(axes, seen, max(centre[0] + 4, _DEPTH))  # down to one source in 10,000 deg²
     return axes
 
 
@@ -114,7 +114,7 @@ def _other(
     return x, y
 
 
-def _fit_height(axes: Axes, seen: np.ndarray, most: float) -> None:
+def fit_height(axes: Axes, seen: np.ndarray, most: float) -> None:
     seen = seen[np.isfinite(seen)]
     low, high = max(seen.min(), seen.max() - most), seen.max()
     margin = max(0.05 * (high - low), 0.1)

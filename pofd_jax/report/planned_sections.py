@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from pofd_jax.physics.counts import flux_label
 from pofd_jax.report.blocks import Block, folded_if_long
+from pofd_jax.results.forecast_result import rough_flux
 from pofd_jax.results.result import Result
 from pofd_jax.results.summary import Summary
 from pofd_jax.results.text import TextTable, number
@@ -12,7 +12,11 @@ from pofd_jax.results.text import TextTable, number
 def survey_fact(summary: Summary) -> tuple[str, str]:
     maps = summary["maps"]
     area = sum(sky["area"] for sky in maps)
-    return "Survey", f"{area:.3g} deg² in {len(maps)} map{'s' * (len(maps) > 1)}"
+    return "Survey", f"{area:.3g} deg² used, in {len(maps)} map{'s' * (len(maps) > 1)}"
+
+
+def errors_fact(summary: Summary) -> tuple[str, str]:
+    return "Errors", summary["settings"]["errors"].replace("beam_area", "beam-area rule")
 
 
 def survey(result: Result) -> Iterator[Block]:
@@ -23,15 +27,13 @@ def survey(result: Result) -> Iterator[Block]:
             number(zone["pixels"] * (sky["pixel"] / 3600) ** 2, ".3g"),
             number(sky["pixel"], ".3g"),
             number(sky["effective_fwhm"], ".3g"),
-            flux_label(float(f"{zone['given_noise']:.3g}")),
+            rough_flux(zone["given_noise"]),
+            *(rough_flux(sky["confusion_noise"][key]) for key in ("clipped", "all")),
         ]
         for sky in result.summary["maps"]
         for index, zone in enumerate(sky["zones"])
     ]
-    header = ["Map", "Zone", "Area (deg²)", "Pixel (″)", "Effective FWHM (″)", "Noise per beam"]
-    note = "After filtering, which loses a map's edges. The noise is the rms of one pixel."
+    header = ["Map", "Zone", "Area (deg²)", "Pixel (″)", "FWHM (″)", "Noise"]
+    header += ["Confusion, 5σ clip", "Confusion, all sources"]
+    note = "After filtering, which loses a map's edges. Noise and confusion are an rms per beam."
     yield folded_if_long(TextTable(header, rows, "Zones", note))
-
-
-def assumptions(result: Result) -> Iterator[Block]:
-    yield from result.summary.get("assumed", ())

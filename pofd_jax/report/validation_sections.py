@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from pofd_jax.physics.counts import flux_label
 from pofd_jax.report.blocks import Block, Facts, Row, folded_if_long
 from pofd_jax.report.counts_plots import flux_axes
-from pofd_jax.report.planned_sections import assumptions, survey, survey_fact
+from pofd_jax.report.planned_sections import errors_fact, survey, survey_fact
 from pofd_jax.report.sheet import Sheet
 from pofd_jax.report.style import BLUE, FAINT, GREY, INK, OTHERS, PALE, new_axes, picture
 from pofd_jax.results.outlook import LOOSE
@@ -30,7 +30,7 @@ def overview(result: Result) -> Iterator[Block]:
         [
             ("Realisations", f"{tally['total']}, of which {good} converged"),
             survey_fact(summary),
-            ("Errors", settings["errors"].replace("beam_area", "beam-area rule")),
+            errors_fact(summary),
             ("Intervals", "best fit ± σ" if settings["sampler"] == "none" else "posterior, 68%"),
         ]
     )
@@ -129,5 +129,4 @@ SECTIONS = {
     "Errors and bias": errors,
     "Distributions": distributions,
     "Survey": survey,
-    "Assumed figures": assumptions,
 }

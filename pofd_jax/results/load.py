@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from astropy.table import Table
 
 import pofd_jax.results.fit_result  # each kind is known once it is imported
+import pofd_jax.results.sweep_result
 import pofd_jax.results.validation_result  # noqa: F401
 from pofd_jax.errors import InputError
 from pofd_jax.results.result import COUNTS, KINDS, POSTERIOR, SUMMARY, Result

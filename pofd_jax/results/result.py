@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from xarray import DataTree
 
 COUNTS, POSTERIOR, SUMMARY, REPORT = "counts.ecsv", "posterior.nc", "summary.json", "report.html"
-RESULT_FILES = (COUNTS, POSTERIOR, SUMMARY, REPORT)
+SWEEP = "sweep.ecsv"
+RESULT_FILES = (COUNTS, POSTERIOR, SUMMARY, REPORT, SWEEP)
 """The files that saving a result writes or, if the result has no such part, removes."""
 
 KINDS: dict[str, type["Result"]] = {}
@@ -104,7 +105,8 @@ class Result:
             refuse_existing(directory, RESULT_FILES)
         result = self if config is None else self._configured(config)
         with atomic_files(directory, replaces=RESULT_FILES) as scratch:
-            result.counts.write(scratch / COUNTS)
+            for name, table in result._tables().items():
+                table.write(scratch / name)
             if result.posterior is not None:
                 result.posterior.to_netcdf(scratch / POSTERIOR, engine="h5netcdf")
             (scratch / SUMMARY).write_text(to_json(result.summary) + "\n", encoding="utf-8")
@@ -124,6 +126,10 @@ class Result:
 
     def _configured(self, config: Mapping[str, Any]) -> Self:
         return self.with_summary(configuration=config)
+
+    def _tables(self) -> dict[str, Table]:
+        """By file. Any but the counts must follow from the summary, since only that is loaded."""
+        return {COUNTS: self.counts}
 
     def _text(self, truth: Any = None) -> TextTable:
         """The main table, as the terminal, a notebook and the report show it."""

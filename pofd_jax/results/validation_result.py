@@ -81,15 +81,14 @@ class ValidationResult(Result):
             "with_divergences": len(divergent),
         }
         converged = accurate and len(unconverged) + len(failed) <= _TOLERATED * len(records)
-        said = [*expected.notes, *warnings, *_warnings(tally, accurate), *_findings(counts)]
+        said = [*expected.warnings, *warnings, *_warnings(tally, accurate), *_findings(counts)]
         named = rows({key: each[nodes:] for key, each in columns.items()})
         summary = cls._heading(settings, converged, said, sum(divergent)) | {
             "intervals": "posterior" if "lower" in fits else "gaussian",
             "realisations": tally,
             "parameters": [{"name": n} | row for n, row in zip(expected.names, named, strict=True)],
             "goodness_of_fit": _p_values(fitted),
-            "priors": expected.priors,
-            "maps": expected.maps,
+            **expected.survey(),
             "fits": {key: [each[key] for each in fitted] for key in ("index", "seed")} | fits,
         }
         return cls(counts, plain(summary))

@@ -27,7 +27,9 @@ class Checkpoint:
         self, path: str | PathLike | None, experiment: Experiment, overwrite: bool = False
     ) -> None:
         self.path = None if path is None else Path(path)
-        given = {each.name: getattr(experiment, each.name) for each in fields(experiment)}
+        given = {
+            each.name: getattr(experiment, each.name) for each in fields(experiment) if each.compare
+        }
         self._inputs = {key: digest(each) for key, each in given.items() if each not in (None, ())}
         self._stamp = digest(self._inputs)
         self.records: dict[int, Summary] = {}

@@ -1,6 +1,5 @@
 """Where realisations run: in threads here, or on a Dask cluster. They come back as they finish."""
 
-import os
 import pickle
 import sys
 import threading
@@ -9,8 +8,11 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from functools import lru_cache
 from typing import Any
 
+import jax
+
 from pofd_jax.errors import InputError
 from pofd_jax.results.summary import Summary
+from pofd_jax.runtime import cores, describe, find_devices
 from pofd_jax.studies.experiment import Experiment
 from pofd_jax.studies.fingerprint import code_digest
 
@@ -19,11 +21,6 @@ Records = Generator[Summary, None, None]
 CONNECT_SECONDS = 10.0
 _PIXELS_AT_ONCE = 100_000_000  # by default, over all threads: a few GB
 _UNPACKING = threading.Lock()
-
-
-def cores() -> int:
-    """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_locally(experiment: Experiment, indices: Sequence[int], workers: int | None) -> Records:
@@ -82,7 +79,9 @@ def run_on_cluster(experiment: Experiment, indices: Sequence[int], client: Any) 
 
 
 def _run(experiment: Experiment, index: int) -> Summary:
-    record = experiment.run(index)
+    device = find_devices(experiment.device)[0]
+    with jax.default_device(device):
+        record = experiment.run(index) | {"device": describe([device])}
     return record | {"grid_error": experiment.template[1], "code": code_digest()}
 
 
@@ -95,5 +94,6 @@ def _run_packed(packed: bytes, index: int) -> Summary:
 @lru_cache(maxsize=2)
 def _unpacked(packed: bytes) -> Experiment:
     experiment = pickle.loads(packed)
-    _ = experiment.template  # built once, while the worker's other threads wait
+    with jax.default_device(find_devices(experiment.device)[0]):
+        _ = experiment.template  # built once, while the worker's other threads wait
     return experiment

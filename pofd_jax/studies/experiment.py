@@ -1,6 +1,6 @@
 """One realisation of a planned survey: simulate it and fit it, with nothing new to compile."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +27,10 @@ _REFINEMENTS = 3
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """Everything that a realisation depends on but its index. Its fields identify a checkpoint."""
+    """Everything that a realisation depends on but its index.
+
+    The fields that are compared identify a checkpoint.
+    """
 
     counts: Counts
     maps: tuple[PlannedMap, ...]
@@ -37,6 +40,7 @@ class Experiment:
     min_ess: int
     seed: int
     goodness_of_fit: bool
+    device: str | None = field(default=None, compare=False)
 
     def seed_of(self, index: int) -> int:
         """The seed that `simulate` and the sampler get for this realisation."""

@@ -41,7 +41,7 @@ def _described(value: Any) -> Any:
     if is_dataclass(value):
         parts = {each.name: getattr(value, each.name) for each in fields(value)}
         if isinstance(value, Counts):
-            parts["curve"] = dnds_at(value, np.geomspace(*np.array(value.nodes)[[0, -1]], 50)[1:-1])
+            parts["curve"] = dnds_at(value, np.geomspace(value.nodes[0], value.nodes[-1], 50)[1:-1])
         return type(value).__name__, _described(parts)
     if isinstance(value, Mapping):  # so that a new option that is unset changes nothing
         return [(key, _described(each)) for key, each in value.items() if not _unset(each)]

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from os import PathLike
 
+import jax
 import numpy as np
 
 from pofd_jax.errors import InputError
@@ -15,12 +17,13 @@ from pofd_jax.physics.counts import Counts
 from pofd_jax.results.folder import check_writable
 from pofd_jax.results.summary import Summary
 from pofd_jax.results.validation_result import ValidationResult
+from pofd_jax.runtime import find_devices
 from pofd_jax.studies.checkpoint import Checkpoint
 from pofd_jax.studies.execution import connect, run_locally, run_on_cluster
 from pofd_jax.studies.experiment import Experiment
 from pofd_jax.studies.fingerprint import code_digest
 from pofd_jax.studies.fisher_forecast import forecast_surveys
-from pofd_jax.studies.outlook import outlook
+from pofd_jax.studies.outlook import Reading
 from pofd_jax.studies.plans import checked_plans
 
 MAX_REALISATIONS = 100_000
@@ -42,6 +45,7 @@ def validate(
     scheduler: str | None = None,
     workers: int | None = None,
     progress: bool = False,
+    device: str | None = None,
 ) -> ValidationResult:
     """The bias, scatter, quoted error and coverage of fits to many simulations of these counts.
 
@@ -54,6 +58,7 @@ def validate(
         scheduler: The address of a Dask scheduler to run on.
         workers: Threads to use without a scheduler; by default one a core.
         progress: Show a progress bar on standard error.
+        device: As for `fit`. With a scheduler, it is each worker's.
     """
     check_errors(errors)
     Settings(sampler, min_ess, seed)  # refuses bad values
@@ -64,8 +69,9 @@ def validate(
             raise InputError("workers is for a local run: with a scheduler, leave it out.")
     plans = checked_plans(counts, maps)
     ess = 0 if sampler == "none" else int(min_ess)
+    bare = tuple(replace(plan, assumed=()) for plan in plans)  # remarks change no realisation
     experiment = Experiment(
-        counts, tuple(plans), tuple(priors), sampler, errors, ess, int(seed), bool(goodness_of_fit)
+        counts, bare, tuple(priors), sampler, errors, ess, int(seed), bool(goodness_of_fit), device
     )
     store = Checkpoint(checkpoint, experiment, overwrite)
     if store.path is not None:
@@ -73,16 +79,18 @@ def validate(
     wanted = [index for index in range(realisations) if index not in store.records]
     with ExitStack() as stack:
         if scheduler is None:
+            stack.enter_context(jax.default_device(find_devices(device)[0]))
             finished = run_locally(experiment, wanted, workers)
         else:
             client = stack.enter_context(closing(connect(scheduler)))
             finished = run_on_cluster(experiment, wanted, client)
-        expected = outlook(forecast_surveys(counts, [plans], priors, errors, seed)[0])
+        expected = Reading(forecast_surveys(counts, [plans], priors, errors, seed)[0]).outlook
         stack.enter_context(closing(finished))
         _collect(finished, store, realisations, realisations - len(wanted), progress)
     records = [store.records[index] for index in range(realisations)]
     settings = {"realisations": int(realisations), "sampler": sampler, "errors": errors}
     settings |= {"seed": int(seed)} | ({"min_ess": ess} if ess else {})
+    settings["device"] = ", ".join(sorted({record.get("device", "cpu") for record in records}))
     accurate = all(record["grid_error"] < GRID_TOLERANCE for record in records)
     return ValidationResult.from_records(records, expected, settings, accurate, _doubts(records))
 

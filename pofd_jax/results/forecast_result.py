@@ -1,0 +1,118 @@
+"""The errors forecast for a survey that does not exist yet."""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+from astropy.table import Table
+
+from pofd_jax.physics.counts import flux_label
+from pofd_jax.results.derived import Curves
+from pofd_jax.results.outlook import LOOSE, Outlook
+from pofd_jax.results.result import Result
+from pofd_jax.results.summary import plain
+from pofd_jax.results.text import BLANK, TextTable, number
+
+_GAP = 5.0  # a ratio of fluxes
+_COLUMNS = {
+    "flux": "Flux of the node",
+    "truth": "log10 dN/dS (per deg2 per Jy) that the forecast is for",
+    "sigma": "Forecast Gaussian error of log10 dN/dS; 0 if the node is fixed",
+}
+
+
+class ForecastResult(Result):
+    """The Gaussian errors that a fit to a planned survey would have."""
+
+    kind = "forecast"
+
+    @classmethod
+    def from_outlook(
+        cls, expected: Outlook, curves: Curves, faintest: float, settings: Mapping[str, Any]
+    ) -> Self:
+        nodes, sigma = len(expected.nodes), expected.sigma
+        columns = {"flux": expected.nodes, "truth": expected.truth[:nodes], "sigma": sigma[:nodes]}
+        labels = np.array([*map(flux_label, expected.nodes), *expected.names])
+        free = np.flatnonzero(sigma > 0)
+        correlation = expected.covariance[np.ix_(free, free)] / np.outer(sigma[free], sigma[free])
+        warnings = [
+            *expected.warnings,
+            *_doubts(expected, labels),
+            *gap_warning(expected, [faintest]),
+        ]
+        summary = cls._heading(settings, bool(np.isfinite(sigma).all()), warnings) | {
+            "faintest_flux": faintest,
+            "set_by_bounds": labels[expected.bounded],
+            "parameters": [
+                {"name": name, "truth": expected.truth[place], "sigma": sigma[place]}
+                for place, name in enumerate(expected.names, nodes)
+            ],
+            **_as_truth(curves.summary()),
+            **expected.survey(),
+            "correlation": {"names": labels[free], "matrix": np.clip(correlation, -1, 1)},
+            "plots": {"curves": curves.to_draw()},
+        }
+        return cls(Table(columns, units={"flux": "Jy"}, descriptions=_COLUMNS), plain(summary))
+
+    @property
+    def faintest_flux(self) -> float | None:
+        """The faintest flux (Jy) at which the counts reach the precision asked for, if any does."""
+        return self.summary["faintest_flux"]
+
+    @property
+    def confusion_noise(self) -> dict[str, float]:
+        """Each map's rms (Jy/beam) after filtering and without noise, clipped at 5σ."""
+        return {sky["name"]: sky["confusion_noise"]["clipped"] for sky in self.summary["maps"]}
+
+    def _text(self, truth: Any = None) -> TextTable:
+        rows = [
+            [flux_label(flux), number(true, ".3f"), number(sigma, ".3f") if sigma else "fixed"]
+            for flux, true, sigma in self.counts.iterrows("flux", "truth", "sigma")
+        ]
+        confusion = dict.fromkeys(map(rough_flux, self.confusion_noise.values()))
+        reach = rough_flux(self.faintest_flux) if self.faintest_flux else "none"
+        note = (
+            f"Confusion noise, clipped at 5σ: {', '.join(confusion)} per beam.\n"
+            f"Faintest flux measured to {self.summary['settings']['precision']:g} dex: {reach}."
+        )
+        return TextTable(["Flux", "Truth", "σ"], rows, "log10 dN/dS, per deg² per Jy", note)
+
+
+def rough_flux(flux: float | None) -> str:
+    return flux_label(float(f"{flux:.3g}")) if flux else BLANK
+
+
+def gap_warning(expected: Outlook, faintest: Sequence[float]) -> list[str]:
+    """For the first of these fluxes that lies between two nodes far apart."""
+    for low, high in pairwise(expected.nodes if expected.model["by_node"] else ()):
+        if high > _GAP * low and any(low < flux < high for flux in faintest):
+            return [
+                f"The faintest flux is interpolated between nodes as far apart as "
+                f"{flux_label(low)} and {flux_label(high)}, so it may be much too faint: put a "
+                "node near it."
+            ]
+    return []
+
+
+def _as_truth(entry: Any) -> Any:
+    """What a fit's summary calls `best` is here the truth."""
+    if isinstance(entry, dict):
+        return {"truth" if key == "best" else key: _as_truth(each) for key, each in entry.items()}
+    return [*map(_as_truth, entry)] if isinstance(entry, list) else entry
+
+
+def _doubts(expected: Outlook, labels: np.ndarray) -> list[str]:
+    at_node = np.arange(len(labels)) < len(expected.nodes)
+    said = []
+    if len(loose := labels[at_node & (expected.sigma > LOOSE) & ~expected.bounded]):
+        said.append(
+            f"The error is over {LOOSE} dex at {', '.join(loose)}, where the posterior is far from "
+            "Gaussian and may give only an upper limit: take it as a rough guide."
+        )
+    if len(bounded := labels[expected.bounded]):
+        said.append(
+            f"The error of {', '.join(bounded)} comes more from the bounds than from the survey, "
+            "and is no measurement."
+        )
+    return said

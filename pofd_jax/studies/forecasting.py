@@ -1,0 +1,90 @@
+"""Forecasts for a planned survey, and for many variants of it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from pofd_jax.inference.priors import Prior
+from pofd_jax.inference.sampling.settings import Settings
+from pofd_jax.inference.solve import Errors
+from pofd_jax.maps.skymap import PlannedMap
+from pofd_jax.physics.counts import Counts
+from pofd_jax.quantities import to_positive
+from pofd_jax.results.forecast_result import ForecastResult
+from pofd_jax.results.summary import Summary
+from pofd_jax.results.sweep_result import SweepResult
+from pofd_jax.runtime import describe, find_devices
+from pofd_jax.studies.fisher_forecast import forecast_surveys
+from pofd_jax.studies.outlook import Reading
+from pofd_jax.studies.plans import checked_plans
+from pofd_jax.studies.variants import checked_values, labelled, variant
+
+
+def forecast(
+    counts: Counts,
+    maps: PlannedMap | Sequence[PlannedMap],
+    *,
+    priors: Sequence[Prior] = (),
+    errors: Errors = "calibrated",
+    precision: float = 0.1,
+    seed: int = 0,
+    device: str | None = None,
+) -> ForecastResult:
+    """The errors that a fit would have if these were the true counts, from the Fisher matrix.
+
+    Free noise levels and offsets are marginalised over.
+
+    Args:
+        errors: "calibrated", or "beam_area" for the paper's rule.
+        precision: The error (dex) for which to find the faintest flux that is measured.
+        seed: That of the small simulated patches that calibrate the errors.
+        device: As for `fit`.
+    """
+    settings = _settings(errors, precision, seed, device)
+    with jax.default_device(find_devices(device)[0]):
+        given = Reading(forecast_surveys(counts, [maps], priors, errors, seed)[0])
+    faintest = given.faintest_flux(settings["precision"])
+    return ForecastResult.from_outlook(given.outlook, given.curves, faintest, settings)
+
+
+def sweep(
+    counts: Counts,
+    maps: PlannedMap | Sequence[PlannedMap],
+    over: str,
+    values: Any,
+    *,
+    priors: Sequence[Prior] = (),
+    errors: Errors = "calibrated",
+    precision: float = 0.1,
+    seed: int = 0,
+    device: str | None = None,
+) -> SweepResult:
+    """A `forecast` for each value of one property of the survey, all in one batch.
+
+    Args:
+        over: "area" (of all the maps), "depth" or "noise" (of the deepest part), "fwhm",
+            "highpass", "filter", or "deep_share": the deepest part's share of a fixed time.
+        values: Quantities, strings or bare numbers; for "filter", each a `Filter` or None.
+    """
+    settings = _settings(errors, precision, seed, device)
+    values = checked_values(over, values)
+    checked_plans(counts, maps)  # not kept: each variant's matched filter has its own confusion
+    plans = list(maps) if isinstance(maps, Sequence) else [maps]
+    surveys = [*(variant(plans, over, value) for value in values), plans]
+    with jax.default_device(find_devices(device)[0]):
+        readings = [*map(Reading, forecast_surveys(counts, surveys, priors, errors, seed))]
+    *faintest, own = [each.faintest_flux(settings["precision"]) for each in readings]
+    given = readings.pop()
+    result = SweepResult.from_outlook(given.outlook, given.curves, own, settings)
+    outlooks = [each.outlook for each in readings]
+    return result.with_variants(over, labelled(over, values), outlooks, faintest)
+
+
+def _settings(errors: Errors, precision: float, seed: int, device: str | None) -> Summary:
+    return {
+        "errors": errors,
+        "precision": to_positive(precision, "", "precision"),
+        "seed": Settings("none", 1, seed).seed,
+        "device": describe(find_devices(device)[:1]),
+    }
