@@ -58,7 +58,9 @@ class Config:
 
     def resolved(self) -> dict[str, Any]:
         """The configuration as plain JSON values, with its defaults, and with absolute paths."""
-        return self._sections.model_dump(mode="json", exclude_none=True)
+        sections = self._sections
+        report = sections.report.resolved([sky.beam.preset for sky in sections.maps if sky.beam])
+        return sections.model_dump(mode="json", exclude_none=True) | {"report": report}
 
     def __repr__(self) -> str:
         return f"<Config: {self.path}>"

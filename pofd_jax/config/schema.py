@@ -19,6 +19,7 @@ from pofd_jax.config.fields import (
     quantity,
 )
 from pofd_jax.config.maps import AnyMapSection, MapSection, ObservedSection
+from pofd_jax.config.report import ReportSection
 from pofd_jax.config.tables import tabulated_spectrum
 from pofd_jax.errors import InputError
 from pofd_jax.inference.priors import BackgroundPrior, Prior, ShotNoisePrior, SmoothnessPrior
@@ -136,6 +137,7 @@ class Document(Section):
     priors: PriorsSection = Field(default_factory=PriorsSection)
     clustering: ClusteringSection | None = None
     fit: FitSection = Field(default_factory=FitSection)
+    report: ReportSection = Field(default_factory=ReportSection)
 
     @field_validator("maps", mode="before")
     @classmethod

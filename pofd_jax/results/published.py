@@ -94,7 +94,8 @@ PUBLISHED: dict[str, Summary] = {
 
 def preset_wavelength(presets: Sequence[str | None]) -> float | None:
     """The wavelength (µm) of maps with these beam presets, if those that have one agree."""
-    found = {_GHZ.get(name) or float(name.rpartition("-")[2]) for name in presets if name}
+    names = [name.strip().lower() for name in presets if name]
+    found = {_GHZ.get(name) or float(name.rpartition("-")[2]) for name in names}
     return found.pop() if len(found) == 1 else None
 
 

@@ -1,0 +1,53 @@
+"""The [report] section: what a fit is compared with."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BeforeValidator, ValidationInfo, model_validator
+
+from pofd_jax.config.fields import Section, at, locate, quantity
+from pofd_jax.errors import InputError
+from pofd_jax.physics.background import firas_background
+from pofd_jax.quantities import to_positive
+from pofd_jax.results.comparison import other_counts
+from pofd_jax.results.published import PUBLISHED, preset_wavelength, published_at
+
+
+def _name_or_file(name: str, info: ValidationInfo) -> str:
+    if name not in PUBLISHED:
+        name = str(locate(name, (info.context or {}).get("folder", Path.cwd())))
+        other_counts(name)
+    return name
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+Compared = Annotated[list[Annotated[str, AfterValidator(_name_or_file)]], BeforeValidator(_listed)]
+
+
+class ReportSection(Section):
+    example = '[report] with compare = ["glenn2010-250", "mine.csv"] and firas = "250 um"'
+
+    compare: Compared | None = None
+    firas: Annotated[str, quantity("um", "250 um")] | None = None
+
+    @model_validator(mode="after")
+    def _check_firas(self) -> Self:
+        if self.firas is not None:
+            with at("firas"):
+                firas_background(to_positive(self.firas, "um", "it"))
+        return self
+
+    def resolved(self, presets: Sequence[str | None]) -> dict[str, Any]:
+        """The keys, with the defaults that these beam presets bring."""
+        defaults: dict[str, Any] = {}
+        if wavelength := preset_wavelength(presets):
+            defaults["compare"] = published_at(wavelength)
+            with suppress(InputError):  # outside the range of FIRAS
+                firas_background(wavelength)
+                defaults["firas"] = f"{wavelength:g} um"
+        return defaults | self.options()
