@@ -54,17 +54,19 @@ def measured_extent(sky: PreparedMap) -> Extent:
     return Extent(centre, low, high, core, tuple(rms), float(values.var()))
 
 
-def predicted_extent(sky: PreparedMap, table: SignalTable) -> Extent:
+def predicted_extent(sky: PreparedMap, table: SignalTable, clustering: float = 0.0) -> Extent:
+    """`clustering` is the rms (Jy/beam) that it adds."""
     pixels = sum(zone.pixels for zone in sky.zones)
-    rms = [table.clipped_rms(zone.noise) for zone in sky.zones]
+    rms = [table.clipped_rms(np.hypot(zone.noise, clustering)) for zone in sky.zones]
     ends = []
     for sign in (-1, 1):  # the signal that a tenth of a pixel is expected to pass
         order = np.argsort(-sign * table.x)
         rare = np.searchsorted(np.cumsum(table.number[order]), 0.1 / pixels)
         ends.append(max(0.0, sign * table.x[order][min(rare, len(order) - 1)]))
     core = 0.0 if sky.fit_offset else -float(table.number @ tail_signal(table.x, rms[0]))
-    variance = table.variance(below=max(*ends, rms[0])) + sky.zones[-1].noise ** 2
+    variance = table.variance(below=max(*ends, rms[0])) + sky.zones[-1].noise ** 2 + clustering**2
     margin = 6 * max(rms)
+    ends = [max(end, tail * clustering) for end, tail in zip(ends, (1, 10), strict=True)]
     return Extent(0.0, core - ends[0] - margin, core + ends[1] + margin, core, tuple(rms), variance)
 
 

@@ -47,6 +47,7 @@ class Posterior(eqx.Module):
         expected = self.model.expected(values)
         counts = self.model.counts.with_parameters(values["counts"])
         residuals = [prior.residuals(counts) for prior in self.priors]
+        residuals += self.model.factor_residuals(values)
         if self.correction is not None:
             residuals.append(self.correction.residuals(expected))
         return expected, jnp.concatenate([jnp.zeros(0), *residuals])

@@ -1,7 +1,7 @@
 """From counts and prepared maps to a posterior, with every grid chosen on the way."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import equinox as eqx
@@ -17,6 +17,7 @@ from pofd_jax.inference.parameters import Block, Layout, Values
 from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.start import Scales, counts_block
+from pofd_jax.inference.systematics import Systematics
 from pofd_jax.limits import MAX_ZONES, require_at_most
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.physics.counts import Counts, dnds_at
@@ -37,6 +38,7 @@ class Problem:
     basis: FluxBasis
     bins: tuple[BeamBins, ...]
     posterior: Posterior
+    systematics: Systematics = field(default=Systematics({}), kw_only=True)
 
     @property
     def zones(self) -> list[ZoneBins]:
@@ -62,7 +64,9 @@ class Problem:
         middles = (self.basis.edges[1:] + self.basis.edges[:-1]) / 2
         basis = FluxBasis(np.sort(np.concatenate([self.basis.edges, middles])), _ORDER)
         bins = [beam.finer() for beam in self.bins]
-        return build_model(counts, basis, self.maps, bins, _free_noise(self.maps))
+        return build_model(
+            counts, basis, self.maps, bins, _free_noise(self.maps), self.systematics.finer()
+        )
 
 
 def build_problem(
@@ -115,12 +119,16 @@ class _Outline:
         refine: int = 0,
     ) -> None:
         _check(counts, maps, priors)
-        self.maps, self.priors = tuple(maps), tuple(priors)
+        self.maps = tuple(maps)
+        self.systematics, self.priors = Systematics.split(priors, refine)
         self.basis = FluxBasis(panel_edges(counts.nodes, counts.panel_width / 2**refine), _ORDER)
         self.planned = maps[0].values is None
         if self.planned:
             dnds = dnds_at(counts, self.basis.flux)
-            self.extents = tuple(predicted_extent(sky, self._signals(sky, dnds)) for sky in maps)
+            self.extents = tuple(
+                predicted_extent(sky, self._signals(sky, dnds), self.systematics.rms(sky))
+                for sky in maps
+            )
         else:
             self.extents = tuple(measured_extent(sky) for sky in maps)
         scales = Scales(maps, self.extents)
@@ -136,27 +144,38 @@ class _Outline:
         self.needs = []
         for beam in dict.fromkeys(sky.beam for sky in maps):
             sharing = {index: sky for index, sky in enumerate(maps) if sky.beam == beam}
-            signals = self._signals(next(iter(sharing.values())), dnds)
+            signals = self._signals(next(iter(sharing.values())), self.systematics.thinning * dnds)
             self.needs.append(grid_needs(sharing, self.extents, signals, noise_scale))
         self.pattern = [list(needs.coarseness) for needs in self.needs]
 
         block = counts_block(counts, scales, rough)
         self.counts = counts.with_parameters(block.values)
-        self.layout = Layout([block, _noise_block(maps), _offset_block(maps, self.extents)])
+        self.layout = Layout(
+            [
+                block,
+                _noise_block(maps),
+                _offset_block(maps, self.extents),
+                *self.systematics.blocks(),
+            ]
+        )
 
     def _signals(self, sky: PreparedMap, dnds: np.ndarray) -> SignalTable:
         return SignalTable.of(self.basis.flux, dnds * self.basis.weights, beam_profile(sky.beam))
 
     def problem(self, bins: Sequence[BeamBins]) -> Problem:
         maps, layout = self.maps, self.layout
-        model = build_model(self.counts, self.basis, maps, bins, _free_noise(maps))
+        model = build_model(
+            self.counts, self.basis, maps, bins, _free_noise(maps), self.systematics
+        )
         zones = [zone for beam in bins for zone in beam.zones]
         weight = np.concatenate([np.full(len(z.steps), 1 / maps[z.map].beam_pixels) for z in zones])
         observed = (
             expected_pixels(model, layout.defaults) if self.planned else count_pixels(maps, zones)
         )
         posterior = Posterior(model, layout, *jax.device_put((observed, weight)), self.priors)
-        return Problem(maps, self.extents, self.basis, tuple(bins), posterior)
+        return Problem(
+            maps, self.extents, self.basis, tuple(bins), posterior, systematics=self.systematics
+        )
 
 
 def _lay_out(needs: Sequence[Needs], widening: int = 1) -> list[BeamBins]:

@@ -9,15 +9,21 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from pofd_jax.inference.copula import neighbour_covariance
 from pofd_jax.inference.correlation import pair_sums
 from pofd_jax.inference.histograms import ZoneBins
+from pofd_jax.inference.long_range import clustered_covariance
+from pofd_jax.inference.model import HistogramModel
+from pofd_jax.inference.parameters import Values
 from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.problem import Problem
+from pofd_jax.inference.systematics import CLUSTERING
 from pofd_jax.maps.prepared import PreparedMap
+from pofd_jax.physics.mixture import Mixture
 from pofd_jax.physics.profile import beam_profile
 from pofd_jax.quantities import pixel_area
 
@@ -26,32 +32,62 @@ from pofd_jax.quantities import pixel_area
 _OWN_NOISE = 0.3
 _LEAST = 0.1
 
+_CLUSTERED_REACH = 4.0  # beam widths over which the scores of clustered pixels are measured
+
 
 class Sensitivities(NamedTuple):
     """The expected pixels (bins,), the counts (columns,), and the former's slopes.
 
-    `by_counts` (bins, columns) is at a fixed mean, and `by_mean` (bins,) is per Jy/beam.
+    `by_counts` (bins, columns) is at a fixed mean, and `by_mean` (bins,) is per Jy/beam. With
+    clustering, `contrast` is the factor from the intensity's correlation function to w, which all
+    slopes hold fixed, and `by_density` (2, bins) has the first two derivatives by ln density.
     """
 
     expected: Array
     dnds: Array
     by_counts: Array
     by_mean: Array
+    contrast: Array | None = None
+    by_density: Array | None = None
 
 
 @jax.jit
 def sensitivities(posterior: Posterior, theta: Array) -> Sensitivities:
     model, values = posterior.model, posterior.layout.unpack(theta)
-    dnds = model.dnds(values["counts"])
+    dnds = model.seen(values)
     means = model.means(dnds, values)
-    expected, slope = jax.linearize(
-        lambda dnds, shift: model.expected_at(dnds, [mean + shift for mean in means], values),
-        dnds,
-        0.0,
-    )
+
+    def expected_at(changed: Array, shift: Array) -> Array:
+        held = _same_contrast(model, values, dnds, changed)
+        return model.expected_at(changed, [mean + shift for mean in means], held)
+
+    expected, slope = jax.linearize(expected_at, dnds, 0.0)
     unit = np.eye(len(dnds) + 1)
     slopes = jax.vmap(slope, out_axes=1)(unit[:, :-1], unit[:, -1])
-    return Sensitivities(expected, dnds, slopes[:, :-1], slopes[:, -1])
+    found = Sensitivities(expected, dnds, slopes[:, :-1], slopes[:, -1])
+    mixtures = [beam.response for beam in model.beams if isinstance(beam.response, Mixture)]
+    if not mixtures:
+        return found
+
+    def denser(factor: Array) -> Array:
+        levels = [(factor - 1) * each.first.sum() * (each.intensity @ dnds) for each in mixtures]
+        moved = [mean + level for mean, level in zip(means, levels, strict=True)]
+        held = _same_contrast(model, values, dnds, factor * dnds)
+        return model.expected_at(factor * dnds, moved, held)
+
+    step = 0.01
+    less, more = jax.vmap(denser)(jnp.exp(jnp.array([-step, step])))
+    by_density = jnp.stack([(more - less) / (2 * step), (more + less - 2 * expected) / step**2])
+    contrast = mixtures[0].contrast(dnds, model.beams[0].amplitude(values))
+    return found._replace(contrast=contrast, by_density=by_density)
+
+
+def _same_contrast(model: HistogramModel, values: Values, dnds: Array, changed: Array) -> Values:
+    """The values with which other counts are clustered just as these are."""
+    if not isinstance(mixture := model.beams[0].response, Mixture):
+        return values
+    growth = (mixture.intensity @ changed) / (mixture.intensity @ dnds)
+    return values | {CLUSTERING: values[CLUSTERING] * growth**2}
 
 
 def score_covariance(
@@ -65,10 +101,11 @@ def score_covariance(
     Args:
         samples: For planned maps, simulated ones with the same zones, of any size.
     """
-    expected, dnds, by_counts, by_mean = jax.device_get(slopes)
+    expected, dnds, by_counts, by_mean, contrast, by_density = jax.device_get(slopes)
     flux, sources = problem.basis.flux, dnds * problem.basis.weights
     size = scores.shape[1]
-    single, measured, independent, neighbours = np.zeros((4, size, size))
+    single, measured, independent, neighbours, distant = np.zeros((5, size, size))
+    clustering = problem.systematics.clustering
     shots, patches = [], []
     for index, sky in enumerate(problem.maps):
         sample = sky if samples is None else samples[index]
@@ -88,16 +125,25 @@ def score_covariance(
         scale = pixels / [zone.pixels for zone in sample.zones]
         for zone, factor in zip(zones, np.sqrt(scale), strict=True):
             table[zone.span] *= factor
-        sums = pair_sums(sample, zones, table)
+        sums = pair_sums(
+            sample, zones, table, _CLUSTERED_REACH * sky.beam.fwhm if clustering else 0
+        )
         overlap = area * sums.overlap * np.sqrt(np.outer(scale, scale))
         single += np.einsum("yz,yci,zcj,c->ij", overlap, effect, effect, sources, optimize=True)
         measured += sums.covariance
         number = np.outer(area * pixels * scale, sources)
         shots.append((effect * number[..., None] ** 0.25).reshape(-1, size))
         patches.append(sums.windows)
+        if clustering is not None:
+            each = np.stack([by_density[:, zone.span] @ table[zone.span] for zone in zones], axis=1)
+            each /= (pixels * np.sqrt(scale))[:, None]
+            radius = 3600 * np.sqrt(area * np.sum(pixels / scale) / sums.windows / np.pi)
+            near, far = clustered_covariance(sky, clustering.spectrum, contrast, each, radius)
+            neighbours, distant = neighbours + near, distant + far
 
     guess = _OWN_NOISE * independent + neighbours
-    return _blend(single, guess, measured, independent, np.concatenate(shots), sum(patches))
+    near = _blend(single, guess, measured, independent, np.concatenate(shots), sum(patches))
+    return near + distant
 
 
 def _pixel_scores(

@@ -44,6 +44,8 @@ def prepare(map: Map | PlannedMap, *, max_zones: int = 12) -> PreparedMap:
         beam_pixels=_beam_pixels(map),
         fit_noise=map.fit_noise,
         fit_offset=map.fit_offset,
+        instrument=map.beam,
+        kernel=kernel.weights if kernel else None,
     )
     if isinstance(map, PlannedMap):
         zones = planned_zones(map, kernel)

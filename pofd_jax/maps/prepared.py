@@ -37,6 +37,7 @@ class PreparedMap:
         values: Filtered pixels (Jy/beam), or None for a map that is only planned.
         labels: Each pixel's index in `zones`, and -1 where it is not used; None likewise.
         notes: What the user should know about how the map was read and prepared.
+        instrument, kernel: The beam as it was given, and the filter's weights if there is one.
     """
 
     name: str
@@ -49,3 +50,5 @@ class PreparedMap:
     values: np.ndarray | None = None
     labels: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    instrument: Beam | None = None
+    kernel: np.ndarray | None = None

@@ -15,7 +15,7 @@ from scipy.interpolate import CubicSpline
 
 from pofd_jax.errors import InputError
 from pofd_jax.physics.beam import Beam
-from pofd_jax.physics.counts import Counts
+from pofd_jax.physics.counts import DEG2_PER_SR, Counts
 from pofd_jax.quantities import Scalar, to_positive, to_value
 
 ARCMIN_PER_RADIAN = 60 * 180 / math.pi
@@ -106,6 +106,22 @@ class PowerSpectrum:
         outside = first**2 * self(first) / (2 + self.low_slope)
         return float(2 * np.pi * (inside + outside) * ARCMIN_PER_RADIAN**2)
 
+    def correlation(self, angle: np.ndarray, *, resolution: float) -> np.ndarray:
+        """The intensity's covariance, in (Jy/deg²)², at these separations (arcsec).
+
+        Power that a grid with a step of `resolution` (arcsec) cannot hold is tapered away. The
+        rest is a sum of discs in k, whose transforms are exact at any separation.
+        """
+        nyquist, theta = 30 / resolution, np.asarray(angle)[:, None] / 60
+        edges = np.geomspace(
+            min(0.01 / max(theta.max(), 1e-9), 1e-3 * nyquist), 1.2 * nyquist, 1200
+        )
+        middle = np.sqrt(edges[1:] * edges[:-1])
+        power = self(middle) * np.exp(-((middle / (0.85 * nyquist)) ** 12))
+        phase = np.maximum(2 * np.pi * edges * theta, 1e-9)
+        rings = np.diff(2 * np.pi * edges**2 * special.j1(phase) / phase) @ power
+        return (rings * ARCMIN_PER_RADIAN**2 + self.variance_below(edges[0])) / DEG2_PER_SR**2
+
 
 def clustering_variance(spectrum: PowerSpectrum, beam: Beam) -> float:
     """σ_c² = ∫ d²k P(k) |f̃(k)|², in (Jy/beam)².
@@ -132,7 +148,7 @@ def clustering_widening(
             f"no sources are fainter than {cut:g} Jy: give a cut above the first node, "
             f"{counts.nodes[0]:g} Jy."
         )
-    samples, step = _sampled(beam)
+    samples, step = sampled_beam(beam)
     poisson = float(counts.shot_noise(below=cut)) * np.sum(samples**2) * step**2 * _SR_PER_ARCSEC2
     share = float(counts.moment(1, below=cut) / counts.moment(1))
     return float(np.sqrt(1 + share**2 * clustering_variance(spectrum, beam) / poisson))
@@ -143,7 +159,7 @@ def beam_power(beam: Beam) -> CubicSpline:
 
     It is the Hankel transform of the beam's autocorrelation.
     """
-    samples, step = _sampled(beam)
+    samples, step = sampled_beam(beam)
     size = fft.next_fast_len(2 * len(samples), real=True)
     correlation = fft.irfft2(np.abs(fft.rfft2(samples, (size, size))) ** 2, (size, size)).ravel()
     lags = fft.fftfreq(size, 1 / size)
@@ -158,9 +174,9 @@ def beam_power(beam: Beam) -> CubicSpline:
     return CubicSpline(k * 60 / step, power * (step**2 * _SR_PER_ARCSEC2) ** 2, bc_type="clamped")
 
 
-def _sampled(beam: Beam) -> tuple[np.ndarray, float]:
+def sampled_beam(beam: Beam, per_fwhm: int = _SAMPLES_PER_FWHM) -> tuple[np.ndarray, float]:
     """The beam on a square grid, and the grid's step in arcsec."""
-    step = beam.narrowest / _SAMPLES_PER_FWHM
+    step = beam.narrowest / per_fwhm
     reach = int(beam.radius / step) + 1
     return beam(*np.mgrid[-reach : reach + 1, -reach : reach + 1] * step), step
 

@@ -32,7 +32,7 @@ def block_labels(problem: Problem) -> dict[str, list[str]]:
         "counts": list(problem.posterior.model.counts.names),
         "noise": [f"noise of {sky.name}, zone {i}" for sky in maps for i in range(len(sky.zones))],
         "offset": [f"offset of {sky.name}" for sky in maps],
-    }
+    } | {name: [prior.label] for name, prior in problem.systematics.factors.items()}
     labels = {}
     for name, free in layout.free:
         size = len(layout.defaults[name])
@@ -75,7 +75,7 @@ def _shapes(parameters: Array, counts: Counts, flux: Array) -> Array:
 def _means(theta: Array, posterior: Posterior) -> Array:
     def means(theta: Array) -> Array:
         values, model = posterior.layout.unpack(theta), posterior.model
-        return jnp.concatenate(model.means(model.dnds(values["counts"]), values))
+        return jnp.concatenate(model.means(model.seen(values), values))
 
     return jax.vmap(means)(theta)
 

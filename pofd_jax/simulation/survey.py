@@ -10,7 +10,7 @@ import numpy as np
 from pofd_jax.errors import InputError
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.physics.beam import Beam
-from pofd_jax.physics.clustering import Clustering
+from pofd_jax.physics.clustering import Clustering, given_spectrum
 from pofd_jax.physics.counts import Counts
 from pofd_jax.simulation.fields import draw_density, draw_noise
 from pofd_jax.simulation.lattice import Lattice
@@ -107,8 +107,8 @@ def draw_sky(
     """A noiseless map, its sources, and the thinned population that they were drawn from."""
     render = renderer(beam, pixels)
     patch, density = render.patch, None
-    if clustering is not None:
-        density = draw_density(clustering.spectrum, population.background, patch, rng)
+    if (spectrum := given_spectrum(clustering)) is not None:
+        density = draw_density(spectrum, population.background, patch, rng)
     population = population.thinned(render.beam_area, patch.area / patch.size)
     sources = draw_sources(population, patch, rng, density)
     return render(sources, draw_haze(population, patch, rng, density)), sources, population
@@ -160,7 +160,4 @@ def _check(counts: object, plans: list, seed: object, clustering: object) -> Non
             )
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}.")
-    if not isinstance(clustering, Clustering | None):
-        raise InputError(
-            f"clustering must be Clustering(spectrum), not a {type(clustering).__name__}."
-        )
+    given_spectrum(clustering)

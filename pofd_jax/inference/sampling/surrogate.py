@@ -21,11 +21,13 @@ _LOOSE = 0.1  # a bin whose expected pixels are less certain than this fraction 
 def features(posterior: Posterior, theta: Array) -> Array:
     """dN/dS, then the parameters that are not counts, then the priors' residuals."""
     layout, model = posterior.layout, posterior.model
-    parameters = layout.unpack(theta)["counts"]
+    values = layout.unpack(theta)
     others = jnp.where(_is_noise(posterior), theta**2, theta)[layout.span("counts").stop :]
-    counts = model.counts.with_parameters(parameters)
+    counts = model.counts.with_parameters(values["counts"])
     residuals = [prior.residuals(counts) for prior in posterior.priors]
-    return jnp.concatenate([model.dnds(parameters), others, *residuals])
+    return jnp.concatenate(
+        [model.seen(values), others, *residuals, *model.factor_residuals(values)]
+    )
 
 
 def _is_noise(posterior: Posterior) -> np.ndarray:

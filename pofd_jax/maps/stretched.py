@@ -1,0 +1,38 @@
+"""The effective beam that a map would have if its instrument's beam were wider than stated."""
+
+import numpy as np
+
+from pofd_jax.maps.prepared import PreparedMap
+from pofd_jax.maps.window import convolved_beam
+from pofd_jax.physics.beam import Beam, ChoppedBeam
+
+
+class StretchedBeam(Beam):
+    """A beam made `factor` times wider, with the same peak."""
+
+    def __init__(self, beam: Beam, factor: float) -> None:
+        self.beam, self.factor = beam, factor
+        self.fwhm, self.radius = factor * beam.fwhm, factor * beam.radius
+        self.area, self.pixel_window = factor**2 * beam.area, beam.pixel_window
+        self._key = beam, factor
+
+    @property
+    def narrowest(self) -> float:
+        return self.factor * self.beam.narrowest
+
+    def scale_on(self, pixel: np.ndarray) -> float | None:
+        return self.beam.scale_on(pixel)
+
+    def __call__(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+        return self.beam(np.divide(east, self.factor), np.divide(north, self.factor))
+
+
+def stretched_response(sky: PreparedMap, factor: float) -> tuple[Beam, float]:
+    """The effective beam, as a shape and a factor on it. The pixels, filter and chop stay put."""
+    beam = sky.instrument or sky.beam
+    wider: Beam = StretchedBeam(beam, factor)
+    if isinstance(beam, ChoppedBeam):
+        wider = ChoppedBeam(StretchedBeam(beam.beam, factor), beam.throw, beam.angle)
+    kernel = np.ones((1, 1)) if sky.kernel is None else sky.kernel
+    effective, gain = convolved_beam(wider, sky.pixel, kernel)
+    return effective, 1 / gain
