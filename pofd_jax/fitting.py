@@ -1,6 +1,7 @@
 """A whole fit: maps in, result out."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import asdict
 from os import PathLike
 
@@ -69,7 +70,7 @@ def fit(
     if resume and checkpoint is None:
         raise InputError("resume=True needs a checkpoint to resume from: give checkpoint=path.")
     saved = None if checkpoint is None else Checkpoint(checkpoint, resume, settings, errors)
-    with jax.default_device(devices[0]):
+    with nullcontext() if device is None else jax.default_device(devices[0]):
         solution = solve_maps(counts, maps, priors, errors)
         draws = None
         if sampler != "none":

@@ -9,6 +9,9 @@ import jaxlib
 
 from pofd_jax.errors import InputError
 
+# JAX would take three quarters of a GPU's memory with the first array, which may precede any fit.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
 _CACHE_SECONDS = 0.1  # programs that compile sooner than this are not worth a file
 
 
@@ -47,11 +50,6 @@ def describe(devices: list[jax.Device]) -> str:
 def cores() -> int:
     """How many this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def spare_gpu_memory() -> None:
-    """Let JAX take GPU memory as it is needed, instead of three quarters of it at the start."""
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def enable_cache() -> Path | None:

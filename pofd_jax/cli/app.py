@@ -16,9 +16,9 @@ from pofd_jax.config.starter import starter_config
 from pofd_jax.config.surveys import SURVEYS, survey_config
 from pofd_jax.demo import INTRODUCTION, demo_configs
 from pofd_jax.errors import InputError
-from pofd_jax.results.folder import atomic_file, check_writable
-from pofd_jax.results.result import RESULT_FILES
+from pofd_jax.results.folder import atomic_file
 from pofd_jax.results.summary import versions
+from pofd_jax.runtime import enable_cache
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
@@ -33,6 +33,10 @@ app = typer.Typer(
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML configuration.")]
 Folder = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Where to write.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is already there.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Continue a fit that was interrupted.")]
+Device = Annotated[
+    str | None, typer.Option(metavar="NAME", help="cpu, gpu or one such as gpu:1; else the best.")
+]
 
 
 def _show_version(asked: bool) -> None:
@@ -51,16 +55,22 @@ def _pofd(
 
     Exit status: 0 done, 2 bad input, 3 not converged (the results are still written).
     """
+    enable_cache()
 
 
 @app.command()
-def demo(output: Folder = Path("pofd-demo"), overwrite: Overwrite = False) -> None:
+def demo(
+    output: Folder = Path("pofd-demo"),
+    overwrite: Overwrite = False,
+    resume: Resume = False,
+    device: Device = None,
+) -> None:
     """Simulate a BLAST-like survey, fit it, and compare."""
-    check_writable(output, RESULT_FILES, overwrite)
+    steps.check_fit(output, overwrite, resume, device)
     truth, blind = demo_configs()
     say(INTRODUCTION)
     maps = [each.map for each in steps.simulated(truth)]
-    result = steps.fit_and_save(blind, maps, output, overwrite)
+    result = steps.fit_and_save(blind, maps, output, overwrite, resume, device)
     print_result(result, output, truth=truth.counts)
     raise typer.Exit(0 if result.converged else NOT_CONVERGED)
 
@@ -102,11 +112,18 @@ def init(
 
 
 @app.command()
-def fit(config: ConfigFile, output: Folder, overwrite: Overwrite = False) -> None:
+def fit(
+    config: ConfigFile,
+    output: Folder,
+    overwrite: Overwrite = False,
+    resume: Resume = False,
+    device: Device = None,
+) -> None:
     """Fit the counts to the maps: best fit and posterior."""
     setup = load_config(config)
-    check_writable(output, RESULT_FILES, overwrite)
-    result = steps.fit_and_save(setup, steps.observed_maps(setup), output, overwrite)
+    steps.check_fit(output, overwrite, resume, device)
+    maps = steps.observed_maps(setup)
+    result = steps.fit_and_save(setup, maps, output, overwrite, resume, device)
     print_result(result, output)
     raise typer.Exit(0 if result.converged else NOT_CONVERGED)
 

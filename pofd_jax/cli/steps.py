@@ -13,9 +13,12 @@ from pofd_jax.config import Config
 from pofd_jax.config.document import dump_toml, unfilled
 from pofd_jax.config.messages import Fault, key_name, refusal
 from pofd_jax.errors import InputError
+from pofd_jax.inference.sampling.checkpoint import has_checkpoint
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.physics.counts import Counts
 from pofd_jax.results.folder import atomic_file, atomic_files, check_writable
+from pofd_jax.results.result import RESULT_FILES
+from pofd_jax.runtime import find_devices
 from pofd_jax.simulation import SimulatedMap
 from pofd_jax.simulation.write import file_names, write_maps
 
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
     from pofd_jax.results.fit_result import FitResult
 
 _FIT_CONFIG = "fit.toml"
+_CHECKPOINT = "checkpoint.npz"
 
 
 def check_output(file: Path | None, overwrite: bool, *, inputs: Iterable[Path | None]) -> None:
@@ -91,15 +95,34 @@ def _require_files(config: Config, wanted: bool, remedy: str) -> None:
             raise refusal(config.path, [(["maps", index], remedy)])
 
 
-def fit_and_save(config: Config, maps: Sequence[Map], folder: Path, overwrite: bool) -> "FitResult":
+def check_fit(folder: Path, overwrite: bool, resume: bool, device: str | None) -> None:
+    """What can be known to be wrong before the maps are read."""
+    check_writable(folder, RESULT_FILES, overwrite)
+    if not has_checkpoint(folder / _CHECKPOINT, resume) and resume:
+        tell(f"There is no checkpoint in {folder}, so the fit starts from the beginning.")
+    find_devices(device)
+
+
+def fit_and_save(
+    config: Config,
+    maps: Sequence[Map],
+    folder: Path,
+    overwrite: bool,
+    resume: bool,
+    device: str | None,
+) -> "FitResult":
     result = pofd_jax.fit(
         config.counts,
         maps,
         priors=config.priors,
         progress=sys.stderr.isatty(),
+        device=device,
+        checkpoint=folder / _CHECKPOINT,
+        resume=resume,
         **config.fit_options,
     )
     result.save(folder, overwrite=overwrite, config=config.resolved())
+    (folder / _CHECKPOINT).unlink(missing_ok=True)
     return result
 
 

@@ -1,6 +1,6 @@
 """The four chains on whatever hardware there is: a thread each, or vectorised on each GPU."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -25,33 +25,32 @@ class Chains:
             groups = max(count for count in (1, 2, CHAINS) if count <= len(devices))
         self._settings = settings
         self._groups = np.split(np.arange(CHAINS), groups)
-        self._posteriors = [
-            jax.device_put(posterior, devices[group % len(devices)]) for group in range(groups)
-        ]
+        self._devices = [devices[group % len(devices)] for group in range(groups)]
+        self._posteriors = [jax.device_put(posterior, device) for device in self._devices]
 
-    def compile(self, coordinates: Coordinates, state: State) -> None:
-        """Only the shapes of the arguments matter, so this can go on while they are found."""
-        for group in range(len(self._groups)):
-            advance.lower(*self._arguments(group, coordinates, state, 0)).compile()
+    def lower(self, coordinates: Coordinates, state: State) -> list[jax.stages.Lowered]:
+        """The programs, ready to compile. Only the shapes of the arguments matter."""
+        programs = []
+        for group, device in enumerate(self._devices):
+            with jax.default_device(device):  # as in `advance`, or it would compile again
+                programs.append(advance.lower(*self._arguments(group, coordinates, state, 0)))
+        return programs
 
-    def start(
-        self, pool: Executor, coordinates: Coordinates, state: State, chunks: int
-    ) -> Callable[[], State]:
-        """Set every chain going. The function returned waits for the state after `chunks`."""
+    def advance(self, pool: Executor, coordinates: Coordinates, state: State, chunks: int) -> State:
+        """The state after every chain has made `chunks` more."""
 
         def run(group: int) -> tuple[Position, dict[str, np.ndarray]]:
             position, parts = None, []
             for chunk in range(chunks):
                 *constant, first, seeds = self._arguments(group, coordinates, state, chunk)
-                position, part = jax.device_get(advance(*constant, position or first, seeds))
+                with jax.default_device(self._devices[group]):
+                    position, part = jax.device_get(advance(*constant, position or first, seeds))
                 parts.append(part)
             assert position is not None
             return position, _join(parts, axis=1)
 
-        running = [pool.submit(run, group) for group in range(len(self._groups))]
-        return lambda: state.advanced(
-            self._settings.sampler, *_join([each.result() for each in running], axis=0)
-        )
+        ends = list(pool.map(run, range(len(self._groups))))
+        return state.advanced(self._settings.sampler, *_join(ends, axis=0))
 
     def _arguments(self, group: int, coordinates: Coordinates, state: State, chunk: int) -> tuple:
         chains, settings = self._groups[group], self._settings

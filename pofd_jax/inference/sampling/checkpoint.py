@@ -23,6 +23,17 @@ FORMAT_VERSION = 1
 _COUNTERS = ("chunks", "restarts", "discarded", "goal")
 
 
+def has_checkpoint(path: Path, resume: bool) -> bool:
+    """Refuses a place that cannot be written, and one whose checkpoint would be lost."""
+    check_writable(path.parent, [path.name], overwrite=True)
+    if path.exists() and not resume:
+        raise InputError(
+            f"{path} holds the checkpoint of an earlier run: continue it with --resume "
+            "(resume=True in Python), or delete the file to start again."
+        )
+    return path.exists()
+
+
 class Checkpoint:
     """A file to save to and, with `resume`, to go on from if it exists.
 
@@ -36,14 +47,8 @@ class Checkpoint:
         self._settings = asdict(settings) | {"errors": errors}
         self._inputs: dict[str, np.ndarray] = {}
         self._saved: dict[str, np.ndarray] = {}
-        check_writable(self.path.parent, [self.path.name], overwrite=True)
-        if not self.path.exists():
+        if not has_checkpoint(self.path, resume):
             return
-        if not resume:
-            raise InputError(
-                f"{self.path} holds the checkpoint of an earlier run: continue it with --resume "
-                "(resume=True in Python), or delete the file to start again."
-            )
         self._saved, before = self._read()
         for name, value in self._settings.items():
             if before.get(name) != value:

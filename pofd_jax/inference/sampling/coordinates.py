@@ -47,13 +47,17 @@ class Coordinates(eqx.Module):
 
     def __call__(self, posterior: Posterior, z: Array) -> tuple[Array, Array]:
         """The parameters, and ln of the Jacobian's determinant up to a constant."""
+        logit, volume = self.logit(posterior, z)
+        return posterior.layout.bounded(logit), volume + log_volume(logit)
+
+    def logit(self, posterior: Posterior, z: Array) -> tuple[Array, Array]:
+        """The same, as far as the logits."""
         bent, slope = _bend(self.bend, z)
         shift, ln_scale = _follow(self.follow, bent)
         logit = self.centre + self.root @ (bent * jnp.exp(ln_scale) + shift)
         soft = posterior.layout.bounded(jnp.where(self.stiff, self.centre, logit))
         logit += _squash(self.gain @ (features(posterior, soft) - self.reference), 1)
-        volume = jnp.sum(jnp.log(slope) + ln_scale) + log_volume(logit)
-        return posterior.layout.bounded(logit), volume
+        return logit, jnp.sum(jnp.log(slope) + ln_scale)
 
 
 def _bend(network: Network, z: Array) -> tuple[Array, Array]:

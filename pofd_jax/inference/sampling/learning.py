@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.special import expit
 
 from pofd_jax.inference.fisher import linearise
+from pofd_jax.inference.parameters import log_volume
 from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.sampling.coordinates import KNOTS, Coordinates
 from pofd_jax.inference.sampling.surrogate import Surrogate, build_surrogate, features
@@ -21,7 +22,7 @@ TEMPERATURE = 3.0
 the power 1 / TEMPERATURE, whose bulk reaches those tails."""
 
 _FIRST_TEMPERATURE = 6.0
-_TV = 0.3
+_VOLUME_POWER = 0.5  # the same for the logits' own volume, so that it reaches the bounds too
 _ROUNDS, _STEPS, _BATCH = 8, 250, 64
 _RATE = 0.02
 _LINEAR = 0.11  # dex: the widest error of a node that may count as stiff
@@ -58,7 +59,7 @@ def first_coordinates(
 def _triangular_root(precision: np.ndarray, stiff: np.ndarray) -> np.ndarray:
     """A Cholesky factor of the covariance, with the least known parameters first, stiff ones last.
 
-    It is built from the last column back, which needs no inverse of an ill-conditioned matrix.
+    It comes from the factor of the precision in the reverse order, which round-off cannot spoil.
     """
     covariance = np.linalg.inv(precision)
     order: list[int] = []
@@ -104,7 +105,7 @@ def learn(
     temperature = np.interp(elapsed, [0, 0.7], [_FIRST_TEMPERATURE, TEMPERATURE])
     for schedule in zip(rate, temperature, strict=True):
         z = rng.normal(size=(_STEPS, _BATCH, len(coordinates.centre)))
-        bend, follow = jax.device_get(train(coordinates, surrogate, posterior, z, *schedule, _TV))
+        bend, follow = jax.device_get(train(coordinates, surrogate, posterior, z, *schedule))
         coordinates = replace(coordinates, bend=bend, follow=follow)
     return coordinates
 
@@ -117,7 +118,6 @@ def train(
     z: Array,
     rate: Array,
     temperature: Array,
-    tv: Array,
 ) -> Any:
     """Steps of Adam on the reverse Kullback-Leibler divergence. Returns both networks."""
     weights, unravel = ravel_pytree((coordinates.bend, coordinates.follow))
@@ -126,20 +126,13 @@ def train(
     lowest, high = surrogate.misfit(jnp.asarray(surrogate.reference)), 25 + z.shape[-1]
 
     def loss(networks: Any, z: Array, temperature: Array) -> Array:
-        theta, volume = replace(coordinates, bend=networks[0], follow=networks[1])(posterior, z)
+        trial = replace(coordinates, bend=networks[0], follow=networks[1])
+        logit, volume = trial.logit(posterior, z)
+        theta = posterior.layout.bounded(logit)
         misfit = (surrogate.misfit(features(posterior, theta)) - lowest) / temperature
         # One draw far up a wall would drown all the others.
         eased = jnp.minimum(misfit, high) + high * jnp.log(jnp.maximum(misfit / high, 1))
-        return (
-            eased
-            - volume
-            + tv
-            * jnp.sum(
-                jnp.log(
-                    (theta - posterior.layout.lower) * (posterior.layout.upper - theta) + 1e-200
-                )
-            )
-        )
+        return eased - volume - _VOLUME_POWER * log_volume(logit)
 
     def step(carry: tuple[Array, Any], inputs: tuple[Array, ...]) -> tuple[Any, None]:
         (weights, state), (z, rate, temperature) = carry, inputs

@@ -14,7 +14,12 @@ from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.sampling.chains import Chains, vectorises
 from pofd_jax.inference.sampling.checkpoint import Checkpoint
 from pofd_jax.inference.sampling.coordinates import Coordinates
-from pofd_jax.inference.sampling.diagnostics import ess_and_rhat, import_arviz, judge, shortfall
+from pofd_jax.inference.sampling.diagnostics import (
+    ess_and_rhat,
+    import_arviz_soon,
+    judge,
+    shortfall,
+)
 from pofd_jax.inference.sampling.kernels import CHUNK, parameters
 from pofd_jax.inference.sampling.learning import first_coordinates, learn
 from pofd_jax.inference.sampling.progress import progress_bar
@@ -70,8 +75,7 @@ def sample(
             elif state.warming_up:
                 show("Warming up", 0)
             chunks = min(_ROUND, (min(state.goal, longest) - state.length) // CHUNK)
-            wait = chains.start(pool, coordinates, state, 1 if state.warming_up else chunks)
-            state = wait()
+            state = chains.advance(pool, coordinates, state, 1 if state.warming_up else chunks)
             if checkpoint and (began := time.monotonic()) >= next_save:
                 checkpoint.save(coordinates, state)
                 next_save = began + (time.monotonic() - began) / _SAVING_SHARE
@@ -98,15 +102,23 @@ def _begin(
     pool: Executor,
     checkpoint: Checkpoint | None,
 ) -> tuple[Coordinates, State]:
-    """Learn the coordinates on one core, while another compiles the sampler and imports ArviZ."""
+    """Learn the coordinates, compile the sampler and import ArviZ, all side by side."""
     rng = settings.random(0)
     blank, surrogate = first_coordinates(solution.problem.posterior, solution.best.centre, rng)
     if checkpoint and (restored := checkpoint.restore(solution, blank)):
         return restored
     state = State.first(settings.sampler, len(blank.centre), settings.random(1))
-    learning = pool.submit(learn, blank, surrogate, posterior, rng)
-    chains.compile(blank, state)
-    import_arviz()
+
+    def learned() -> Coordinates:
+        coordinates = learn(blank, surrogate, posterior, rng)
+        _parameters(posterior, coordinates, np.zeros((CHAINS, CHUNK, len(blank.centre))))
+        return coordinates
+
+    learning = pool.submit(learned)
+    programs = chains.lower(blank, state)
+    import_arviz_soon()
+    for program in programs:
+        program.compile()
     return learning.result(), state
 
 
