@@ -45,7 +45,10 @@ def unconverged(monkeypatch):
             folder.mkdir()
             table.write(folder / "counts.ecsv")
 
-        return SimpleNamespace(counts=table, converged=False, warnings=["[red]x\x1b"], save=save)
+        summary = {"parameters": {"counts": [{"free": True}]}, "goodness_of_fit": {"p_value": None}}
+        return SimpleNamespace(
+            counts=table, summary=summary, converged=False, warnings=["[red]x\x1b"], save=save
+        )
 
     monkeypatch.setattr(pofd_jax, "fit", fit)
     return calls

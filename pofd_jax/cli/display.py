@@ -8,8 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pofd_jax.physics.counts import Counts, flux_label
+from pofd_jax.results.checks import check_table, fixed_model, goodness, is_fixed
 
 if TYPE_CHECKING:
+    from astropy.table import Table
+
     from pofd_jax.results.result import Result
 
 _COLUMNS = {"best": "best", "sigma": "sigma", "median": "median", "lower": "16%", "upper": "84%"}
@@ -36,8 +39,23 @@ def _harmless(text: str) -> str:
 
 
 def print_result(result: "Result", folder: Path, *, truth: Counts | None = None) -> None:
-    """The table of counts on standard output, and the warnings on standard error."""
+    """The counts and the checks on standard output, and the warnings on standard error."""
     table = result.counts
+    if is_fixed(result.summary):
+        say(f"\n{fixed_model(table['flux'].value)}")
+    else:
+        _print_counts(table, truth)
+    say(f"\n{goodness(result.summary)}\n")
+    for check in result.summary.get("checks", ()):
+        say(f"{check_table(check)}\n")
+    for warning in result.warnings:
+        tell(f"Warning: {warning}")
+    if not result.converged:
+        tell("The fit has NOT converged: do not rely on these numbers.")
+    say(f"Results are in {folder}; open {folder / 'report.html'}")
+
+
+def _print_counts(table: "Table", truth: Counts | None) -> None:
     values = {} if truth is None else {"truth": truth.log10_dnds.tolist()}
     values |= {label: table[name] for name, label in _COLUMNS.items() if name in table.colnames}
     columns = [["flux", *map(flux_label, table["flux"].value)]]
@@ -46,12 +64,6 @@ def print_result(result: "Result", folder: Path, *, truth: Counts | None = None)
     say("\nlog10 dN/dS, per deg² per Jy")
     for row in zip(*columns, strict=True):
         say("".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
-    say("")
-    for warning in result.warnings:
-        tell(f"Warning: {warning}")
-    if not result.converged:
-        tell("The fit has NOT converged: do not rely on these numbers.")
-    say(f"Results are in {folder}; open {folder / 'report.html'}")
 
 
 def _number(value: float) -> str:

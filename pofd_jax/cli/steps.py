@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pofd_jax
+from pofd_jax.cli.checks import run_checks
 from pofd_jax.cli.display import say, tell
 from pofd_jax.config import Config
 from pofd_jax.config.document import dump_toml, unfilled
@@ -121,8 +122,12 @@ def fit_and_save(
         resume=resume,
         **config.fit_options,
     )
-    result.save(folder, overwrite=overwrite, config=config.resolved())
-    (folder / _CHECKPOINT).unlink(missing_ok=True)
+    try:
+        for checked in run_checks(config, maps, result):
+            result = checked
+    finally:  # Ctrl-C in a long check keeps the fit
+        result.save(folder, overwrite=overwrite, config=config.resolved())
+        (folder / _CHECKPOINT).unlink(missing_ok=True)
     return result
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BeforeValidator, model_validator
 
 from pofd_jax.config.fields import File, Flux, KeyFault, Section, at, choice, refuse_unknown
-from pofd_jax.config.tables import tabulated_counts
+from pofd_jax.config.tables import read_counts
 from pofd_jax.errors import InputError
 from pofd_jax.physics.counts import (
     BrokenPowerLaw,
@@ -83,7 +83,7 @@ class CountsSection(Section):
     def build(self) -> Counts:
         if self.file is not None:
             with at("file"):
-                return tabulated_counts(self.file)
+                return read_counts(self.file)
         kind = _MODELS[self.model]
         shape = {} if self.pivot is None else {"pivot": self.pivot}
         with at("nodes"):

@@ -5,10 +5,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from pofd_jax.config.checks import ChecksSection
 from pofd_jax.config.document import parse_toml, unfilled
 from pofd_jax.config.fields import at
 from pofd_jax.config.messages import in_file, refusal
 from pofd_jax.config.schema import Document
+from pofd_jax.files import read_jackknife
 from pofd_jax.files.text import read_text
 from pofd_jax.maps.skymap import Map, PlannedMap
 
@@ -21,6 +25,7 @@ class Config:
         counts: The model of the counts.
         priors: As `fit` takes them.
         clustering: None for sources that are not clustered.
+        checks: What `pofd fit` is to check.
         fit_options: The [fit] section, as keyword arguments of `fit`.
     """
 
@@ -39,6 +44,9 @@ class Config:
                 self.priors = sections.priors.build()
             with at("clustering"):
                 self.clustering = sections.clustering.build() if sections.clustering else None
+            with at("checks"):
+                checks = sections.checks or ChecksSection.model_validate({})
+                self.checks = checks.build(self.counts, sections.maps)
         self.fit_options = sections.fit.options()
 
     @property
@@ -55,6 +63,15 @@ class Config:
         """One of `maps`, without reading the others."""
         with in_file(self.path), at("maps", index):
             return self._sections.maps[index].build()
+
+    def read_jackknife(self, index: int) -> np.ndarray:
+        """The jackknife that a map's section names, in Jy/beam."""
+        sky = self.maps[index]
+        options = self._sections.maps[index].options()
+        if not isinstance(sky, Map) or "jackknife" not in options:
+            raise refusal(self.path, [(["maps", index], "has no `jackknife`: name one.")])
+        keys = {"file", "jackknife", "hdu", "unit", "calibration"} & options.keys()
+        return read_jackknife(sky=sky, **{key: options[key] for key in keys})
 
     def resolved(self) -> dict[str, Any]:
         """The configuration as plain JSON values, with its defaults, and with absolute paths."""

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from pofd_jax.config.checks import ChecksSection
 from pofd_jax.config.counts import CountsSection
 from pofd_jax.config.fields import (
     Angle,
@@ -138,6 +139,7 @@ class Document(Section):
     clustering: ClusteringSection | None = None
     fit: FitSection = Field(default_factory=FitSection)
     report: ReportSection = Field(default_factory=ReportSection)
+    checks: ChecksSection | None = None
 
     @field_validator("maps", mode="before")
     @classmethod

@@ -19,7 +19,7 @@ _LEAST_STEP = 0.0101  # in ln S, between nodes
 _AIM, _WORST = 0.001, 0.01  # dex between a long table and the nodes that stand for it
 
 
-def tabulated_counts(path: str | Path) -> BrokenPowerLaw:
+def read_counts(path: str | Path) -> BrokenPowerLaw:
     """Power laws joining the rows of a table, all fixed. A long table keeps the rows it needs."""
     fluxes, values = _two_columns(path, ("flux", "s"), ("dnds", *_LOGARITHMS))
     flux = column_values(fluxes, "Jy")

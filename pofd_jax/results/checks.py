@@ -48,6 +48,28 @@ def _stored(value: Any) -> Any:
     return value
 
 
+def is_fixed(summary: Summary) -> bool:
+    """Whether the counts of a fit had no free parameter, so that it only tests them."""
+    return not any(each["free"] for each in summary["parameters"]["counts"])
+
+
+def fixed_model(nodes: np.ndarray) -> str:
+    return (
+        f"The counts are held fixed, at {len(nodes)} nodes from {flux_label(nodes[0])} to "
+        f"{flux_label(nodes[-1])}, and tested against the maps."
+    )
+
+
+def goodness(summary: Summary) -> str:
+    if (test := summary["goodness_of_fit"])["p_value"] is None:
+        return "Goodness of fit was not tested: the maps are too small, unless a warning says why."
+    return (
+        "Goodness of fit, on wide bins and allowing for correlated pixels: "
+        f"χ² = {number(test['statistic'])} for {test['degrees_of_freedom']} degrees of freedom, "
+        f"p = {test['p_value']:.2g}."
+    )
+
+
 def check_table(check: Summary) -> TextTable:
     """The title says what was checked, and the note what was found."""
     return _TABLES[check["kind"]](check)

@@ -1,0 +1,61 @@
+"""The checks that `pofd fit` runs once it has its result."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from pofd_jax.checks import check_catalogue, check_clustering, check_jackknife, compare_models
+from pofd_jax.checks.models import roomiest_gap, with_node
+from pofd_jax.cli.display import tell
+from pofd_jax.config import Config
+from pofd_jax.errors import InputError
+from pofd_jax.inference.priors import SmoothnessPrior
+from pofd_jax.maps.skymap import Map
+from pofd_jax.physics.counts import NodeCounts, PowerLaw
+from pofd_jax.results.checks import Check
+from pofd_jax.results.fit_result import FitResult
+
+Task: TypeAlias = tuple[str, Callable[[], Check]]
+
+
+def run_checks(config: Config, maps: Sequence[Map], result: FitResult) -> Iterator[FitResult]:
+    """The result with each further check in turn. One that fails leaves a warning instead."""
+    for name, run in _tasks(config, maps, result):
+        tell(f"Checking {name}")
+        try:
+            result = result.with_checks(run())
+        except Exception as error:  # whatever it is, the fit must be kept
+            cause = str(error) if isinstance(error, InputError) else f"{error!r}."
+            result = result.with_summary(warnings=[f"Could not check {name}: {cause}"])
+        yield result
+
+
+def _tasks(config: Config, maps: Sequence[Map], result: FitResult) -> Iterator[Task]:
+    checks, counts = config.checks, config.counts
+    for index, sky in enumerate(maps):
+        if index in checks.jackknives:
+            yield f"the jackknife of {sky.name}", partial(_jackknife, config, index, sky)
+        if checks.spectrum is not None:
+            run = partial(check_clustering, counts, sky, checks.spectrum, result=result)
+            yield f"the widening of {sky.name} by clustering", run
+        if checks.catalogue is not None:
+            options = checks.catalogue | {"clustering": config.clustering, "result": result}
+            peaks = partial(check_catalogue, counts, sky, seed=result.summary["seed"], **options)
+            yield f"the peaks of {sky.name} against simulations", peaks
+
+    # A smoothness prior is not the same prior on two sets of nodes.
+    priors = [prior for prior in config.priors if not isinstance(prior, SmoothnessPrior)]
+    compare = partial(compare_models, maps=maps, priors=priors, errors=config.fit_options["errors"])
+    if checks.power_law:
+        yield "the nodes against one power law", lambda: compare(PowerLaw(counts.nodes), counts)
+    if checks.extra_node and isinstance(counts, NodeCounts):
+        flux = checks.extra_node
+        if flux is True:
+            flux = roomiest_gap(counts.nodes, np.asarray(result.counts["sigma"]))
+        yield "the gain from one more node", lambda: compare(counts, with_node(counts, flux))
+
+
+def _jackknife(config: Config, index: int, sky: Map) -> Check:
+    return check_jackknife(sky, config.read_jackknife(index))
