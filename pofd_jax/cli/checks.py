@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def run_checks(config: Config, maps: Sequence[Map], result: FitResult) -> Iterat
 
 
 def _tasks(config: Config, maps: Sequence[Map], result: FitResult) -> Iterator[Task]:
-    checks, counts = config.checks, config.counts
+    checks, counts, seed = config.checks, config.counts, config.fit_options["seed"]
     for index, sky in enumerate(maps):
         if index in checks.jackknives:
             yield f"the jackknife of {sky.name}", partial(_jackknife, config, index, sky)
@@ -41,8 +41,8 @@ def _tasks(config: Config, maps: Sequence[Map], result: FitResult) -> Iterator[T
             run = partial(check_clustering, counts, sky, checks.spectrum, result=result)
             yield f"the widening of {sky.name} by clustering", run
         if checks.catalogue is not None:
-            options = checks.catalogue | {"clustering": config.clustering, "result": result}
-            peaks = partial(check_catalogue, counts, sky, seed=result.summary["seed"], **options)
+            options: dict[str, Any] = {"clustering": config.clustering, **checks.catalogue}
+            peaks = partial(check_catalogue, counts, sky, result=result, seed=seed, **options)
             yield f"the peaks of {sky.name} against simulations", peaks
 
     # A smoothness prior is not the same prior on two sets of nodes.

@@ -20,7 +20,10 @@ _AIM, _WORST = 0.001, 0.01  # dex between a long table and the nodes that stand 
 
 
 def read_counts(path: str | Path) -> BrokenPowerLaw:
-    """Power laws joining the rows of a table, all fixed. A long table keeps the rows it needs."""
+    """Power laws joining the rows of a table, all fixed, so that a fit tests them against a map.
+
+    The columns are `flux` and `dnds` or `log10_dnds`. A long table keeps the rows that it needs.
+    """
     fluxes, values = _two_columns(path, ("flux", "s"), ("dnds", *_LOGARITHMS))
     flux = column_values(fluxes, "Jy")
     if values.name.lower().startswith(("log", "best")):

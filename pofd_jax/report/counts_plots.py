@@ -30,6 +30,8 @@ def differential(counts: Table, curves: Summary, others: Sequence[Summary], powe
     centre, low, high = (each + power * nodes for each in _spread(columns))
     kept = ~limited
     name = "Median, 68%" if "median" in columns else "Best fit ± σ (Gaussian)"
+    if np.array_equal(low, high):
+        name = "Nodes, held fixed"
     axes.vlines(nodes[kept] + shift, low[kept], high[kept], BLUE, zorder=4)
     size = 4.5 if len(nodes) < 30 else 2
     axes.plot(nodes[kept] + shift, centre[kept], "o", color=BLUE, ms=size, zorder=5, label=name)
@@ -79,6 +81,9 @@ def _spread(estimate: Summary) -> list[np.ndarray]:
 def _band(axes: Axes, x: np.ndarray, curve: Summary, tilt: np.ndarray, firm: np.ndarray) -> None:
     _, low, high = (each + tilt for each in _spread(curve))
     best = numbers(curve["best"]) + tilt
+    if np.allclose(low, high, rtol=0, atol=1e-9):
+        axes.plot(x, best, color=INK, lw=1, label="Model", zorder=3)
+        return
     if not firm.all():
         axes.fill_between(x, low, high, color=PALE, alpha=0.3, lw=0)
         axes.plot(x, best, ":", color=INK, lw=1)

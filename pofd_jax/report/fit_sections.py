@@ -9,6 +9,7 @@ from pofd_jax.report import counts_plots, posterior_plots, survey_plots
 from pofd_jax.report.blocks import Block, Facts, Folded, Row, folded_if_long
 from pofd_jax.report.check_sections import checks
 from pofd_jax.report.style import picture
+from pofd_jax.results.checks import fixed_model, goodness, is_fixed
 from pofd_jax.results.derived import CLIP
 from pofd_jax.results.result import Result
 from pofd_jax.results.summary import Summary, numbers
@@ -32,7 +33,9 @@ def overview(result: Result) -> Iterator[Block]:
     if (p_value := summary["goodness_of_fit"]["p_value"]) is not None:
         facts.append(("Goodness of fit", f"p = {p_value:.2g}"))
     yield Facts(facts)
-    if sampling:
+    if is_fixed(summary):
+        yield f"{fixed_model(result.counts['flux'].value)} {goodness(summary)}"
+    elif sampling:
         yield "Values are posterior medians, with intervals from the 16% to the 84% point."
     else:
         yield (
@@ -98,8 +101,9 @@ def totals(result: Result) -> Iterator[Block]:
     note = "The model has no sources outside its end nodes."
     if summary["upper_limits"]:
         note += " Sums over a node with no lower limit depend on that node's bounds."
+    band = ": the best fit and its 68% band."
     figure = counts_plots.cumulative(summary["plots"]["curves"])
-    curve = picture(figure, "Cumulative counts: the best fit and its 68% band.")
+    curve = picture(figure, "Cumulative counts" + (band if not is_fixed(summary) else "."))
     yield Row([curve, folded_if_long(_confusion(summary["maps"]))])
     yield folded_if_long(TextTable(header, rows, "Sums over the sources", note))
     for each in resolved:
@@ -111,14 +115,7 @@ def totals(result: Result) -> Iterator[Block]:
 
 def histograms(result: Result) -> Iterator[Block]:
     maps, zones = result.summary["maps"], result.summary["plots"]["histograms"]
-    if (goodness := result.summary["goodness_of_fit"])["p_value"] is None:
-        yield "Goodness of fit was not tested: the maps are too small, unless a warning says why."
-    else:
-        yield (
-            "Goodness of fit, on wide bins and allowing for correlated pixels: "
-            f"χ² = {number(goodness['statistic'])} for {goodness['degrees_of_freedom']} degrees of "
-            f"freedom, p = {goodness['p_value']:.2g}."
-        )
+    yield goodness(result.summary)
     yield (
         "Pixels (shaded) and the best fit (line). The axis is linear in the core and logarithmic "
         "in the tails, where bins widen. Residuals are in Poisson σ for independent pixels: one "

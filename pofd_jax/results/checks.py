@@ -110,7 +110,6 @@ def _jackknife(check: Summary) -> TextTable:
     rows = [
         [
             str(zone["zone"]),
-            f"{zone['pixels']:,}",
             number(zone["given_noise"] * scale),
             *(
                 interval({"best": zone[key], "sigma": zone[f"{key}_error"]})
@@ -119,7 +118,7 @@ def _jackknife(check: Summary) -> TextTable:
         ]
         for zone in _rows(check["zones"])
     ]
-    header = ["Zone", "Pixels", f"Noise ({unit}/beam)", "Width", "Skewness", "Kurtosis"]
+    header = ["Zone", f"Noise ({unit}/beam)", "Width", "Skewness", "Kurtosis"]
     note = (
         "Gaussian noise of the size given has a width of 1, and a skewness and an excess kurtosis "
         "of 0. The errors allow for correlated pixels."
@@ -131,29 +130,28 @@ def _nested(check: Summary) -> TextTable:
     simple, general = check["simple"], check["general"]
     rows = [
         [
-            _model_name(simple, general),
-            _model_name(general, simple),
             number(check["statistic"], ".2f"),
             str(check["degrees_of_freedom"]),
             number(check["p_value"], ".2g"),
         ]
     ]
-    note = "The maps do not call for the general model."
+    note = "The maps do not call for the second model."
     if check["p_value"] < _SIGNIFICANT:
-        note = "The general model fits better than chance allows."
+        note = "The second model fits better than chance allows."
     if not check["converged"]:
         note = "A fit did not converge: do not use these numbers."
-    header = ["Simple", "General", "2ΔΦ", "Extra parameters", "p"]
-    return TextTable(header, rows, "Nested models", note)
+    header = ["2ΔΦ", "Extra parameters", "p"]
+    title = f"{_model_name(simple, general)} against {_model_name(general, simple)}"
+    return TextTable(header, rows, title, note)
 
 
 def _model_name(model: Summary, other: Summary) -> str:
     if not model["by_node"]:
         slope = model["parameters"].get("slope")
-        return model["name"] + ("" if slope is None else f", slope {slope:.2f}")
+        return model["name"] + ("" if slope is None else f" of slope {slope:.2f}")
     if other["by_node"] and len(extra := set(model["nodes"]) - set(other["nodes"])) == 1:
-        return f"One more node, at {flux_label(extra.pop())}"
-    return f"{model['name']}, {len(model['nodes'])} nodes"
+        return f"one more, at {flux_label(extra.pop())}"
+    return f"{len(model['nodes'])} nodes"
 
 
 def _clustering(check: Summary) -> TextTable:
