@@ -125,12 +125,16 @@ def descend(
         trial = run.step + run.length * run.direction
         value, gradient = jax.value_and_grad(objective)(trial)
         direction, state = solver.update(gradient, run.state, trial)
+        # Where the slope still steepens, L-BFGS has no curvature to learn from: stride on.
+        steeper = gradient @ run.direction < run.slope
+        direction = jnp.where(steeper, 3 * run.length * run.direction, direction)
         slope = gradient @ direction
         going = (slope < 0) & (gradient @ gradient > tolerance / 10)
-        taken = _Run(trial, value, direction, slope, 1.0, state, going, run.count + 1)
-        shorter = run._replace(length=0.3 * run.length, going=run.length > 1e-8, count=taken.count)
         enough = value < run.value + 1e-4 * run.length * run.slope
-        return jax.tree.map(partial(jnp.where, enough), taken, shorter)
+        state = jax.lax.cond(enough & ~steeper, lambda: state, lambda: run.state)
+        taken = _Run(trial, value, direction, slope, jnp.ones(()), state, going, run.count + 1)
+        shorter = run._replace(length=0.3 * run.length, going=run.length > 1e-8, count=taken.count)
+        return jax.lax.cond(enough, lambda: taken, lambda: shorter)
 
     zero = jnp.zeros_like(logit)
     first = _Run(zero, jnp.inf, zero, 0.0, 1.0, solver.init(zero), True, 0)

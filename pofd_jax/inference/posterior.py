@@ -13,9 +13,9 @@ from pofd_jax.inference.priors import Prior
 class Correction(eqx.Module):
     """Gaussian terms that bring the scaled likelihood's curvature up to the sandwich's.
 
-    They are projections of each bin's change from `reference`, in units of its Poisson error.
-    That error is taken half-way between the two, so that far above the reference the penalty grows
-    as a Poisson likelihood's does and upper limits keep their meaning.
+    They are projections of each bin's change from `reference`, as the signed root of its Poisson
+    deviance. That is the change over its error where it is small, and far above or below the
+    reference it gives a Poisson likelihood's penalty, so that limits keep their meaning.
     """
 
     reference: Array  # expected pixels, shape (bins,)
@@ -23,7 +23,12 @@ class Correction(eqx.Module):
     target: Array  # shape (terms,)
 
     def residuals(self, expected: Array) -> Array:
-        change = (expected - self.reference) / jnp.sqrt(0.5 * (expected + self.reference))
+        ratio = expected / self.reference
+        ln = jnp.log(ratio)
+        small = jnp.abs(ln) < 0.01
+        series = 1 + ln / 3 * (1 + ln / 4 * (1 + ln / 5 * (1 + ln / 6)))
+        shape = jnp.where(small, series, 2 * (ratio - 1 - ln) / jnp.where(small, 1, ln) ** 2)
+        change = ln * jnp.sqrt(self.reference * shape)
         return self.projection @ change - self.target
 
 

@@ -343,7 +343,10 @@ def _checked_values(values: Values, names: tuple[str, ...]) -> Array:
             raise InputError(f"`parameters` must be {', '.join(names)}, not {', '.join(values)}.")
         values = [values[name] for name in names]
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-    array = (jnp if traced else np).asarray(values, dtype=float)
+    try:
+        array = (jnp if traced else np).asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"the values of the counts must be numbers, not {values!r}.") from None
     if array.shape != (len(names),):
         raise InputError(
             f"the counts need {len(names)} values, for {', '.join(names)}, but have {array.size}."
