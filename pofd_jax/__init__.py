@@ -29,6 +29,7 @@ from pofd_jax.physics.counts import (
     Schechter,
     Spline,
 )
+from pofd_jax.physics.observed import observed_counts
 from pofd_jax.physics.presets import preset_beam
 from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.prediction import ForwardModel, predict

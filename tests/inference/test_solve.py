@@ -1,0 +1,141 @@
+"""Whole best fits, with no starting values, and what they warn of."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer.util import log_density
+from scipy.optimize import minimize
+from surveys import MJY, RADIO, SMALL, SMALL_MAP, observe, small_problem, small_solution
+
+import pofd_jax as pofd
+from pofd_jax.inference.checks import fit_warnings
+from pofd_jax.inference.extent import measured_extent
+from pofd_jax.inference.optimise import best_fit, best_fits
+from pofd_jax.inference.solve import solve
+
+
+def pulls(solution, truth):
+    free = len(truth)
+    return (solution.best.theta[:free] - truth) / np.sqrt(np.diag(solution.covariance))[:free]
+
+
+def warnings_of(problem):
+    best = best_fit(problem.posterior, problem.start)
+    problem = replace(problem, extents=(measured_extent(problem.maps[0]),))
+    expected = np.asarray(
+        jax.jit(lambda p, t: p.terms(p.layout.unpack(t))[0])(problem.posterior, best.theta)
+    )
+    return " ".join(fit_warnings(problem, best, expected, np.zeros(len(best.theta))))
+
+
+def test_a_filtered_two_depth_survey_is_recovered_with_no_start():
+    truth = pofd.BrokenPowerLaw(np.array([2, 10, 20, 45, 150]) * MJY, [7.0, 5.9, 5.14, 4.04, 2.0])
+    plan = pofd.PlannedMap(
+        beam=pofd.preset_beam("spire-250"),
+        pixel=6,
+        area=2,
+        noise=12 * MJY,
+        tiers=[pofd.Tier(area=0.4, noise=4 * MJY)],
+        filter=pofd.Filter(smooth="beam", highpass="6 arcmin"),
+        large_scale_noise=pofd.LargeScaleNoise(knee="30 arcmin"),
+    )
+    solution = solve(pofd.BrokenPowerLaw(truth.nodes), [observe(truth, plan, 0)], (), "calibrated")
+    assert solution.converged
+    assert np.abs(pulls(solution, truth.values)).max() < 3
+    assert np.sqrt(np.diag(solution.covariance))[1:4].max() < 0.08
+    assert not any("bound" in each or "brighter" in each for each in solution.warnings)
+
+
+def test_a_microjansky_radio_map_is_recovered_with_a_fixed_node():
+    plan = pofd.PlannedMap(beam=pofd.GaussianBeam(8), pixel=2.5, area=0.1, noise=1e-6)
+    start = pofd.BrokenPowerLaw(RADIO.nodes, [RADIO.values[0], 10, 10, 3], fixed=[0])
+    solution = solve(start, [observe(RADIO, plan, 0)], (), "calibrated")
+    assert solution.converged
+    assert np.abs(pulls(solution, RADIO.values[1:])).max() < 3
+
+
+def test_a_schechter_function_and_the_users_own_copy_of_it_fit_alike():
+    truth = pofd.Schechter([2e-4, 0.04], [np.log10(7180), np.log10(2.5e-3), 1.5])
+    plan = pofd.PlannedMap(beam=pofd.preset_beam("scuba2-850"), pixel=4, area=0.5, noise=1.5 * MJY)
+    maps = [observe(truth, plan, 0)]
+
+    def own(flux, log10_n0, log10_s0, gamma):
+        ratio = flux / 10**log10_s0
+        return 10 ** (log10_n0 - log10_s0) * ratio**-gamma * jnp.exp(-ratio)
+
+    start = {"log10_n0": 3.0, "log10_s0": -2.0, "gamma": 2.0}
+    custom = pofd.CustomCounts(own, truth.nodes, start, bounds=[[1, 7], [-3.5, -1], [0, 3]])
+    built_in = solve(pofd.Schechter(truth.nodes), maps, (), "calibrated")
+    assert np.abs(pulls(built_in, truth.values)).max() < 3
+
+    likelihood = pofd.Likelihood(custom, pofd.simulate(truth, plan, seed=0)[0].map)
+    np.testing.assert_allclose(likelihood.best[:3], built_in.best.theta[:3], atol=2e-3)
+
+    def model():
+        values = {name: numpyro.sample(name, dist.Uniform(-10, 10)) for name in start}
+        others = numpyro.sample("others", dist.Uniform(*likelihood.bounds[likelihood.nuisances].T))
+        numpyro.factor("map", likelihood(values, others))
+
+    @jax.jit
+    def both(theta):
+        values = dict(zip(start, theta[:3], strict=True)) | {"others": theta[3:]}
+        return log_density(model, (), {}, values)[0], likelihood.log_density(theta)
+
+    step = np.asarray(likelihood.covariance[0] / np.sqrt(likelihood.covariance[0, 0]))
+    drops = np.subtract(both(likelihood.best), both(likelihood.best + 0.02 * step))
+    np.testing.assert_allclose(drops, 0.02**2 / 2, rtol=0.3)
+    assert both(likelihood.best.at[2].set(3.5))[1] == -np.inf
+    with pytest.raises(pofd.InputError, match="needs 1 nuisances"):
+        likelihood(start)
+    with pytest.raises(pofd.InputError, match="need `bounds` for log10_n0"):
+        solve(pofd.CustomCounts(own, truth.nodes, start), maps, (), "beam_area")
+
+
+def test_the_best_fit_is_scipys_from_any_start_and_in_a_batch():
+    problems = [small_solution(seed, errors="beam_area").problem for seed in (1, 2, 2)]
+    starts = [problems[0].start + shift for shift in ([0] * 5, [2, -3, 2, -4, 0], [-3] * 4 + [0])]
+    bests = best_fits([each.posterior for each in problems], starts)
+    scale = np.array([1, 1, 1, 1, 1e-2])
+    value = jax.jit(lambda x, posterior: -posterior.log_density(x * scale))
+    for problem, best in zip(problems, bests, strict=True):
+        options = {"xatol": 1e-5, "fatol": 1e-8, "maxfev": 4000}
+        found = minimize(value, problem.start, (problem.posterior,), "Nelder-Mead", options=options)
+        assert best.converged
+        assert best.log_density == pytest.approx(-found.fun, abs=1e-4)
+        np.testing.assert_allclose(best.theta[:4], found.x[:4], atol=1e-3)
+
+
+def test_a_likelihood_that_is_not_finite_does_not_converge():
+    posterior = small_problem().posterior
+    broken = replace(posterior, weight=posterior.weight * np.nan)
+    assert not best_fit(broken, small_problem().start).converged
+
+
+def test_bright_and_negative_pixels_are_reported_with_their_place():
+    sky = observe(SMALL, SMALL_MAP, 0)
+    assert warnings_of(small_problem().with_maps([sky])) == ""
+    values = sky.values.copy()
+    values[40:42, 70:72], values[100, 30] = [[0.6, 0.5], [0.5, 0.5]], -0.2
+    text = warnings_of(small_problem().with_maps([replace(sky, values=values)]))
+    assert "4 pixels are brighter than the last node, 90 mJy, can explain" in text
+    assert "x = 71, y = 41" in text
+    assert "x = 31, y = 101, is further below zero" in text
+
+
+def test_a_best_fit_against_a_bound_is_reported():
+    problem = small_problem().with_maps([observe(SMALL, SMALL_MAP, 0)])
+    layout = jax.tree.map(lambda leaf: leaf, problem.posterior.layout)
+    object.__setattr__(layout, "upper", layout.upper.at[1].set(5.2))
+    text = warnings_of(replace(problem, posterior=replace(problem.posterior, layout=layout)))
+    assert "node at 15 mJy lies against its upper bound, 5.2" in text
+
+
+def test_a_start_outside_its_bounds_is_refused():
+    counts = pofd.BrokenPowerLaw([0.01, 0.1], [5, 3], bounds=[[0, 4], [0, 4]])
+    with pytest.raises(pofd.InputError, match="10 mJy, 5, is outside its bounds"):
+        solve(counts, [observe(SMALL, SMALL_MAP, 0)], (), "beam_area")
