@@ -9,6 +9,7 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 from pofd_jax.config import load_config
+from pofd_jax.config.surveys import load_survey
 from pofd_jax.errors import InputError
 from pofd_jax.files.blanks import Circle
 from pofd_jax.files.fits_beam import read_beam
@@ -34,5 +35,10 @@ from pofd_jax.physics.presets import preset_beam
 from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.prediction import ForwardModel, predict
 from pofd_jax.results.fit_result import FitResult
+from pofd_jax.results.forecast_result import ForecastResult
 from pofd_jax.results.load import load_result
+from pofd_jax.results.sweep_result import SweepResult
+from pofd_jax.results.validation_result import ValidationResult
 from pofd_jax.simulation import simulate
+from pofd_jax.studies.forecasting import forecast, sweep
+from pofd_jax.studies.validation import validate

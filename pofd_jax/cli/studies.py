@@ -19,7 +19,7 @@ CHECKPOINT = "realisations.jsonl"
 def forecast_and_save(config: Config, folder: Path, overwrite: bool) -> Result:
     survey = _survey(config, "forecast")
     check_writable(folder, RESULT_FILES, overwrite)
-    options = _fit_options(config, "errors", "seed", "device")
+    options = _fit_options(config, "errors", "seed", "device") | config.forecast_options
     study: Any = sweep if "over" in options else forecast
     result = study(**survey, **options)
     result.save(folder, overwrite=overwrite, config=config.resolved())

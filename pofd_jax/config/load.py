@@ -27,6 +27,7 @@ class Config:
         clustering: None for sources that are not clustered.
         checks: What `pofd fit` is to check.
         fit_options: The [fit] section, as keyword arguments of `fit`.
+        forecast_options: [forecast] and [sweep], likewise for `forecast` or, with `over`, `sweep`.
     """
 
     def __init__(self, document: dict[str, Any], path: str | PathLike) -> None:
@@ -47,6 +48,9 @@ class Config:
             with at("checks"):
                 checks = sections.checks or ChecksSection.model_validate({})
                 self.checks = checks.build(self.counts, sections.maps)
+            with at("sweep"):
+                self.forecast_options = sections.sweep.build() if sections.sweep else {}
+        self.forecast_options |= sections.forecast.options() if sections.forecast else {}
         self.fit_options = sections.fit.options()
 
     @property

@@ -21,6 +21,7 @@ from pofd_jax.config.fields import (
 )
 from pofd_jax.config.maps import AnyMapSection, MapSection, ObservedSection
 from pofd_jax.config.report import ReportSection
+from pofd_jax.config.studies import ForecastSection, SweepSection
 from pofd_jax.config.tables import tabulated_spectrum
 from pofd_jax.errors import InputError
 from pofd_jax.inference.priors import BackgroundPrior, Prior, ShotNoisePrior, SmoothnessPrior
@@ -138,6 +139,8 @@ class Document(Section):
     priors: PriorsSection = Field(default_factory=PriorsSection)
     clustering: ClusteringSection | None = None
     fit: FitSection = Field(default_factory=FitSection)
+    forecast: ForecastSection | None = None
+    sweep: SweepSection | None = None
     report: ReportSection = Field(default_factory=ReportSection)
     checks: ChecksSection | None = None
 

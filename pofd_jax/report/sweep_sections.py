@@ -52,7 +52,8 @@ def _sigma(stored: Summary, nodes: list[float]) -> Picture:
     sigma = numbers(stored["sigma"])[order]
     free = np.flatnonzero(sigma.all(axis=0))
     logs = np.log10(sigma[:, free])
-    colours = [to_hex(each) for each in colormaps["turbo"](np.linspace(0.05, 0.95, len(free)))]
+    shades = 0.85 * colormaps["turbo"](np.linspace(0.05, 0.95, len(free)))[:, :3]
+    colours = [*map(to_hex, shades)]
     low, high = logs.min() - 0.1, logs.max() + 0.1
     axes.axhspan(np.log10(LOOSE), high + 1, color=FAINT, lw=0)
     for y, colour in zip(logs.T, colours, strict=True):

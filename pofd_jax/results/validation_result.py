@@ -195,6 +195,7 @@ def _findings(counts: Table) -> list[str]:
     tests = {
         "The best fit is biased by over a quarter of its scatter": ("bias_over_scatter", 0, 0.25),
         "The quoted error is over 15% from the scatter": ("sigma_over_scatter", 1, 0.15),
+        "The coverage is outside 58-78%": ("coverage", NOMINAL, 0.1),
     }
     said = []
     for finding, (key, ideal, allowed) in tests.items():

@@ -1,11 +1,12 @@
 """Where realisations run: in threads here, or on a Dask cluster. They come back as they finish."""
 
+import operator
 import pickle
 import sys
 import threading
 from collections.abc import Generator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -65,16 +66,18 @@ def run_on_cluster(experiment: Experiment, indices: Sequence[int], client: Any) 
         return
     if not client.nthreads():
         print("The scheduler has no workers yet: waiting for `dask worker`.", file=sys.stderr)
-    # A task holds the inputs, and not a worker's memory alone, so that they outlive any worker.
-    packed = client.submit(bytes, cloudpickle.dumps(experiment), pure=False)
-    futures = [client.submit(_run_packed, packed, index, pure=False) for index in indices]
+    # A task holds the inputs, so that they outlive any worker, and holds them as bytes, so that
+    # the scheduler need not import JAX.
+    packed = pickle.dumps(partial(_run_packed, cloudpickle.dumps(experiment)))
+    run = client.submit(pickle.loads, packed, pure=False)
+    futures = [client.submit(operator.call, run, index, pure=False) for index in indices]
     try:
         for future in distributed.as_completed(futures, loop=client.loop):
             yield future.result()
     except (distributed.KilledWorker, CancelledError, OSError, ImportError) as error:
         raise InputError(
-            f"the Dask cluster failed ({error}): see that the scheduler is up, and that it and "
-            "every worker have this pofd_jax and enough memory. Then run again, to resume."
+            f"the Dask cluster failed ({error}): see that the scheduler is up, and that every "
+            "worker has this pofd_jax and enough memory. Then run again, to resume."
         ) from error
 
 

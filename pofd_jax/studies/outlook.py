@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from pofd_jax.errors import InputError
 from pofd_jax.physics.beam import Beam
 from pofd_jax.physics.counts import NodeCounts
 from pofd_jax.results.derived import Curves
@@ -24,8 +23,6 @@ class Reading:
         posterior = self._problem.posterior
         self._counts, self._layout = posterior.model.counts, posterior.layout
         self._by_node = isinstance(self._counts, NodeCounts)
-        if not self._layout.free[0][1]:
-            raise InputError("every parameter of the counts is fixed, so none has an error.")
         self._points = Points.around(self._problem.start, forecast.covariance, None)
         parameters = block_values(self._layout, self._points.theta)["counts"]
         self.curves = Curves.of(self._counts, self._points, parameters)

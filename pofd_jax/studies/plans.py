@@ -14,6 +14,8 @@ def checked_plans(counts: Counts, maps: PlannedMap | Sequence[PlannedMap]) -> li
         raise InputError(
             "a planned survey needs the true counts: give them `log10_dnds` or `parameters`."
         )
+    if len(counts.fixed) == len(counts.names):
+        raise InputError("every parameter of the counts is fixed, so none has an error: free one.")
     plans = list(maps) if isinstance(maps, Sequence) else [maps]
     if not plans:
         raise InputError("there are no maps: give at least one.")

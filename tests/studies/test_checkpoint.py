@@ -1,0 +1,86 @@
+from dataclasses import replace
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from small_survey import PLAN, true_counts
+
+from pofd_jax import BackgroundPrior, CustomCounts, Filter, GaussianBeam, InputError, Tier
+from pofd_jax.studies.checkpoint import Checkpoint
+from pofd_jax.studies.experiment import Experiment
+from pofd_jax.studies.fingerprint import code_digest, digest
+
+
+def experiment(**changes):
+    usual = Experiment(true_counts(), (PLAN,), (), "none", "calibrated", 0, 0, False)
+    return replace(usual, **changes)
+
+
+def filled(path, code=None):
+    store = Checkpoint(path, experiment())
+    for index in range(3):
+        store.add({"index": index, "best": [index / 7], "code": code or code_digest()})
+    return path
+
+
+@given(st.integers(1, 100))
+def test_a_torn_line_costs_only_its_own_realisation(tmp_path_factory, lost):
+    path = filled(tmp_path_factory.mktemp("torn") / "kept")
+    path.write_bytes(path.read_bytes()[:-lost])
+    store = Checkpoint(path, experiment())
+    assert list(store.records) == [0, 1]
+    store.add({"index": 2})
+    again = Checkpoint(path, experiment()).records
+    assert list(again) == [0, 1, 2] and again[1]["best"] == [1 / 7]
+
+
+@pytest.mark.parametrize(
+    ("key", "make"),
+    [
+        ("seed", lambda: 1),
+        ("errors", lambda: "beam_area"),
+        ("priors", lambda: (BackgroundPrior(0.8, 0.2),)),
+        ("counts", lambda: true_counts(fixed=[0])),
+        ("counts", lambda: true_counts().with_parameters([7.0, 5.9, 4.9, 3.701])),
+        ("maps", lambda: (replace(PLAN, noise=2.001e-3),)),
+        ("maps", lambda: (replace(PLAN, beam=GaussianBeam(18, minor=17.9)),)),
+        ("maps", lambda: (replace(PLAN, filter=Filter(highpass=300)),)),
+        ("maps", lambda: (replace(PLAN, tiers=[Tier(area=0.1, noise=1e-3)]),)),
+    ],
+)
+def test_other_inputs_are_refused_unless_overwritten(tmp_path, key, make):
+    path, other = filled(tmp_path / "kept"), experiment(**{key: make()})
+    with pytest.raises(InputError, match=f"differs in {key}: "):
+        Checkpoint(path, other)
+    store = Checkpoint(path, other, overwrite=True)
+    assert not store.records and len(Checkpoint(path, experiment()).records) == 3
+    store.add({"index": 5})
+    assert list(Checkpoint(path, other).records) == [5]
+
+
+def test_a_users_own_function_is_known_by_its_values():
+    def model(slope):
+        return CustomCounts(lambda flux, n: n * flux**slope, [0.01, 0.1], {"n": 10.0})
+
+    assert digest(model(-2)) == digest(model(-2)) != digest(model(-3))
+
+
+def test_overwriting_keeps_only_what_this_code_would_give(tmp_path):
+    assert len(Checkpoint(filled(tmp_path / "new"), experiment(), overwrite=True).records) == 3
+    old = filled(tmp_path / "old", code="earlier")
+    assert len(Checkpoint(old, experiment()).records) == 3
+    assert not Checkpoint(old, experiment(), overwrite=True).records
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (b"\xff my notes", "does not hold the realisations"),
+        (b'{"format_version": 2, "kind": "realisations", "inputs": {}}', "format_version 2"),
+    ],
+)
+def test_other_files_are_left_alone(tmp_path, text, message):
+    (path := tmp_path / "file").write_bytes(text)
+    with pytest.raises(InputError, match=message):
+        Checkpoint(path, experiment())
+    assert path.read_bytes() == text
