@@ -36,6 +36,8 @@ class Likelihood(eqx.Module):
     warnings: tuple[str, ...] = eqx.field(static=True)
     _posterior: Posterior
 
+    __hash__ = object.__hash__  # so that `jax.jit` takes it, or a bound method
+
     def __init__(
         self,
         counts: Counts,

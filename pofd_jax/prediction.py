@@ -48,6 +48,8 @@ class ForwardModel(eqx.Module):
     period: float = eqx.field(static=True)
     first: int = eqx.field(static=True)
 
+    __hash__ = object.__hash__  # so that `jax.jit` takes a bound method
+
     def __init__(self, counts: Counts, map: Map | PlannedMap) -> None:
         sky = prepare(with_confusion(map, counts) if isinstance(map, PlannedMap) else map)
         basis = FluxBasis(panel_edges(counts.nodes, counts.panel_width / 2), 7)

@@ -65,6 +65,8 @@ class Counts(eqx.Module):
         if self.fixed and parameters is None:
             raise InputError("`fixed` holds counts at their given values: give the values too.")
 
+    __hash__ = object.__hash__  # so that `jax.jit` takes a bound method
+
     def log10_shape(self, flux: Array, parameters: Array) -> Array:
         """log10 dN/dS at fluxes (Jy) between the end nodes."""
         raise NotImplementedError

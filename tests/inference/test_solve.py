@@ -89,9 +89,9 @@ def test_a_schechter_function_and_the_users_own_copy_of_it_fit_alike():
     step = np.asarray(likelihood.covariance[0] / np.sqrt(likelihood.covariance[0, 0]))
     drops = np.subtract(both(likelihood.best), both(likelihood.best + 0.02 * step))
     np.testing.assert_allclose(drops, 0.02**2 / 2, rtol=0.3)
-    assert both(likelihood.best.at[2].set(3.5))[1] == -np.inf
+    assert jax.jit(likelihood.log_density)(likelihood.best.at[2].set(3.5)) == -np.inf
     with pytest.raises(pofd.InputError, match="needs 1 nuisances"):
-        likelihood(start)
+        jax.jit(likelihood)(start)
     with pytest.raises(pofd.InputError, match="need `bounds` for log10_n0"):
         solve(pofd.CustomCounts(own, truth.nodes, start), maps, (), "beam_area")
 

@@ -35,7 +35,7 @@ def test_each_model_has_its_formula():
         "custom": 0.5 / (s + 1e-3) ** 3,
     }
     for name, counts in MODELS.items():
-        dnds = jax.jit(pofd.Counts.dnds)(counts, np.append(s, [1e-5, 11]))
+        dnds = jax.jit(counts.dnds)(np.append(s, [1e-5, 11]))
         np.testing.assert_allclose(dnds, [*expected[name], 0, 0], rtol=1e-12)
         np.testing.assert_allclose(dnds_at(counts, s), expected[name], rtol=1e-12)
 

@@ -147,7 +147,7 @@ def test_the_forward_model_vectorises_over_counts():
     low, high = variances(model)
     assert high / low == pytest.approx(10**0.5, rel=1e-5)
     with pytest.raises(pofd.InputError, match="other nodes"):
-        model.density(SPIRE)
+        jax.jit(model.density)(SPIRE)
 
 
 @given(st.floats(2.6, 8), st.floats(0, 0.3), st.floats(-5, 5))
