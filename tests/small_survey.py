@@ -1,4 +1,4 @@
-"""One small planned survey for the tests of forecasts and validations, so that they compile once."""
+"""One small planned survey for the tests of forecasts and validations, which compiles once."""
 
 from pofd_jax import BrokenPowerLaw, GaussianBeam, PlannedMap
 
