@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -17,9 +18,12 @@ def panel_edges(nodes: Sequence[float], width: float) -> np.ndarray:
     return np.concatenate([knots[:1], *pieces])
 
 
+_legendre = cache(np.polynomial.legendre.leggauss)
+
+
 def gauss_points(order: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre points and weights on [0, 1]."""
-    points, weights = np.polynomial.legendre.leggauss(order)
+    points, weights = _legendre(order)
     return (points + 1) / 2, weights / 2
 
 

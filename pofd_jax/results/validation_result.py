@@ -81,7 +81,8 @@ class ValidationResult(Result):
             "with_divergences": len(divergent),
         }
         converged = accurate and len(unconverged) + len(failed) <= _TOLERATED * len(records)
-        said = [*expected.warnings, *warnings, *_warnings(tally, accurate), *_findings(counts)]
+        said = [*expected.warnings, *warnings, *_warnings(tally, accurate)]
+        said += _findings(counts) if len(fitted) >= _FEW else []
         named = rows({key: each[nodes:] for key, each in columns.items()})
         summary = cls._heading(settings, converged, said, sum(divergent)) | {
             "intervals": "posterior" if "lower" in fits else "gaussian",
@@ -144,7 +145,9 @@ def statistics(
         return size / np.where(free & (scatter > 0), scatter, np.nan)
 
     rng = np.random.default_rng(0)
-    resampled = [measure(rng.integers(total, size=total)) for _ in range(_RESAMPLES)]
+    picks = (rng.integers(total, size=total) for _ in range(_RESAMPLES))
+    # A pick of one realisation alone has no scatter. With four or fewer, that leaves no errors.
+    resampled = [measure(each) for each in picks if total <= 4 or np.ptp(each)]
     columns = {"truth": truth, "sigma": np.median(fits["sigma"], axis=0), "forecast": forecast}
     for key, value in measure(np.arange(total)).items():
         spread = np.ptp(np.percentile([each[key] for each in resampled], [16, 84], axis=0), axis=0)
