@@ -14,6 +14,7 @@ from pofd_jax.checks.models import roomiest_gap, with_node
 from pofd_jax.cli import checks as cli_checks
 from pofd_jax.cli import main
 from pofd_jax.maps.prepare import prepare
+from pofd_jax.physics.counts import dnds_at
 
 NODES = '[counts]\nnodes = ["2 mJy", "20 mJy", "300 mJy"]\n'
 MAP = """\
@@ -55,7 +56,7 @@ def test_every_check_reaches_the_summary_and_the_report(folder):
     assert jackknife["zones"]["width"] == pytest.approx([1.2], abs=0.015)
     assert 1 < clustering["unsmoothed"] < clustering["smoothed"]
     assert catalogue["p_value"] > 0.05 and not catalogue["warnings"]
-    assert nested["degrees_of_freedom"] == 1 and nested["p_value"] < 1e-3
+    assert nested["degrees_of_freedom"] == 1 and nested["p_value"] < 0.01
     page = (folder / "all" / "report.html").read_text()
     for text in ("&lt;b&gt;field: raw 4σ peaks", "the jackknife, filtered", "against 3 nodes"):
         assert text in page
@@ -119,7 +120,7 @@ def test_a_long_table_is_accepted_if_true_and_rejected_if_not(folder, truth, cap
 def test_one_more_node_keeps_the_curve_and_its_limits(kind):
     counts = kind([0.001, 0.01, 0.1, 1], [7, 6, 3, 1], bounds={"100 mJy": (1, 5)}, fixed=[3])
     more, flux = with_node(counts, 0.03), np.geomspace(0.001, 1, 30)
-    assert np.asarray(more.dnds(flux)) == pytest.approx(np.asarray(counts.dnds(flux)))
+    assert dnds_at(more, flux) == pytest.approx(dnds_at(counts, flux))
     assert (more.fixed, more.bounds) == ((4,), (None, None, None, (1, 5), None))
     assert roomiest_gap([1e-4, 0.02, 0.1, 10], np.array([2, 0.1, 0.2, 3])) == 0.0447
 

@@ -1,0 +1,235 @@
+"""The analysis of Patanchon et al. 2009 on simulated BLAST surveys, beside the paper's tables.
+
+    python benchmarks/reproduce_blast.py [--bands 250 350 500] [--only expected ...] [-o DIR]
+
+The maps are simulated from the paper's own counts, and their depths are assumed. The tables are
+printed as Markdown, and each fit of a map is saved with its report.
+"""
+
+import argparse
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import pofd_jax as pofd
+from pofd_jax.checks import check_catalogue, check_clustering, compare_models
+from pofd_jax.inference.optimise import best_fit
+from pofd_jax.inference.problem import build_problem
+from pofd_jax.inference.sampling import sample
+from pofd_jax.inference.solve import with_errors
+from pofd_jax.maps.prepare import prepare
+from pofd_jax.physics.counts import flux_label
+from pofd_jax.results.published import PUBLISHED
+from pofd_jax.results.text import interval
+from pofd_jax.runtime import enable_cache
+from pofd_jax.studies.fisher_forecast import forecast_surveys
+
+DEPTHS = {250: (11, 36), 350: (9, 31), 500: (6, 20)}  # assumed, deep and wide: a source's 1σ in mJy
+
+# From the paper, by band and by whether FIRAS is a prior. Its intervals are in PUBLISHED.
+BEST = {  # Tables 2 and 3
+    (250, False): [3.64, 5.65, 2.45, 1.49, -0.13, -0.27, -11.77],
+    (350, False): [5.65, 5.75, 3.17, 1.29, -0.29, -6.80],
+    (500, False): [7.47, 5.85, 3.81, 1.85, -0.06, -12.56],
+    (250, True): [8.44, 5.35, 2.73, 1.32, -0.02, -0.30, -21.20],
+    (350, True): [8.32, 5.67, 3.26, 1.19, -0.12, -10.90],
+    (500, True): [8.66, 5.72, 3.94, 1.77, 0.00, -16.01],
+}
+ADJACENT = {  # correlations, Tables 4 to 6; the fourth of the last row is printed without its sign
+    (250, False): [-0.85, -0.77, -0.67, -0.60, -0.72, -0.37],
+    (350, False): [-0.88, -0.75, -0.51, -0.70, -0.25],
+    (500, False): [-0.82, -0.72, -0.69, -0.59, -0.12],
+    (250, True): [-0.89, -0.80, -0.67, -0.54, -0.73, -0.39],
+    (350, True): [-0.85, -0.78, -0.52, -0.71, -0.28],
+    (500, True): [-0.71, -0.82, -0.70, -0.63, -0.07],
+}
+POWER_LAW = {  # Table 1: pivot and last flux (Jy), slope, log10 n0; and the gain of the nodes
+    250: (7.5e-3, 1.5, "-3.005 ± 0.022", "6.036 ± 0.009", 15.5),
+    350: (2.2e-3, 0.55, "-3.119 ± 0.024", "7.383 ± 0.012", 8.7),
+    500: (1.8e-3, 0.25, "-3.101 ± 0.024", "7.269 ± 0.015", 8.0),
+}
+# A halo model at 500 µm from the HerMES simulation pipeline: cycles per arcmin, and Jy²/sr.
+SPECTRUM = pofd.PowerSpectrum(
+    [0.0116, 0.0232, 0.0463, 0.0924, 0.184, 0.368, 0.734, 1.46, 2.92],
+    [70370, 28778, 11037, 4863, 2490, 1263, 535, 175, 52],
+)
+
+# The paper does not give its bounds. These are the narrowest whole numbers that hold each of its
+# best fits at the end nodes, its upper limits and its single power laws, in every band.
+FIRST, LAST = (3, 14), (-22, -1)
+INNER = 5  # dex either side of the paper's best fit
+
+
+def survey(band: int) -> pofd.PlannedMap:
+    deep, wide = DEPTHS[band]
+    return pofd.PlannedMap(
+        name=f"blast-{band}",
+        area="10 deg2",
+        pixel="10 arcsec",
+        beam=pofd.preset_beam(f"blast-{band}"),
+        depth=f"{wide} mJy",
+        tiers=[pofd.Tier(area="0.8 deg2", depth=f"{deep} mJy")],
+        filter=pofd.Filter(smooth="beam", highpass="8 arcmin"),
+    )
+
+
+def paper(band: int, firas: bool) -> dict:
+    return PUBLISHED[f"patanchon2009-{band}" + "-firas" * firas]
+
+
+def model(band: int, values: Sequence[float] | None = None) -> pofd.BrokenPowerLaw:
+    inner = [(value - INNER, value + INNER) for value in BEST[band, False][1:-1]]
+    return pofd.BrokenPowerLaw(paper(band, False)["flux"], values, bounds=[FIRST, *inner, LAST])
+
+
+def priors(band: int, firas: bool) -> list[pofd.BackgroundPrior]:
+    return [pofd.BackgroundPrior.firas(band)] * firas
+
+
+def expected(band: int, options: argparse.Namespace) -> None:
+    """The posterior of the histograms that the paper's best fit leads one to expect."""
+    columns: dict[str, Iterable] = {"Node": model(band).names}
+    for firas in (False, True):
+        counts, theirs = model(band, BEST[band, firas]), paper(band, firas)
+        problem = build_problem(counts, [prepare(survey(band))], priors(band, firas))
+        solution = with_errors(problem, best_fit(problem.posterior, problem.start), "beam_area")
+        draws = sample(solution, min_ess=4 * options.min_ess, seed=options.seed)
+        nodes = draws.theta[..., : len(counts.nodes)].reshape(-1, len(counts.nodes))
+        width = np.ptp(np.percentile(nodes, [16, 84], axis=0), axis=0)
+        their_width = theirs["upper"] - theirs["lower"]
+        adjacent = np.diag(np.corrcoef(nodes.T), 1)
+        ours = [f"{each:.2f}" for each in width]
+        for end in (0, -1):
+            ours[end] = f"< {np.percentile(nodes[:, end], 99.9):.2f}"
+        published = [
+            f"< {limit:.2f}" if np.isnan(each) else f"{each:.2f}"
+            for each, limit in zip(their_width, theirs["log10_dnds"], strict=True)
+        ]
+        tag = ", FIRAS" * firas
+        columns[f"Width{tag}"] = beside(ours, published)
+        pairs = ([f"{each:.2f}" for each in row] for row in (adjacent, ADJACENT[band, firas]))
+        columns[f"Correlation with the next{tag}"] = [*beside(*pairs), ""]
+        ratio = (width / their_width)[1:-1]
+        print(
+            f"{band} µm{tag}: widths are {ratio.min():.2f} to {ratio.max():.2f} times the paper's, "
+            f"and correlations within {np.abs(adjacent - ADJACENT[band, firas]).max():.2f} "
+            f"({draws.ess.min():.0f} effective draws, {draws.divergences} divergences"
+            f"{', NOT CONVERGED' * (not draws.converged)}).\n"
+        )
+    show(f"{band} µm, expected histograms (the paper's values in brackets)", columns)
+
+
+def maps(band: int, options: argparse.Namespace) -> None:
+    """One simulated survey, fitted blind as the paper fits the real one."""
+    truth, counts = model(band, BEST[band, True]), model(band)
+    (simulated,) = pofd.simulate(truth, survey(band), seed=options.seed + band)
+    sky, rule = simulated.map, {"errors": "beam_area"}
+    columns: dict[str, Iterable] = {
+        "Node": counts.names,
+        "Truth": [f"{value:.2f}" for value in BEST[band, True]],
+    }
+    for firas in (False, True):
+        settings = {"priors": priors(band, firas), "min_ess": options.min_ess, "seed": options.seed}
+        result = pofd.fit(counts, sky, **settings, **rule)
+        if firas:
+            peaks = check_catalogue(counts, sky, result=result, simulations=options.simulations)
+            result = result.with_checks(peaks)
+        name = f"{band}" + "-firas" * firas
+        result = result.compared_with(f"patanchon2009-{name}", truth, firas=band)
+        save(result, options.output / name)
+        theirs, ours = paper(band, firas), result.counts
+        limits = np.where(theirs["is_limit"], theirs["log10_dnds"], np.nan)
+        columns["With FIRAS" if firas else "No prior"] = map(
+            marginal, ours["median"], ours["lower"], ours["upper"], ours["upper_limit"]
+        )
+        columns[f"Table {2 + firas}"] = map(
+            marginal, theirs["log10_dnds"], theirs["lower"], theirs["upper"], limits
+        )
+    show(f"{band} µm, one simulated survey", columns)
+    print(f"{peaks}\n")
+
+    pivot, last, slope, amplitude, gain = POWER_LAW[band]
+    last = max(
+        last, 1.1 * simulated.catalogue["flux"][0]
+    )  # the paper's is just above the brightest
+    single = pofd.fit(
+        pofd.PowerLaw([counts.nodes[0], last], pivot=pivot), sky, sampler="none", **rule
+    )
+    nested = compare_models(pofd.PowerLaw(counts.nodes, pivot=pivot), counts, sky, **rule)
+    save(single.with_checks(nested), options.output / f"{band}-power-law")
+    found = [interval(each) for each in single.summary["parameters"]["counts"]]
+    columns = {
+        "Band": [f"{band} µm"],
+        "Slope": beside(found[1:], [slope]),
+        f"log10 dN/dS at {flux_label(pivot)}": beside(found[:1], [amplitude]),
+        "2ΔΦ": [f"{nested.statistic:.1f} ({gain})"],
+        "p": [f"{nested.p_value:.1g}"],
+    }
+    show(f"{band} µm, one power law (the paper's values in brackets)", columns)
+
+
+def smoothing(band: int, options: argparse.Namespace) -> None:
+    """Fisher errors of the wide tier alone. The end nodes, which are only limits, are held."""
+    nodes = model(band).nodes
+    counts = pofd.BrokenPowerLaw(nodes, BEST[band, True], fixed=[0, len(nodes) - 1])
+    smoothed = replace(survey(band), tiers=(), area="9.2 deg2")
+    plain = replace(smoothed, filter=replace(smoothed.filter, smooth="none"))
+    columns: dict[str, Iterable] = {"Node": counts.names[1:-1]}
+    for errors in ("beam_area", "calibrated"):
+        forecasts = forecast_surveys(counts, [plain, smoothed], (), errors, options.seed)
+        before, after = (np.sqrt(np.diag(each.covariance))[: len(nodes) - 2] for each in forecasts)
+        columns[errors] = map("{:.3f} / {:.3f} = {:.1f}".format, before, after, before / after)
+    show(f"{band} µm, wide tier: σ unsmoothed / σ smoothed", columns)
+    if band == 500:
+        print(f"{check_clustering(counts, survey(band), SPECTRUM)}\n")
+
+
+def save(result: pofd.FitResult, folder: Path) -> None:
+    result.save(folder, overwrite=True)
+    state = "converged" if result.converged else "NOT CONVERGED"
+    p_value = result.summary["goodness_of_fit"]["p_value"]
+    print(
+        f"{folder}: {state}, {result.divergences} divergences, goodness of fit p = {p_value:.2g}\n"
+    )
+
+
+def marginal(median: float, lower: float, upper: float, limit: float) -> str:
+    if np.isfinite(limit):
+        return f"< {limit:.2f}"
+    return f"{median:.2f} +{upper - median:.2f} -{median - lower:.2f}"
+
+
+def beside(ours: Iterable[str], theirs: Iterable[str]) -> list[str]:
+    return [f"{own} ({other})" for own, other in zip(ours, theirs, strict=True)]
+
+
+def show(title: str, columns: dict[str, Iterable]) -> None:
+    rows = [columns, ["---"] * len(columns), *zip(*columns.values(), strict=True)]
+    print(f"{title}\n", *(f"| {' | '.join(row)} |" for row in rows), "", sep="\n", flush=True)
+
+
+PARTS = {part.__name__: part for part in (expected, maps, smoothing)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--bands", type=int, nargs="+", choices=DEPTHS, default=list(DEPTHS))
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--min-ess", type=int, default=400, help="four times it, if expected")
+    parser.add_argument("--simulations", type=int, default=39, help="for the catalogue check")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("-o", "--output", type=Path, default=Path("out/blast"))
+    options = parser.parse_args()
+    enable_cache()
+    print("The maps are simulated, and their depths are assumed.\n")
+    for part in options.only:
+        for band in options.bands:
+            PARTS[part](band, options)
+    print(f"{time.process_time():.0f} s of CPU")
+
+
+if __name__ == "__main__":
+    main()
