@@ -16,6 +16,7 @@ import numpy as np
 
 import pofd_jax as pofd
 from pofd_jax.checks import check_catalogue, check_clustering, compare_models
+from pofd_jax.config.surveys import load_survey
 from pofd_jax.inference.optimise import best_fit
 from pofd_jax.inference.problem import build_problem
 from pofd_jax.inference.sampling import sample
@@ -27,7 +28,7 @@ from pofd_jax.results.text import interval
 from pofd_jax.runtime import enable_cache
 from pofd_jax.studies.fisher_forecast import forecast_surveys
 
-DEPTHS = {250: (11, 36), 350: (9, 31), 500: (6, 20)}  # assumed, deep and wide: a source's 1σ in mJy
+BANDS = (250, 350, 500)
 
 # From the paper, by band and by whether FIRAS is a prior. Its intervals are in PUBLISHED.
 BEST = {  # Tables 2 and 3
@@ -64,16 +65,7 @@ INNER = 5  # dex either side of the paper's best fit
 
 
 def survey(band: int) -> pofd.PlannedMap:
-    deep, wide = DEPTHS[band]
-    return pofd.PlannedMap(
-        name=f"blast-{band}",
-        area="10 deg2",
-        pixel="10 arcsec",
-        beam=pofd.preset_beam(f"blast-{band}"),
-        depth=f"{wide} mJy",
-        tiers=[pofd.Tier(area="0.8 deg2", depth=f"{deep} mJy")],
-        filter=pofd.Filter(smooth="beam", highpass="8 arcmin"),
-    )
+    return load_survey(f"blast-{band}").maps[0]
 
 
 def paper(band: int, firas: bool) -> dict:
@@ -216,7 +208,7 @@ PARTS = {part.__name__: part for part in (expected, maps, smoothing)}
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--bands", type=int, nargs="+", choices=DEPTHS, default=list(DEPTHS))
+    parser.add_argument("--bands", type=int, nargs="+", choices=BANDS, default=BANDS)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--min-ess", type=int, default=400, help="four times it, if expected")
     parser.add_argument("--simulations", type=int, default=39, help="for the catalogue check")
