@@ -15,7 +15,6 @@ from pathlib import Path
 import numpy as np
 
 import pofd_jax as pofd
-from pofd_jax.checks import check_catalogue, check_clustering, compare_models
 from pofd_jax.config.surveys import load_survey
 from pofd_jax.inference.optimise import best_fit
 from pofd_jax.inference.problem import build_problem
@@ -127,7 +126,9 @@ def maps(band: int, options: argparse.Namespace) -> None:
         settings = {"priors": priors(band, firas), "min_ess": options.min_ess, "seed": options.seed}
         result = pofd.fit(counts, sky, **settings, **rule)
         if firas:
-            peaks = check_catalogue(counts, sky, result=result, simulations=options.simulations)
+            peaks = pofd.check_catalogue(
+                counts, sky, result=result, simulations=options.simulations
+            )
             result = result.with_checks(peaks)
         name = f"{band}" + "-firas" * firas
         result = result.compared_with(f"patanchon2009-{name}", truth, firas=band)
@@ -150,7 +151,7 @@ def maps(band: int, options: argparse.Namespace) -> None:
     single = pofd.fit(
         pofd.PowerLaw([counts.nodes[0], last], pivot=pivot), sky, sampler="none", **rule
     )
-    nested = compare_models(pofd.PowerLaw(counts.nodes, pivot=pivot), counts, sky, **rule)
+    nested = pofd.compare_models(pofd.PowerLaw(counts.nodes, pivot=pivot), counts, sky, **rule)
     save(single.with_checks(nested), options.output / f"{band}-power-law")
     found = [interval(each) for each in single.summary["parameters"]["counts"]]
     columns = {
@@ -176,7 +177,7 @@ def smoothing(band: int, options: argparse.Namespace) -> None:
         columns[errors] = map("{:.3f} / {:.3f} = {:.1f}".format, before, after, before / after)
     show(f"{band} µm, wide tier: σ unsmoothed / σ smoothed", columns)
     if band == 500:
-        print(f"{check_clustering(counts, survey(band), SPECTRUM)}\n")
+        print(f"{pofd.check_clustering(counts, survey(band), SPECTRUM)}\n")
 
 
 def save(result: pofd.FitResult, folder: Path) -> None:

@@ -8,12 +8,14 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
+from pofd_jax.checks import check_catalogue, check_clustering, check_jackknife, compare_models
 from pofd_jax.config import load_config
 from pofd_jax.config.surveys import load_survey
+from pofd_jax.config.tables import read_counts
 from pofd_jax.errors import InputError
 from pofd_jax.files.blanks import Circle
 from pofd_jax.files.fits_beam import read_beam
-from pofd_jax.files.fits_map import read_map
+from pofd_jax.files.fits_map import read_jackknife, read_map
 from pofd_jax.fitting import fit
 from pofd_jax.inference.priors import BackgroundPrior, ShotNoisePrior, SmoothnessPrior
 from pofd_jax.likelihood import Likelihood
