@@ -1,10 +1,14 @@
 """What the checks ask of their arguments, and what they take from a fit."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pofd_jax.errors import InputError
+from pofd_jax.inference.systematics import CLUSTERING
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map
+from pofd_jax.physics.clustering import Clustering, given_spectrum
 from pofd_jax.physics.counts import Counts
 from pofd_jax.results.fit_result import FitResult
 
@@ -53,6 +57,17 @@ def fitted_noise(sky: PreparedMap, result: FitResult | None) -> np.ndarray:
     if not np.allclose(found, found[0]):
         raise InputError(f"{len(found)} of the fitted maps are called {sky.name!r}: name each.")
     return np.array(found[0])
+
+
+def fitted_clustering(clustering: Clustering | None, result: FitResult | None) -> Clustering | None:
+    """The clustering, with its power at the result's best fit."""
+    spectrum = given_spectrum(clustering)
+    amplitude = None if result is None else result.summary["parameters"].get(CLUSTERING)
+    if not amplitude:
+        return clustering
+    if spectrum is None:
+        raise InputError("the result is that of clustered sources: give its `clustering` too.")
+    return Clustering(replace(spectrum, power=amplitude[0]["best"] * np.array(spectrum.power)))
 
 
 def require_observed(map: object) -> None:

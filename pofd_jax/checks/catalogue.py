@@ -8,7 +8,12 @@ import numpy as np
 from astropy.table import Table
 from scipy import ndimage
 
-from pofd_jax.checks.arguments import fitted_counts, fitted_noise, require_observed
+from pofd_jax.checks.arguments import (
+    fitted_clustering,
+    fitted_counts,
+    fitted_noise,
+    require_observed,
+)
 from pofd_jax.errors import InputError
 from pofd_jax.maps.prepare import filter_like, prepare
 from pofd_jax.maps.prepared import PreparedMap
@@ -65,7 +70,8 @@ def check_catalogue(
 ) -> CatalogueCheck:
     """Count the peaks of a map, and of simulations with its footprint, noise, beam and filter.
 
-    A peak is the highest filtered pixel in a box a beam wide. Its flux is its height over the mean.
+    A peak is the highest filtered pixel in a box a beam wide. Its flux is that of a lone source
+    that would, on average, stand as high above the map's mean.
 
     Args:
         result: A fit of these counts to this map, whose best counts and noise are then simulated.
@@ -77,8 +83,7 @@ def check_catalogue(
     for name, value, least in (("simulations", simulations, FEWEST_SIMULATIONS), ("seed", seed, 0)):
         if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
             raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    if not isinstance(clustering, Clustering | None):
-        raise InputError(f"clustering must be Clustering(spectrum), not {clustering!r}.")
+    clustering = fitted_clustering(clustering, result)
     sky, filtered = prepare(map), filter_like(map)
     assert sky.values is not None
     noise = _true_noise(map, sky, fitted_noise(sky, result))
@@ -91,6 +96,7 @@ def check_catalogue(
     edges = _edges(threshold * sky.zones[0].noise, np.concatenate(peaks))
     numbers = np.array([np.histogram(each, edges)[0] for each in peaks])
     ranked, outside = np.sort(numbers[1:], axis=0), (simulations + 1) // 40
+    edges /= _peak_response(sky)
     area = sum(zone.pixels for zone in sky.zones) * pixel_area(sky.pixel) / ARCSEC2_PER_DEG2
     columns = {
         "flux_from": edges[:-1],
@@ -123,6 +129,14 @@ def find_peaks(sky: PreparedMap, values: np.ndarray, threshold: float) -> np.nda
     found = used & (heights == highest)
     least = threshold * np.array([zone.noise for zone in sky.zones])
     return heights[found][heights[found] >= least[sky.labels[found]]]
+
+
+def _peak_response(sky: PreparedMap) -> float:
+    """What a source of 1 Jy gives in its highest pixel, on average over where it falls."""
+    reach = int(2 * sky.beam.fwhm / np.hypot(*sky.pixel).min()) + 1
+    steps = np.arange(-reach, reach + 1) + (np.arange(6)[:, None] + 0.5) / 6
+    grid = np.broadcast_arrays(steps[:, None, :, None], steps[:, None, :])
+    return float(sky.beam(*np.tensordot(sky.pixel, grid, 1)).max(axis=(2, 3)).mean())
 
 
 def _true_noise(map: Map, sky: PreparedMap, factors: np.ndarray) -> np.ndarray | float:

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from pofd_jax import BrokenPowerLaw, GaussianBeam, InputError, Map, simulate
 from pofd_jax.checks import check_catalogue
-from pofd_jax.checks.catalogue import _rank_test, find_peaks
+from pofd_jax.checks.catalogue import _peak_response, _rank_test, find_peaks
 from pofd_jax.maps.prepare import filter_like, prepare
 
 
@@ -28,8 +28,8 @@ def test_planted_sources_are_found_once_each_at_their_flux():
 
 
 def test_the_band_holds_other_maps_of_the_true_model(truth, plan, check):
-    edges = [*check.bins["flux_from"], check.bins["flux_to"][-1]]
     maps = [prepare(simulate(truth, plan, seed=seed)[0].map) for seed in range(10, 25)]
+    edges = np.append(check.bins["flux_from"], check.bins["flux_to"][-1]) * _peak_response(maps[0])
     numbers = np.array([np.histogram(find_peaks(sky, sky.values, 4), edges)[0] for sky in maps])
     assert np.mean((check.bins["lower"] <= numbers) & (numbers <= check.bins["upper"])) > 0.92
     assert numbers.sum(axis=1).mean() == pytest.approx(check.bins["mean"].sum(), rel=0.08)
@@ -39,8 +39,17 @@ def test_the_band_holds_other_maps_of_the_true_model(truth, plan, check):
 def test_raw_counts_miss_faint_sources_and_peak_at_the_wide_tiers_threshold(check):
     bias = check.bins["mean"] / check.bins["sources"].clip(1e-9)
     assert bias[0] < 0.2
-    assert bias[np.searchsorted(check.bins["flux_to"], 0.05)] > 1.6
-    assert bias[np.searchsorted(check.bins["flux_to"], 0.11)] == pytest.approx(1, abs=0.35)
+    assert bias[np.searchsorted(check.bins["flux_to"], 0.06)] > 1.6
+    assert bias[np.searchsorted(check.bins["flux_to"], 0.12)] == pytest.approx(1, abs=0.35)
+
+
+def test_bright_sources_are_counted_without_bias_on_coarse_pixels(truth, plan):
+    sparse = truth.with_parameters([3.0, 3.0, 1.6])
+    (coarse,) = simulate(sparse, replace(plan, pixel=15, noise=1e-4, tiers=(), filter=None))
+    bins = check_catalogue(sparse, coarse.map, simulations=100).bins
+    bright = bins[(bins["flux_from"] > 0.02) & (bins["flux_to"] < 0.25)]
+    assert _peak_response(prepare(coarse.map)) < 0.8
+    assert bright["mean"].sum() == pytest.approx(bright["sources"].sum(), rel=0.08)
 
 
 def test_wrong_counts_are_rejected(truth, sky):
