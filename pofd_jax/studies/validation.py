@@ -88,7 +88,7 @@ def validate(
         stack.enter_context(closing(finished))
         _collect(finished, store, realisations, realisations - len(wanted), progress)
     records = [store.records[index] for index in range(realisations)]
-    settings = {"realisations": int(realisations), "sampler": sampler, "errors": errors}
+    settings: Summary = {"realisations": int(realisations), "sampler": sampler, "errors": errors}
     settings |= {"seed": int(seed)} | ({"min_ess": ess} if ess else {})
     settings["device"] = ", ".join(sorted({record.get("device", "cpu") for record in records}))
     accurate = all(record["grid_error"] < GRID_TOLERANCE for record in records)
