@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from os import PathLike
 
 import jax
 
 from pofd_jax.errors import InputError
+from pofd_jax.inference.clustered import examine
 from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.sampling import sample
 from pofd_jax.inference.sampling.checkpoint import Checkpoint
@@ -16,6 +17,7 @@ from pofd_jax.inference.solve import Errors, Solution, check_errors, solve
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map
+from pofd_jax.physics.clustering import Clustering
 from pofd_jax.physics.counts import Counts
 from pofd_jax.results.fit_result import FitResult
 from pofd_jax.runtime import describe, find_devices
@@ -33,9 +35,17 @@ def prepare_observed(maps: Map | Sequence[Map]) -> list[PreparedMap]:
 
 
 def solve_maps(
-    counts: Counts, maps: Map | Sequence[Map], priors: Sequence[Prior], errors: Errors
+    counts: Counts,
+    maps: Map | Sequence[Map],
+    priors: Sequence[Prior],
+    errors: Errors,
+    clustering: Clustering | None = None,
 ) -> Solution:
-    return solve(counts, prepare_observed(maps), priors, errors)
+    prepared = prepare_observed(maps)
+    skies = list(maps) if isinstance(maps, Sequence) else [maps]
+    priors, spectrum, warnings = examine(skies, prepared, priors, clustering)
+    solution = solve(counts, prepared, priors, errors)
+    return replace(solution, spectrum=spectrum, warnings=(*solution.warnings, *warnings))
 
 
 def fit(
@@ -43,6 +53,7 @@ def fit(
     maps: Map | Sequence[Map],
     *,
     priors: Sequence[Prior] = (),
+    clustering: Clustering | None = None,
     sampler: Sampler = "nuts",
     errors: Errors = "calibrated",
     min_ess: int = 400,
@@ -55,6 +66,7 @@ def fit(
     """Fit a model of the counts to the histograms of one or more maps.
 
     Args:
+        clustering: How the sources are clustered; None takes them as Poisson.
         sampler: "nuts", "metropolis" (the paper's), or "none" for the best fit and its errors.
         errors: "calibrated", or "beam_area" for the paper's rule.
         min_ess: Sample until every parameter has this bulk ESS, and R-hat is below 1.01.
@@ -71,7 +83,7 @@ def fit(
         raise InputError("resume=True needs a checkpoint to resume from: give checkpoint=path.")
     saved = None if checkpoint is None else Checkpoint(checkpoint, resume, settings, errors)
     with nullcontext() if device is None else jax.default_device(devices[0]):
-        solution = solve_maps(counts, maps, priors, errors)
+        solution = solve_maps(counts, maps, priors, errors, clustering=clustering)
         draws = None
         if sampler != "none":
             draws = sample(

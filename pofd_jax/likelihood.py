@@ -15,6 +15,7 @@ from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.solve import Errors
 from pofd_jax.maps.skymap import Map
+from pofd_jax.physics.clustering import Clustering
 from pofd_jax.physics.counts import Counts, Values
 
 
@@ -44,9 +45,10 @@ class Likelihood(eqx.Module):
         maps: Map | Sequence[Map],
         *,
         priors: Sequence[Prior] = (),
+        clustering: Clustering | None = None,
         errors: Errors = "calibrated",
     ) -> None:
-        solution = solve_maps(counts, maps, priors, errors)
+        solution = solve_maps(counts, maps, priors, errors, clustering=clustering)
         self.best, self.covariance = jax.device_put((solution.best.theta, solution.covariance))
         self.converged, self.warnings = solution.converged, solution.warnings
         self._posterior = solution.problem.posterior
@@ -70,7 +72,8 @@ class Likelihood(eqx.Module):
 
         Args:
             parameters: All those of the counts, fixed ones too, as an array or by name.
-            nuisances: The free noise levels, as factors, and offsets (Jy/beam).
+            nuisances: The free noise levels, as factors, and offsets (Jy/beam), then any factors on
+                the beam's width, the calibration and the clustering, whose priors are included.
         """
         posterior, wanted = replace(self._posterior, priors=()), self.names[self.nuisances]
         nuisances = jnp.asarray(nuisances, float)

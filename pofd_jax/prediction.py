@@ -16,12 +16,15 @@ from pofd_jax.limits import MAX_TRANSFORM
 from pofd_jax.maps.prepare import prepare, with_confusion
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.physics import forward
+from pofd_jax.physics.clustering import Clustering, given_spectrum
 from pofd_jax.physics.counts import Counts, dnds_at
 from pofd_jax.physics.grid import choose_grid, largest_step
+from pofd_jax.physics.mixture import Mixture, build_mixture
 from pofd_jax.physics.observed import SignalTable
 from pofd_jax.physics.panels import FluxBasis, panel_edges
 from pofd_jax.physics.profile import beam_profile
 from pofd_jax.physics.response import Response, build_response
+from pofd_jax.physics.shells import beam_shells
 
 _POINTS_PER_STEP = 5
 _ROUND_OFF = 1e-13  # of the peak
@@ -32,6 +35,7 @@ class ForwardModel(eqx.Module):
 
     The grid is chosen for `counts` and the map's noise, with room for counts of the same nodes
     that are ten times higher or lower and for a fifth less noise. Zones are weighted by their area.
+    With `clustering`, the methods' `amplitude` is a factor on its power.
 
     Attributes:
         d: The deflections (Jy/beam) at which `density` is given, evenly spaced.
@@ -40,7 +44,7 @@ class ForwardModel(eqx.Module):
 
     d: Array
     flux: Array
-    response: Response
+    response: Response | Mixture
     share: Array
     variance: Array
     spread: Array
@@ -50,7 +54,10 @@ class ForwardModel(eqx.Module):
 
     __hash__ = object.__hash__  # so that `jax.jit` takes a bound method
 
-    def __init__(self, counts: Counts, map: Map | PlannedMap) -> None:
+    def __init__(
+        self, counts: Counts, map: Map | PlannedMap, *, clustering: Clustering | None = None
+    ) -> None:
+        spectrum = given_spectrum(clustering)
         sky = prepare(with_confusion(map, counts) if isinstance(map, PlannedMap) else map)
         basis = FluxBasis(panel_edges(counts.nodes, counts.panel_width / 2), 7)
         profile = beam_profile(sky.beam)
@@ -58,10 +65,14 @@ class ForwardModel(eqx.Module):
         pixels, noise, spread = np.array([(z.pixels, z.noise, z.spread) for z in sky.zones]).T
         spread = np.minimum(spread, 0.9)
         least = 0.8 * np.min(noise * np.sqrt(1 - spread))
-        step = _round_down(largest_step(table, least, 1e-15, trust=0.1))
+        shells = None if spectrum is None else beam_shells(sky.beam, spectrum)
+        step = _round_down(largest_step(table, least, 1e-15, trust=0.03 if shells else 0.1))
         denser = SignalTable(table.x, 10 * table.number)
         low, high = (denser.reach(sign, 1.5 * noise.max(), 1e-12) for sign in (-1, 1))
-        rms = table.clipped_rms(noise.max())
+        if shells is not None:
+            background = float(counts.moment(1))
+            low, high = low + shells.reach(-1, background), high + shells.reach(1, background)
+        rms = table.clipped_rms(np.hypot(noise.max(), shells.variance**0.5 if shells else 0))
         core = 8 * rms + abs(table.number @ np.where(np.abs(table.x) > 3 * rms, table.x, 0))
         grid = choose_grid(step, low, high, core, MAX_TRANSFORM)
         self.first = int(np.ceil(grid.low / step)) * _POINTS_PER_STEP
@@ -75,40 +86,63 @@ class ForwardModel(eqx.Module):
                 spread,
             )
         )
-        self.response = build_response(basis, profile, grid)
+        self.response = (
+            build_response(basis, profile, grid)
+            if shells is None
+            else build_mixture(basis, shells, grid, refine=1)
+        )
         self.nodes = counts.nodes
         self.period = grid.size * step
 
     def characteristic(
-        self, counts: Counts, *, noise_scale: ArrayLike = 1.0, offset: ArrayLike = 0.0
+        self,
+        counts: Counts,
+        *,
+        noise_scale: ArrayLike = 1.0,
+        offset: ArrayLike = 0.0,
+        amplitude: Array | float = 1.0,
     ) -> Array:
         """φ(w), with the map's noise times `noise_scale` and a mean of `offset` (Jy/beam)."""
         if counts.nodes != self.nodes:
             raise InputError("these counts have other nodes than the ForwardModel was built for.")
-        frequency = self.response.frequency
-        parts = self.response.log_characteristic(counts.dnds(self.flux))
+        response, frequency, dnds = self.response, self.response.frequency, counts.dnds(self.flux)
         variance = self.variance * jnp.square(noise_scale)
         damping = self.share @ forward.noise_damping(frequency, variance, self.spread)
+        if isinstance(response, Mixture):
+            phi = response.characteristic(dnds, response.contrast(dnds, amplitude))
+            return phi * jnp.exp(1j * jnp.asarray(offset)[..., None] * frequency) * damping
+        parts = response.log_characteristic(dnds)
         return forward.characteristic(*parts, frequency, offset) * damping
 
     def density(
-        self, counts: Counts, *, noise_scale: ArrayLike = 1.0, offset: ArrayLike = 0.0
+        self,
+        counts: Counts,
+        *,
+        noise_scale: ArrayLike = 1.0,
+        offset: ArrayLike = 0.0,
+        amplitude: Array | float = 1.0,
     ) -> Array:
         """P(D) in beam/Jy at `d`. Round-off leaves about ±1e-15 of the peak everywhere."""
-        phi = self.characteristic(counts, noise_scale=noise_scale, offset=offset)
+        phi = self.characteristic(
+            counts, noise_scale=noise_scale, offset=offset, amplitude=amplitude
+        )
         points = 2 * (len(phi) - 1) * _POINTS_PER_STEP
         return jnp.roll(forward.density(phi, self.period, points), -self.first)[: len(self.d)]
 
 
 def predict(
-    counts: Counts, map: Map | PlannedMap, *, d: ArrayLike | Sequence[float] | None = None
+    counts: Counts,
+    map: Map | PlannedMap,
+    *,
+    d: ArrayLike | Sequence[float] | None = None,
+    clustering: Clustering | None = None,
 ) -> QTable:
     """The zero-mean P(D) of a map: columns `d` (Jy/beam) and `density` (beam/Jy).
 
     Without `d`, the table covers evenly all deflections where P(D) is above round-off.
     `meta["probability_outside"]` is what lies beyond the largest transform.
     """
-    model = ForwardModel(counts, map)
+    model = ForwardModel(counts, map, clustering=clustering)
     grid = np.asarray(model.d)
     if d is None:
         density = np.asarray(eqx.filter_jit(ForwardModel.density)(model, counts))

@@ -7,10 +7,12 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.fitting import prepare_observed
+from pofd_jax.inference.clustered import examine
 from pofd_jax.inference.nested import ModelComparison, compare_nested
 from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.solve import Errors
 from pofd_jax.maps.skymap import Map
+from pofd_jax.physics.clustering import Clustering
 from pofd_jax.physics.counts import Counts, NodeCounts, dnds_at, flux_label
 from pofd_jax.results.checks import Check
 
@@ -30,6 +32,7 @@ def compare_models(
     maps: Map | Sequence[Map],
     *,
     priors: Sequence[Prior] = (),
+    clustering: Clustering | None = None,
     errors: Errors = "calibrated",
 ) -> NestedCheck:
     """Fit two models, one a special case of the other, and test the gain by the likelihood ratio.
@@ -39,7 +42,11 @@ def compare_models(
     for name, counts in (("simple", simple), ("general", general)):
         if not isinstance(counts, Counts):
             raise InputError(f"{name} must be a model such as PowerLaw(nodes), not {counts!r}.")
-    found = compare_nested(simple, general, prepare_observed(maps), priors, errors)
+    prepared = prepare_observed(maps)
+    if clustering is not None:
+        skies = list(maps) if isinstance(maps, Sequence) else [maps]
+        priors = examine(skies, prepared, priors, clustering)[0]
+    found = compare_nested(simple, general, prepared, priors, errors)
     warnings = [
         "A fit in the comparison of models did not converge: do not use its p-value, and try "
         "other nodes or starting values."

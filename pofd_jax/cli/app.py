@@ -137,8 +137,8 @@ def predict(
     """Write the zero-mean P(D) of the first map."""
     setup = load_config(config)
     steps.check_output(output, overwrite, inputs=[config])
-    steps.refuse_clustering(setup, "predict")
-    table = pofd_jax.predict(steps.true_counts(setup), setup.read_map(0))
+    clustering = steps.true_clustering(setup)
+    table = pofd_jax.predict(steps.true_counts(setup), setup.read_map(0), clustering=clustering)
     with atomic_file(output) as scratch:
         table.write(scratch, format="ascii.ecsv")
     say(f"Wrote P(D) at {len(table):,} deflections to {output}")

@@ -15,6 +15,7 @@ from pofd_jax.inference.priors import SmoothnessPrior
 from pofd_jax.maps.skymap import Map
 from pofd_jax.physics.counts import NodeCounts, PowerLaw
 from pofd_jax.results.checks import Check
+from pofd_jax.results.clustering import fitted_clustering
 from pofd_jax.results.fit_result import FitResult
 
 Task: TypeAlias = tuple[str, Callable[[], Check]]
@@ -41,13 +42,22 @@ def _tasks(config: Config, maps: Sequence[Map], result: FitResult) -> Iterator[T
             run = partial(check_clustering, counts, sky, checks.spectrum, result=result)
             yield f"the widening of {sky.name} by clustering", run
         if checks.catalogue is not None:
-            options: dict[str, Any] = {"clustering": config.clustering, **checks.catalogue}
+            options: dict[str, Any] = {
+                "clustering": fitted_clustering(result.summary),
+                **checks.catalogue,
+            }
             peaks = partial(check_catalogue, counts, sky, result=result, seed=seed, **options)
             yield f"the peaks of {sky.name} against simulations", peaks
 
     # A smoothness prior is not the same prior on two sets of nodes.
     priors = [prior for prior in config.priors if not isinstance(prior, SmoothnessPrior)]
-    compare = partial(compare_models, maps=maps, priors=priors, errors=config.fit_options["errors"])
+    compare = partial(
+        compare_models,
+        maps=maps,
+        priors=priors,
+        clustering=config.clustering,
+        errors=config.fit_options["errors"],
+    )
     if checks.power_law:
         yield "the nodes against one power law", lambda: compare(PowerLaw(counts.nodes), counts)
     if checks.extra_node and isinstance(counts, NodeCounts):

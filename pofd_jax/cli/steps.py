@@ -13,9 +13,11 @@ from pofd_jax.cli.display import say, tell
 from pofd_jax.config import Config
 from pofd_jax.config.document import dump_toml, unfilled
 from pofd_jax.config.messages import Fault, key_name, refusal
+from pofd_jax.config.tables import write_spectrum
 from pofd_jax.errors import InputError
 from pofd_jax.inference.sampling.checkpoint import has_checkpoint
 from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.physics.clustering import Clustering, given_spectrum
 from pofd_jax.physics.counts import Counts
 from pofd_jax.results.folder import atomic_file, atomic_files, check_writable
 from pofd_jax.results.result import RESULT_FILES
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from pofd_jax.results.fit_result import FitResult
 
 _FIT_CONFIG = "fit.toml"
+_SPECTRUM = "power_spectrum.ecsv"
 _CHECKPOINT = "checkpoint.npz"
 
 
@@ -63,14 +66,14 @@ def true_counts(config: Config) -> Counts:
     return config.counts
 
 
-def refuse_clustering(config: Config, command: str) -> None:
-    if config.clustering is not None:
-        remedy = f"`pofd {command}` takes the sources as unclustered: remove this section."
-        raise refusal(config.path, [(["clustering"], remedy)])
+def true_clustering(config: Config) -> Clustering | None:
+    if config.clustering is not None and config.clustering.spectrum == "measure":
+        remedy = "is for `pofd fit`, which has maps to measure: give the power spectrum itself."
+        raise refusal(config.path, [(["clustering", "measure"], remedy)])
+    return config.clustering
 
 
 def observed_maps(config: Config) -> list[Map]:
-    refuse_clustering(config, "fit")
     _require_files(config, True, "has no data to fit: give its `file`, or run `pofd simulate`.")
     return [sky for sky in config.maps if isinstance(sky, Map)]
 
@@ -116,6 +119,7 @@ def fit_and_save(
         config.counts,
         maps,
         priors=config.priors,
+        clustering=config.clustering,
         progress=sys.stderr.isatty(),
         device=device,
         checkpoint=folder / _CHECKPOINT,
@@ -133,12 +137,14 @@ def fit_and_save(
 
 def simulated(config: Config) -> list[SimulatedMap]:
     counts, maps, seed = true_counts(config), planned_maps(config), config.fit_options["seed"]
-    return pofd_jax.simulate(counts, maps, seed=seed, clustering=config.clustering)
+    return pofd_jax.simulate(counts, maps, seed=seed, clustering=true_clustering(config))
 
 
 def check_simulation_folder(config: Config, folder: Path, overwrite: bool) -> None:
     names = [name for each in file_names(planned_maps(config)) for name in each.values()]
     check_output(folder / _FIT_CONFIG, True, inputs=[config.path])
+    if source := config.resolved().get("clustering", {}).get("power_spectrum"):
+        check_output(folder / _SPECTRUM, overwrite, inputs=[Path(source)])
     check_writable(folder, [*names, _FIT_CONFIG], overwrite)
 
 
@@ -154,9 +160,11 @@ def write_simulation(config: Config, maps: Sequence[SimulatedMap], folder: Path)
         }
     given["counts"]["fixed"] = given["counts"]["fixed"] or None
     remark = f"Fits the maps simulated from {config.path.name}. The counts below are the truth."
-    if given.pop("clustering", None):
-        remark += " The sources are clustered, which this fit ignores."
     with atomic_files(folder) as scratch:
+        spectrum = given_spectrum(config.clustering)
+        if spectrum is not None and "power_spectrum" in given["clustering"]:
+            given["clustering"]["power_spectrum"] = _SPECTRUM
+            write_spectrum(spectrum, scratch / _SPECTRUM)
         document = given | {"maps": write_maps(maps, scratch)}
         (scratch / _FIT_CONFIG).write_text(dump_toml(document, remark), encoding="utf-8")
         return sorted(path.name for path in scratch.iterdir())

@@ -17,7 +17,7 @@ CHECKPOINT = "realisations.jsonl"
 
 
 def forecast_and_save(config: Config, folder: Path, overwrite: bool) -> Result:
-    survey = _survey(config, "forecast")
+    survey = _survey(config)
     check_writable(folder, RESULT_FILES, overwrite)
     options = _fit_options(config, "errors", "seed", "device") | config.forecast_options
     study: Any = sweep if "over" in options else forecast
@@ -30,7 +30,7 @@ def validate_and_save(
     config: Config, folder: Path, *, resume: bool, overwrite: bool, **flags: Any
 ) -> Result:
     """`flags` are options of `validate`; those that are None were not given."""
-    survey = _survey(config, "validate")
+    survey = _survey(config)
     finished = [name for name in RESULT_FILES if (folder / name).exists()]
     if finished and not overwrite and (folder / CHECKPOINT).exists() and not resume:
         raise InputError(
@@ -58,11 +58,15 @@ def _fit_options(config: Config, *keys: str) -> dict[str, Any]:
     return {key: value for key, value in config.fit_options.items() if key in keys}
 
 
-def _survey(config: Config, command: str) -> dict[str, Any]:
+def _survey(config: Config) -> dict[str, Any]:
     """The arguments that describe the sky and the maps."""
-    steps.refuse_clustering(config, command)
     counts, maps = steps.true_counts(config), steps.planned_maps(config)
-    return {"counts": counts, "maps": maps, "priors": config.priors}
+    return {
+        "counts": counts,
+        "maps": maps,
+        "priors": config.priors,
+        "clustering": steps.true_clustering(config),
+    }
 
 
 def print_study(result: Result, folder: Path) -> None:

@@ -25,6 +25,7 @@ from pofd_jax.config.studies import ForecastSection, SweepSection
 from pofd_jax.config.tables import tabulated_spectrum
 from pofd_jax.errors import InputError
 from pofd_jax.inference.priors import BackgroundPrior, Prior, ShotNoisePrior, SmoothnessPrior
+from pofd_jax.inference.systematics import BeamWidthPrior, CalibrationPrior
 from pofd_jax.limits import MAX_ZONES, require_at_most
 from pofd_jax.physics.clustering import Clustering
 from pofd_jax.physics.spectrum import PowerSpectrum
@@ -66,12 +67,32 @@ class SmoothnessSection(Section):
         return SmoothnessPrior(self.sigma)
 
 
+class BeamWidthSection(Section):
+    example = "beam_width = { sigma = 0.05 }"
+
+    sigma: float = Field(gt=0)
+
+    def build(self) -> Prior:
+        return BeamWidthPrior(self.sigma)
+
+
+class CalibrationSection(Section):
+    example = "calibration = { sigma = 0.05 }"
+
+    sigma: float = Field(gt=0)
+
+    def build(self) -> Prior:
+        return CalibrationPrior(self.sigma)
+
+
 class PriorsSection(Section):
     example = '[priors] with background = { firas = "250 um" }'
 
     background: BackgroundSection | None = None
     shot_noise: ShotNoiseSection | None = None
     smoothness: SmoothnessSection | None = None
+    beam_width: BeamWidthSection | None = None
+    calibration: CalibrationSection | None = None
 
     def build(self) -> tuple[Prior, ...]:
         priors = []
@@ -108,18 +129,27 @@ class ClusteringSection(Section):
     low_slope: float | None = Field(None, gt=-2)
     power_law: PowerLawSection | None = None
     correlation: CorrelationSection | None = None
+    measure: bool | None = None
+    amplitude_sigma: float | None = None
 
     def build(self) -> Clustering:
-        kind = self.one_of("power_spectrum", "power_law", "correlation")
+        if self.measure is False:
+            raise KeyFault("can only be true: remove it, or the whole section.", "measure")
+        spectrum = self._spectrum()
+        with at("amplitude_sigma"):
+            return Clustering(spectrum or "measure", amplitude_sigma=self.amplitude_sigma)
+
+    def _spectrum(self) -> PowerSpectrum | None:
+        kind = self.one_of("power_spectrum", "power_law", "correlation", "measure")
         if kind != "power_spectrum":
             self.refuse(["low_slope"], f"goes with power_spectrum, not with {kind}: remove it.")
         given = getattr(self, kind)
         with at(kind):
             if kind == "power_spectrum":
-                return Clustering(tabulated_spectrum(given, self.low_slope or 0.0))
+                return tabulated_spectrum(given, self.low_slope or 0.0)
             if kind == "power_law":
-                return Clustering(PowerSpectrum.power_law(**given.options()))
-            return Clustering(PowerSpectrum.from_correlation(**given.options()))
+                return PowerSpectrum.power_law(**given.options())
+            return None if kind == "measure" else PowerSpectrum.from_correlation(**given.options())
 
 
 class FitSection(Section):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import astropy.units as u
 import numpy as np
-from astropy.table import Column
+from astropy.table import Column, Table
 
 from pofd_jax.errors import InputError
 from pofd_jax.files.text import column_values, find_column, read_table
@@ -54,6 +54,12 @@ def tabulated_spectrum(path: str | Path, low_slope: float) -> PowerSpectrum:
     wavenumbers, powers = column_values(k, "1/arcmin"), column_values(power, "Jy2/sr")
     order = slice(None, None, -1 if np.all(np.diff(wavenumbers) < 0) else 1)
     return PowerSpectrum(wavenumbers[order], powers[order], low_slope=low_slope)
+
+
+def write_spectrum(spectrum: PowerSpectrum, path: Path) -> None:
+    """As `tabulated_spectrum` reads it."""
+    columns = {"k": spectrum.k, "power": spectrum.power}
+    Table(columns, units={"k": "1/arcmin", "power": "Jy2/sr"}).write(path, format="ascii.ecsv")
 
 
 def _two_columns(path: str | Path, first: Sequence[str], second: Sequence[str]) -> list[Column]:

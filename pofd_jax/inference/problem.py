@@ -168,7 +168,7 @@ class _Outline:
             self.counts, self.basis, maps, bins, _free_noise(maps), self.systematics
         )
         zones = [zone for beam in bins for zone in beam.zones]
-        weight = np.concatenate([np.full(len(z.steps), 1 / maps[z.map].beam_pixels) for z in zones])
+        weight = beam_area_weight(maps, zones)
         observed = (
             expected_pixels(model, layout.defaults) if self.planned else count_pixels(maps, zones)
         )
@@ -176,6 +176,11 @@ class _Outline:
         return Problem(
             maps, self.extents, self.basis, tuple(bins), posterior, systematics=self.systematics
         )
+
+
+def beam_area_weight(maps: Sequence[PreparedMap], zones: Sequence[ZoneBins]) -> np.ndarray:
+    """The paper's factor on each bin's log likelihood."""
+    return np.concatenate([np.full(len(z.steps), 1 / maps[z.map].beam_pixels) for z in zones])
 
 
 def _lay_out(needs: Sequence[Needs], widening: int = 1) -> list[BeamBins]:

@@ -9,6 +9,7 @@ import numpy as np
 from pofd_jax.errors import InputError
 from pofd_jax.inference.calibration import calibrate_all, uncalibrated
 from pofd_jax.inference.checks import fit_warnings
+from pofd_jax.inference.clustered import SpectrumOfMaps
 from pofd_jax.inference.fisher import covariance, linearise_all
 from pofd_jax.inference.model import HistogramModel
 from pofd_jax.inference.optimise import BestFit, best_fits
@@ -31,6 +32,7 @@ class Solution:
         covariance: That of the free parameters, in the order of `problem.posterior.layout.names`.
         expected: The best fit's pixels in each bin.
         accurate: Whether a model on finer grids agreed with this one.
+        spectrum: The power spectrum of the maps, where it is worth reporting.
     """
 
     problem: Problem
@@ -40,6 +42,7 @@ class Solution:
     errors: Errors
     accurate: bool = True
     warnings: tuple[str, ...] = ()
+    spectrum: SpectrumOfMaps | None = None
 
     @property
     def converged(self) -> bool:

@@ -164,6 +164,10 @@ class Systematics:
         prior = self.factors.get(CLUSTERING)
         return prior if isinstance(prior, ClusteringPrior) else None
 
+    def described(self) -> list[dict[str, object]]:
+        """The priors, as a summary lists them."""
+        return [{"name": type(p).__name__, "sigma": p.sigma} for p in self.factors.values()]
+
     def finer(self) -> Self:
         return replace(self, refine=self.refine + 1)
 

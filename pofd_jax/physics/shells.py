@@ -41,6 +41,16 @@ class Shells:
         """σ_c², in (Jy/beam)²."""
         return float(self.moments(1) @ self.covariance @ self.moments(1))
 
+    def reach(self, sign: int, background: float) -> float:
+        """About the furthest (Jy/beam) that the density moves a pixel's mean: six sigma of it.
+
+        `background` is the sources' mean intensity, in Jy/deg².
+        """
+        own, other = (np.maximum(each * self.moments(1), 0) for each in (sign, -sign))
+        level = background * own.sum()
+        width = np.sqrt(np.log1p(own @ self.covariance @ own / level**2)) if level else 0.0
+        return sign * float(level * np.expm1(6 * width) + background * other.sum())
+
 
 @lru_cache(maxsize=16)
 def beam_shells(beam: Beam, spectrum: PowerSpectrum) -> Shells:

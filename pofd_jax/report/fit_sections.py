@@ -8,6 +8,7 @@ from pofd_jax.physics.counts import flux_label
 from pofd_jax.report import counts_plots, posterior_plots, survey_plots
 from pofd_jax.report.blocks import Block, Facts, Folded, Row, folded_if_long
 from pofd_jax.report.check_sections import checks
+from pofd_jax.report.clustering_sections import clustering
 from pofd_jax.report.style import picture
 from pofd_jax.results.checks import fixed_model, goodness, is_fixed
 from pofd_jax.results.derived import CLIP
@@ -159,7 +160,7 @@ def maps(result: Result) -> Iterator[Block]:
 
 def other_parameters(result: Result) -> Iterator[Block]:
     for name, block in result.summary["parameters"].items():
-        if block and name not in ("counts", "noise", "offset"):
+        if block and name not in ("counts", "noise", "offset", "clustering"):
             yield folded_if_long(_parameters(name, block))
 
 
@@ -213,6 +214,7 @@ SECTIONS = {
     "Counts": counts,
     "Totals": totals,
     "Histograms": histograms,
+    "Clustering": clustering,
     "Checks": checks,
     "Maps": maps,
     "Other parameters": other_parameters,

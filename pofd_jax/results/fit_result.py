@@ -10,6 +10,7 @@ from pofd_jax.inference.goodness import GoodnessOfFit, goodness_of_fit
 from pofd_jax.inference.solve import Solution
 from pofd_jax.quantities import Scalar, to_positive
 from pofd_jax.results.checks import Check
+from pofd_jax.results.clustering import clustering_summary
 from pofd_jax.results.comparison import Other, firas_reference, other_counts, with_fraction
 from pofd_jax.results.fit_summary import FitSummary
 from pofd_jax.results.posterior_file import posterior_tree
@@ -30,14 +31,19 @@ class FitResult(Result):
         """`settings` are those of the run: sampler, errors, min_ess, seed, device and the like."""
         parts = FitSummary(solution, draws)
         goodness, doubts = _goodness(solution)
+        clustering, cautions = clustering_summary(solution)
         heading = cls._heading(
             settings,
             solution.converged and (draws is None or draws.converged),
-            [*solution.warnings, *doubts, *(draws.warnings if draws else ())],
+            [*solution.warnings, *cautions, *doubts, *(draws.warnings if draws else ())],
             draws.divergences if draws else 0,
         )
         posterior = None if draws is None else posterior_tree(parts.variables(), draws)
-        summary = heading | {"goodness_of_fit": asdict(goodness)} | parts.entries()
+        summary = (
+            heading
+            | {"goodness_of_fit": asdict(goodness), "clustering": clustering}
+            | parts.entries()
+        )
         result = cls(parts.counts(), plain(summary), posterior)
         wavelength = preset_wavelength([recognised_preset(sky) for sky in solution.problem.maps])
         return result.compared_with(*published_at(wavelength), firas=wavelength)

@@ -96,7 +96,8 @@ class FitSummary:
                 "by_node": self.by_node,
                 "pivot": getattr(self.model, "pivot", None),
             },
-            "priors": [{"name": type(prior).__name__} | vars(prior) for prior in priors],
+            "priors": [{"name": type(prior).__name__} | vars(prior) for prior in priors]
+            + self.problem.systematics.described(),
             "best_fit": {
                 "converged": self.solution.best.converged,
                 "accurate": self.solution.accurate,

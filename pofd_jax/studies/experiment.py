@@ -7,6 +7,7 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.inference.calibration import uncalibrated
+from pofd_jax.inference.clustered import clustering_in
 from pofd_jax.inference.goodness import goodness_of_fit
 from pofd_jax.inference.optimise import best_fit
 from pofd_jax.inference.priors import Prior
@@ -47,7 +48,9 @@ class Experiment:
         return int(np.random.SeedSequence([self.seed, index]).generate_state(1, np.uint64)[0] >> 1)
 
     def observe(self, index: int) -> list[PreparedMap]:
-        maps = simulate(self.counts, self.maps, seed=self.seed_of(index))
+        maps = simulate(
+            self.counts, self.maps, seed=self.seed_of(index), clustering=clustering_in(self.priors)
+        )
         return [prepare(each.map) for each in maps]
 
     @cached_property

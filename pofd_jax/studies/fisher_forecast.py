@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pofd_jax.inference.calibration import calibrate_all, uncalibrated
+from pofd_jax.inference.clustered import clustering_in
 from pofd_jax.inference.fisher import covariance, linearise_all
 from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.problem import Problem, build_alike
@@ -40,7 +41,7 @@ def forecast_surveys(
     truths = [problem.start for problem in problems]
     if errors == "calibrated":
         problems = [replace(each, posterior=uncalibrated(each.posterior)) for each in problems]
-        samples = Samples(counts, seed)
+        samples = Samples(counts, seed, clustering=clustering_in(priors))
         surveyed = zip(plans, problems, strict=True)
         patches = ([*map(samples.of, each, problem.maps)] for each, problem in surveyed)
         problems = calibrate_all(problems, truths, patches)

@@ -5,10 +5,12 @@ from typing import Any
 
 import jax
 
+from pofd_jax.inference.clustered import with_clustering
 from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.sampling.settings import Settings
 from pofd_jax.inference.solve import Errors
 from pofd_jax.maps.skymap import PlannedMap
+from pofd_jax.physics.clustering import Clustering
 from pofd_jax.physics.counts import Counts
 from pofd_jax.quantities import to_positive
 from pofd_jax.results.forecast_result import ForecastResult
@@ -26,6 +28,7 @@ def forecast(
     maps: PlannedMap | Sequence[PlannedMap],
     *,
     priors: Sequence[Prior] = (),
+    clustering: Clustering | None = None,
     errors: Errors = "calibrated",
     precision: float = 0.1,
     seed: int = 0,
@@ -41,6 +44,7 @@ def forecast(
         seed: That of the small simulated patches that calibrate the errors.
         device: As for `fit`.
     """
+    priors = with_clustering(priors, clustering)
     settings = _settings(errors, precision, seed, device)
     with jax.default_device(find_devices(device)[0]):
         given = Reading(forecast_surveys(counts, [maps], priors, errors, seed)[0])
@@ -55,6 +59,7 @@ def sweep(
     values: Any,
     *,
     priors: Sequence[Prior] = (),
+    clustering: Clustering | None = None,
     errors: Errors = "calibrated",
     precision: float = 0.1,
     seed: int = 0,
@@ -67,6 +72,7 @@ def sweep(
             "highpass", "filter", or "deep_share": the deepest part's share of a fixed time.
         values: Quantities, strings or bare numbers; for "filter", each a `Filter` or None.
     """
+    priors = with_clustering(priors, clustering)
     settings = _settings(errors, precision, seed, device)
     values = checked_values(over, values)
     checked_plans(counts, maps)  # not kept: each variant's matched filter has its own confusion

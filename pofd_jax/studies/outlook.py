@@ -53,7 +53,8 @@ class Reading:
             maps=[
                 describe_map(sky) | {"confusion_noise": self._confusion(sky.beam)} for sky in maps
             ],
-            priors=[{"name": type(prior).__name__} | vars(prior) for prior in priors],
+            priors=[{"name": type(prior).__name__} | vars(prior) for prior in priors]
+            + self._problem.systematics.described(),
             notes=[f"{sky.name}: {note}" for sky in maps for note in sky.notes],
             assumed=list(dict.fromkeys(each for plan in self._plans for each in plan.assumed)),
         )

@@ -8,6 +8,7 @@ from pofd_jax.maps.prepare import filter_array
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import PlannedMap
 from pofd_jax.physics.beam import Beam
+from pofd_jax.physics.clustering import Clustering
 from pofd_jax.physics.counts import Counts
 from pofd_jax.quantities import pixel_area
 from pofd_jax.simulation import simulate
@@ -21,8 +22,9 @@ _MOST_PIXELS_ACROSS = 2000
 class Samples:
     """Patches for one model of the counts. A patch's sky and noise serve every depth and area."""
 
-    def __init__(self, counts: Counts, seed: int) -> None:
+    def __init__(self, counts: Counts, seed: int, clustering: Clustering | None = None) -> None:
         self._counts, self._seed = counts, seed
+        self._clustering = clustering
         self._last: dict[tuple[Beam, object], tuple[np.ndarray, np.ndarray]] = {}
 
     def of(self, plan: PlannedMap, prepared: PreparedMap) -> PreparedMap:
@@ -46,7 +48,9 @@ class Samples:
         across = min(_BEAMS_ACROSS * max(plan.beam.fwhm / np.sqrt(area), 1), _MOST_PIXELS_ACROSS)
         patch = replace(plan, area=across**2 * area / 3600**2, tiers=())
         quiet = replace(patch, noise=1e-9 * plan.noise, large_scale_noise=None)
-        sky = simulate(self._counts, quiet, seed=self._seed)[0].map.data
+        sky = simulate(self._counts, quiet, seed=self._seed, clustering=self._clustering)[
+            0
+        ].map.data
         rng = np.random.default_rng([self._seed, 1])
         noise = draw_noise(patch, Lattice.centred(patch.shape, patch.pixel), rng)
         sky, noise = (filter_array(plan, each.astype(np.float32)) for each in (sky, noise))

@@ -9,10 +9,12 @@ import jax
 import numpy as np
 
 from pofd_jax.errors import InputError
+from pofd_jax.inference.clustered import with_clustering
 from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.sampling.settings import Sampler, Settings
 from pofd_jax.inference.solve import GRID_TOLERANCE, Errors, check_errors
 from pofd_jax.maps.skymap import PlannedMap
+from pofd_jax.physics.clustering import Clustering
 from pofd_jax.physics.counts import Counts
 from pofd_jax.results.folder import check_writable
 from pofd_jax.results.summary import Summary
@@ -35,6 +37,7 @@ def validate(
     *,
     realisations: int = 200,
     priors: Sequence[Prior] = (),
+    clustering: Clustering | None = None,
     sampler: Sampler = "none",
     errors: Errors = "calibrated",
     min_ess: int = 400,
@@ -61,6 +64,7 @@ def validate(
         device: As for `fit`. With a scheduler, it is each worker's.
     """
     check_errors(errors)
+    priors = with_clustering(priors, clustering)
     Settings(sampler, min_ess, seed)  # refuses bad values
     _check_whole("realisations", realisations, 2, MAX_REALISATIONS)
     if workers is not None:

@@ -1,0 +1,214 @@
+"""The figures of docs/clustering.md: fits of clustered mocks, a wrong beam, cost, and H-ATLAS.
+
+python benchmarks/clustering.py bias 500 40
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+import pofd_jax as pofd
+from pofd_jax.inference.calibration import uncalibrated
+from pofd_jax.inference.clustered import examine, with_clustering
+from pofd_jax.inference.optimise import best_fit
+from pofd_jax.inference.problem import build_problem
+from pofd_jax.inference.solve import with_errors
+from pofd_jax.inference.systematics import BeamWidthPrior
+from pofd_jax.inference.unclustered import without_clustering
+from pofd_jax.maps.prepare import prepare
+from pofd_jax.simulation.fields import draw_density
+from pofd_jax.simulation.lattice import Lattice
+from pofd_jax.simulation.render import renderer
+from pofd_jax.simulation.sources import Population, draw_haze, draw_sources
+from pofd_jax.simulation.survey import observe
+
+# Glenn et al. 2010, Table 2, with a first node that brings the background near that of FIRAS.
+COUNTS = {
+    250: pofd.BrokenPowerLaw(
+        [1e-4, 2e-3, 0.01, 0.02, 0.045, 0.1, 0.2, 1.0],
+        [9.35, 7.05, 5.919, 5.139, 4.038, 2.596, 1.42, -0.45],
+    ),
+    500: pofd.BrokenPowerLaw(
+        [1e-4, 2e-3, 0.01, 0.02, 0.045, 0.1, 0.6], [9.0, 6.82, 5.39, 4.57, 2.91, 0.96, -1.43]
+    ),
+}
+# A 500 µm halo model from the HerMES simulation pipeline, scaled up for 250 µm.
+K = [0.0116, 0.0232, 0.0463, 0.0924, 0.184, 0.368, 0.734, 1.46, 2.92]
+POWER = np.array([70370, 28778, 11037, 4863, 2490, 1263, 535, 175, 52])
+SPECTRA = {250: pofd.PowerSpectrum(K, 7 * POWER), 500: pofd.PowerSpectrum(K, POWER)}
+PLANS = {
+    250: pofd.PlannedMap(beam=pofd.GaussianBeam(17.6), pixel=7, area=15, noise="4 mJy/beam"),
+    500: pofd.PlannedMap(beam=pofd.GaussianBeam(35.2), pixel=14, area=16, noise="4 mJy/beam"),
+}
+FILTERS = {"unfiltered": None, "filtered": pofd.Filter(smooth="beam", highpass="8 arcmin")}
+PRIOR_WIDTH = 0.1  # of the background
+
+
+def background_prior(counts: pofd.Counts, seed: int | None = None) -> pofd.BackgroundPrior:
+    """With a seed, its mean is off by its own width, as a real measurement's would be."""
+    truth = float(counts.background())
+    miss = 0 if seed is None else np.random.default_rng([seed, 7]).normal()
+    return pofd.BackgroundPrior(truth * (1 + PRIOR_WIDTH * miss), PRIOR_WIDTH * truth)
+
+
+def log_normal(band: int, seed: int) -> pofd.Map:
+    clustering = pofd.Clustering(SPECTRA[band])
+    return pofd.simulate(COUNTS[band], PLANS[band], seed=seed, clustering=clustering)[0].map
+
+
+def in_haloes(band: int, seed: int) -> pofd.Map:
+    """A sky that breaks the model's assumptions.
+
+    Haloes, 400 to the deg², follow a log-normal field with 40% of the spectrum. They are Gaussian
+    with σ = 20″, and their richness is exponential. They hold 10% of the sources below 10 mJy, and
+    25% of the brighter ones. The other bright ones follow the field's 1.5th power.
+    """
+    counts, plan, rng = COUNTS[band], PLANS[band], np.random.default_rng(seed)
+    render = renderer(plan.beam, Lattice.centred(plan.shape, plan.pixel))
+    patch, cell = render.patch, render.patch.area / render.patch.size
+    spectrum = pofd.PowerSpectrum(K, 0.4 * SPECTRA[band](np.array(K)))
+    field = draw_density(spectrum, float(counts.moment(1)), patch, rng)
+    richness = rng.gamma(rng.poisson(400 * cell * field)) / (400 * cell)
+    haloes = ndimage.gaussian_filter(richness, 20 / 3600 / np.sqrt(cell), mode="wrap")
+    biased = field**1.5 / np.mean(field**1.5)
+    sky = 0
+    for part, density in (
+        (slice(3), 0.9 * field + 0.1 * haloes),
+        (slice(2, None), 0.75 * biased + 0.25 * haloes),
+    ):
+        some = pofd.BrokenPowerLaw(counts.nodes[part], counts.values[part])
+        population = Population.from_counts(some).thinned(render.beam_area, cell)
+        drawn = (draw(population, patch, rng, density) for draw in (draw_sources, draw_haze))
+        sky = sky + render(*drawn)
+    return observe(plan, sky, rng)
+
+
+def refit(band: int, mocks: int, draw: Callable[[int, int], pofd.Map], kinds: list[str]) -> None:
+    """Fit each mock in each way. The bins are built once, so that nothing compiles again."""
+    counts, given = COUNTS[band], pofd.Clustering(SPECTRA[band])
+    bins, found, widening, warned = {}, {}, {}, {}
+    for seed in range(mocks):
+        drawn, priors = draw(band, seed), [background_prior(counts, seed)]
+        for name, kernel in FILTERS.items():
+            sky = replace(drawn, filter=kernel)
+            prepared = [prepare(sky)]
+            if name not in bins:
+                plan = [prepare(replace(PLANS[band], filter=kernel))]
+                bins[name] = build_problem(counts, plan, with_clustering(priors, given)).bins
+                warned[name] = examine([sky], prepared, priors, None)[2]
+            poisson = np.hypot(counts.confusion_noise(prepared[0].beam), prepared[0].zones[0].noise)
+            widening.setdefault(name, []).append(np.nanstd(prepared[0].values) / poisson - 1)
+            for kind in kinds:
+                full = with_clustering(priors, given)
+                if kind == "measured":
+                    full = examine([sky], prepared, priors, pofd.Clustering("measure"))[0]
+                problem = build_problem(counts, prepared, full, bins=bins[name])
+                problem = replace(problem, posterior=uncalibrated(problem.posterior))
+                fits = {
+                    kind: with_errors(
+                        problem, best_fit(problem.posterior, problem.start), "calibrated"
+                    )
+                }
+                if kind == kinds[0] and seed < 4:
+                    fits["Poisson"] = without_clustering(fits[kind])
+                for label, fit in fits.items():
+                    sigma = np.sqrt(np.diag(fit.covariance))
+                    found.setdefault((name, label), []).append(
+                        [fit.best.theta, sigma, 0 * sigma + fit.converged]
+                    )
+    show("node (mJy)", 1e3 * np.array(counts.nodes))
+    for (name, label), fits in found.items():
+        best, sigma, converged = np.array(fits)[..., : len(counts.nodes)].swapaxes(0, 1)
+        print(
+            f"{name}, {label}: rms raised by {np.mean(widening[name]):.0%}, "
+            f"{converged[:, 0].sum():.0f} of {len(fits)} converged"
+        )
+        scatter = best.std(axis=0, ddof=1)
+        show("  mean bias", best.mean(axis=0) - counts.values)
+        show("  its error", scatter / np.sqrt(len(best)))
+        if label != "Poisson":
+            central = np.ptp(np.percentile(best, [15.87, 84.13], axis=0), axis=0) / 2
+            show("  median bias", np.median(best, axis=0) - counts.values)
+            show("  scatter", scatter)
+            show("  quoted / scatter", np.median(sigma, axis=0) / scatter)
+            show("  quoted / 68% range", np.median(sigma, axis=0) / central)
+            show("  share within 1σ", np.mean(np.abs(best - counts.values) < sigma, axis=0))
+    print(*(f"{name}: {text}" for name, texts in warned.items() for text in texts), sep="\n")
+
+
+def wrong_beam(band: int, mocks: int) -> None:
+    """Poisson mocks, fitted with a beam 5% wider than the one that made them."""
+    counts, plan = (
+        COUNTS[band],
+        replace(PLANS[band], area=PLANS[band].area / (1 + 3 * (band == 250))),
+    )
+    wide = pofd.GaussianBeam(1.05 * plan.beam.fwhm)
+    maps = [pofd.simulate(counts, plan, seed=seed)[0].map for seed in range(mocks)]
+    show("node (mJy)", 1e3 * np.array(counts.nodes))
+    for name, kernel in FILTERS.items():
+        prepared = [prepare(replace(sky, beam=wide, filter=kernel)) for sky in maps]
+        zones = [replace(prepared[0], values=None, labels=None)]
+        for label, more in (("fixed", []), ("marginalised", [BeamWidthPrior(0.05)])):
+            problem = build_problem(counts, zones, [background_prior(counts), *more])
+            problem = replace(problem, posterior=uncalibrated(problem.posterior))
+            fits = []
+            for sky in prepared:
+                own = problem.with_maps([sky])
+                fit = with_errors(own, best_fit(own.posterior, own.start), "calibrated")
+                fits.append([fit.best.theta, np.sqrt(np.diag(fit.covariance))])
+            best, sigma = np.array(fits)[..., : len(counts.nodes)].swapaxes(0, 1)
+            pull = (best - np.asarray(counts.values)) / sigma
+            print(f"{name}, width {label}")
+            show("  mean bias", best.mean(axis=0) - counts.values)
+            show("  mean bias / error", pull.mean(axis=0))
+            show("  share within 2σ", np.mean(np.abs(pull) < 2, axis=0))
+
+
+def cost(band: int, kind: str, filtered: str) -> None:
+    """One whole fit, compilation and sampling included: run each kind in a new process."""
+    counts = COUNTS[band]
+    sky = replace(log_normal(band, 0), filter=FILTERS[filtered])
+    clustering = {"given": pofd.Clustering(SPECTRA[band]), "measured": pofd.Clustering("measure")}
+    if kind == "poisson":
+        sky = replace(pofd.simulate(counts, PLANS[band])[0].map, filter=sky.filter)
+    start = time.process_time()
+    result = pofd.fit(
+        counts, sky, priors=[background_prior(counts)], clustering=clustering.get(kind)
+    )
+    print(result, result.summary["sampling"], sep="\n")
+    print(f"{kind}: {time.process_time() - start:.1f} CPU s")
+
+
+def both_ways(path: str) -> None:
+    """A configuration's maps with and without their measured clustering, with a FIRAS prior."""
+    config = pofd.load_config(path)
+    priors = [pofd.BackgroundPrior.firas("250 um")]
+    for clustering in (None, pofd.Clustering("measure")):
+        options = {"priors": priors, "clustering": clustering, "sampler": "none"}
+        result = pofd.fit(config.counts, config.maps, **options)
+        print(result, result.summary["goodness_of_fit"], result.summary["background"], sep="\n")
+    print(result.summary["clustering"]["maps"], result.summary["parameters"]["clustering"])
+
+
+def show(label: str, values: np.ndarray) -> None:
+    print(f"{label:20}" + "".join(f"{value:9.3f}" for value in np.asarray(values)), flush=True)
+
+
+STUDIES = {
+    "bias": lambda band, mocks: refit(int(band), int(mocks), log_normal, ["true", "measured"]),
+    "haloes": lambda band, mocks: refit(int(band), int(mocks), in_haloes, ["measured"]),
+    "beam": lambda band, mocks: wrong_beam(int(band), int(mocks)),
+    "cost": lambda band, kind, filtered: cost(int(band), kind, filtered),
+    "both": both_ways,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=STUDIES)
+    parser.add_argument("arguments", nargs="*")
+    given = parser.parse_args()
+    STUDIES[given.study](*given.arguments)

@@ -1,0 +1,102 @@
+"""The report's section on clustering: the spectrum, and the counts with and without it."""
+
+from collections.abc import Iterator
+from itertools import cycle
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pofd_jax.physics.counts import flux_label
+from pofd_jax.physics.spectrum import PowerSpectrum
+from pofd_jax.report import counts_plots
+from pofd_jax.report.blocks import Block, Facts, Row, folded_if_long
+from pofd_jax.report.style import BLUE, GREY, INK, OTHERS, decade_ticks, new_axes, picture
+from pofd_jax.results.result import Result
+from pofd_jax.results.summary import Summary, numbers, printable
+from pofd_jax.results.text import TextTable, flux_unit, interval, number
+
+_SPECTRUM = (
+    "Power spectrum. Points are the maps' own, before filtering, with the white noise taken out "
+    "and the beam divided out."
+)
+
+
+def clustering(result: Result) -> Iterator[Block]:
+    if not (entry := result.summary.get("clustering")):
+        return
+    if entry["source"] is None:
+        yield "This fit takes the sources as Poisson, whose spectrum is flat."
+        yield Row([picture(_spectrum(entry), _SPECTRUM)])
+        return
+    [amplitude], sky = result.summary["parameters"]["clustering"], entry["maps"][0]
+    scale, unit = flux_unit(sky["rms"])
+    yield Facts(
+        [
+            ("Spectrum", entry["source"]),
+            ("Factor on its power", interval(amplitude) if amplitude["free"] else "fixed"),
+            (f"Clustering rms in {sky['name']}", f"{number(sky['rms'] * scale)} {unit}/beam"),
+            ("Rms of the density in a beam", number(sky["contrast"], ".2g")),
+        ]
+    )
+    spectrum = picture(_spectrum(entry), _SPECTRUM)
+    if not (poisson := entry["poisson"]) or not poisson["converged"]:
+        yield Row([spectrum])
+        yield "The fit without clustering, for comparison, did not converge."
+        return
+    best, sigma = numbers(poisson["best"]), numbers(poisson["sigma"])
+    other = {
+        "label": "Without clustering",
+        "flux": list(result.counts["flux"]),
+        "log10_dnds": best,
+        "lower": best - sigma,
+        "upper": best + sigma,
+    }
+    axes = counts_plots.differential(result.counts, result.summary["plots"]["curves"], [other], 2.5)
+    axes.legend(loc="best", handlelength=1.6)
+    yield Row([spectrum, picture(axes, "The counts with and without the correction.")])
+    rows = [
+        [
+            flux_label(node["flux"]),
+            f"{node['best']:.3f} ± {node['sigma']:.3f}",
+            f"{value:.3f} ± {error:.3f}",
+            f"{node['best'] - value:+.3f}",
+        ]
+        for node, value, error in zip(result.counts, best, sigma, strict=True)
+    ]
+    header = ["Flux", "With clustering", "Without", "Change (dex)"]
+    note = "Best fits of log10 dN/dS with Gaussian errors, to the same histograms and priors."
+    yield folded_if_long(TextTable(header, rows, "What clustering changes", note))
+
+
+def _spectrum(entry: Summary) -> Axes:
+    axes = new_axes("k (cycles per arcmin)", "P(k) (Jy²/sr)")
+    measured = entry["measured"] or {"maps": [], "spectrum": None}
+    ends = [k for sky in measured["maps"] for k in sky["k"]] or [0.01, 3.0]
+    k = np.geomspace(min(ends) / 1.15, max(ends) * 1.15, 100)
+    seen = []
+
+    def curve(power: np.ndarray, style: str, colour: str, label: str) -> None:
+        seen.append(np.log10(power))
+        axes.plot(np.log10(k), seen[-1], style, color=colour, label=label)
+
+    for sky, colour in zip(measured["maps"], cycle(OTHERS)):
+        x, power, error = (numbers(sky[key]) for key in ("k", "power", "error"))
+        x, power, error = (each[power > 1.2 * error] for each in (np.log10(x), power, error))
+        seen.append(np.log10(power))
+        axes.vlines(x, np.log10(power - error), np.log10(power + error), colour, lw=0.8)
+        axes.plot(x, seen[-1], "o", color=colour, ms=3, label=" " + printable(sky["name"])[:32])
+    if measured["maps"]:
+        shot = np.full(len(k), measured["maps"][0]["shot_noise"])
+        curve(shot, ":", GREY, "Shot noise")
+        if measured["spectrum"]:
+            power = PowerSpectrum(**measured["spectrum"])(k)
+            curve(power, "--", BLUE, "Clustering, measured")
+            curve(power + shot, "-", INK, "Their sum")
+    if entry["source"] == "given":
+        curve(PowerSpectrum(**entry["spectrum"])(k), "-", BLUE, "Clustering, given")
+    low, high = np.log10(k[[0, -1]])
+    decade_ticks(axes.xaxis, low, high)
+    axes.set_xlim(low, high)
+    counts_plots.fit_height(axes, np.concatenate(seen), 6.0)
+    axes.legend(loc="best", handlelength=1.8)
+    return axes

@@ -1,0 +1,115 @@
+"""The clustering spectrum measured from maps, and the warnings that follow from it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from clustered_skies import COUNTS, FILTER, HALO_MODEL, PLAN, clustered_map, poisson_map
+from scipy import ndimage
+
+import pofd_jax as pofd
+from pofd_jax.inference.clustered import examine
+from pofd_jax.maps.power import band_powers
+from pofd_jax.maps.prepare import filter_array, prepare
+from pofd_jax.physics.spectrum import clustering_variance
+
+MEASURE = pofd.Clustering("measure")
+BACKGROUND = pofd.BackgroundPrior(0.3, 0.03)
+
+
+def look(sky, clustering, priors=(BACKGROUND,)):
+    return examine([sky], [prepare(sky)], priors, clustering)
+
+
+def spoilt(sky):
+    """With holes, a cut corner, a noisier half, a sloping background and a 5 Jy source."""
+    rng = np.random.default_rng(0)
+    row, column = np.indices(sky.data.shape)
+    extra = np.where(column > 500, 6e-3, 0)
+    data = sky.data + extra * rng.standard_normal(row.shape) + 1e-4 * row
+    data += 5 * sky.beam(14 * (row - 600), 14 * (column - 300))
+    data[ndimage.maximum_filter(rng.random(row.shape) < 1e-3, 15) | (row + column < 500)] = np.nan
+    return replace(sky, data=data, noise=np.hypot(sky.noise, extra))
+
+
+@pytest.mark.parametrize("change", [lambda sky: sky, spoilt])
+def test_the_spectrum_is_recovered(change):
+    (_, prior), found, warnings = look(change(clustered_map()), MEASURE)
+    k, beam = np.array([0.05, 0.1, 0.2, 0.4]), found.maps[0].beam
+    np.testing.assert_allclose(prior.spectrum(k), HALO_MODEL(k), rtol=0.25)
+    ratio = clustering_variance(prior.spectrum, beam) / clustering_variance(HALO_MODEL, beam)
+    assert abs(ratio - 1) < 2 * prior.sigma < 0.3
+    assert found.fit.shot[0] == pytest.approx(float(COUNTS.shot_noise()), rel=0.1)
+    assert not warnings
+
+
+def test_white_noise_is_flat_through_a_mask_at_its_own_level():
+    rng = np.random.default_rng(2)
+    data = np.where(rng.random((400, 300)) < 0.3, np.nan, 0.01 * rng.standard_normal((400, 300)))
+    pixel = np.array([[-8.0, 2.0], [1.0, 11.0]])
+    bands = band_powers(pofd.Map(data, pixel=pixel, beam=PLAN.beam, noise=0.01), 10**6)
+    assert bands.noise == pytest.approx(1e-4 * 90 * np.radians(1 / 3600) ** 2)
+    assert np.average(bands.power, weights=bands.modes) == pytest.approx(bands.noise, rel=0.02)
+
+
+@pytest.mark.parametrize("kernel", [None, FILTER])
+def test_a_poisson_fit_of_a_clustered_map_is_warned(kernel):
+    sky = replace(clustered_map(), filter=kernel)
+    priors, found, [warning] = look(sky, None)
+    beam = found.maps[0].beam
+    share = clustering_variance(HALO_MODEL, beam) / float(COUNTS.confusion_noise(beam)) ** 2
+    quoted = float(warning.split("adds ")[1].split("%")[0]) / 100
+    assert quoted == pytest.approx(share, rel=0.35)
+    assert "dex" in warning
+    assert priors == (BACKGROUND,)
+
+
+def test_poisson_maps_are_not_warned():
+    skies = [poisson_map(seed) for seed in range(8)]
+    skies += [poisson_map(0, pixel=35), poisson_map(1, noise=1e-4), poisson_map(2, filter=FILTER)]
+    skies.append(poisson_map(3, beam=pofd.ChoppedBeam(PLAN.beam, 120)))
+    skies.append(poisson_map(4, tiers=[pofd.Tier(area=0.2, noise=1e-3)]))
+    for kernel in (FILTER, pofd.Filter(smooth="matched", confusion=5e-3)):
+        sky = replace(skies[0], filter=kernel)
+        done = prepare(sky)
+        data, noise = filter_array(sky, sky.data), done.zones[0].noise
+        skies.append(pofd.Map(data, pixel=sky.pixel, beam=done.beam, noise=noise))
+    assert [look(sky, None)[2] for sky in skies] == [[]] * len(skies)
+
+
+def test_measuring_a_poisson_map_says_so():
+    priors, _, [note] = look(poisson_map(0), MEASURE)
+    assert priors == (BACKGROUND,)
+    assert "shows no clustering" in note
+
+
+def test_a_given_spectrum_is_checked_against_the_map():
+    assert not look(clustered_map(), pofd.Clustering(HALO_MODEL))[2]
+    per_degree = pofd.Clustering(pofd.PowerSpectrum(60 * np.array(HALO_MODEL.k), HALO_MODEL.power))
+    assert "times as much" in look(clustered_map(), per_degree)[2][0]
+    assert "shows none" in look(poisson_map(0), per_degree)[2][0]
+    assert "background prior" in look(clustered_map(), pofd.Clustering(HALO_MODEL), ())[2][0]
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (1, 4000), (3, 900), (20, 20)])
+def test_a_map_with_too_few_scales_is_not_checked_and_cannot_be_measured(shape):
+    data = np.random.default_rng(0).normal(0, 4e-3, shape)
+    sky = pofd.Map(data, pixel=14, beam=PLAN.beam, noise=4e-3)
+    assert look(sky, None)[1:] == (None, [])
+    with pytest.raises(pofd.InputError, match="too small"):
+        look(sky, MEASURE)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: pofd.Clustering("measured"), "'measured'"),
+        (lambda: pofd.Clustering(HALO_MODEL, amplitude_sigma=20), "20% as 0.2"),
+        (lambda: pofd.predict(COUNTS, PLAN, clustering=MEASURE), "only a fit"),
+        (lambda: pofd.simulate(COUNTS, PLAN, clustering=MEASURE), "only a fit"),
+        (lambda: look(poisson_map(0), HALO_MODEL), r"Clustering\(spectrum\)"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(pofd.InputError, match=message):
+        call()
