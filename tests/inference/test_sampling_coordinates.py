@@ -1,0 +1,86 @@
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sampled import nuts_draws, solution
+
+from pofd_jax.inference.sampling import kernels, learning
+from pofd_jax.inference.sampling.state import State
+from pofd_jax.inference.sampling.surrogate import features
+
+
+@pytest.fixture(scope="module")
+def start():
+    """The posterior, its untrained coordinates and its surrogate."""
+    posterior, rng = solution().problem.posterior, np.random.default_rng(0)
+    return posterior, *learning.first_coordinates(posterior, solution().best.centre, rng)
+
+
+@jax.jit
+def jacobian(posterior, coordinates, z):
+    return jax.jacfwd(lambda z: coordinates(posterior, z), has_aux=True)(z)
+
+
+@given(seed=st.integers(0, 2**32))
+def test_the_volume_is_the_jacobians_whatever_the_weights(start, seed):
+    posterior, blank, _ = start
+    assert blank.stiff.any() and not blank.stiff.all() and blank.gain.any()
+    rng = np.random.default_rng(seed)
+    networks = jax.tree.map(lambda r: 0.2 * r * rng.normal(size=r.shape), learning._rates(3))
+    coordinates = replace(blank, bend=networks[0], follow=networks[1])
+    width = np.asarray(posterior.layout.upper) - np.asarray(posterior.layout.lower)
+    constant = np.linalg.det(width[:, None] * blank.root)
+    matrix, volume = jacobian(posterior, coordinates, rng.normal(size=3))
+    assert np.linalg.det(matrix) == pytest.approx(constant * np.exp(volume), rel=1e-7, abs=0)
+
+
+def test_training_keeps_the_map_triangular(start):
+    posterior, blank, surrogate = start
+    posterior = jax.device_put(posterior, jax.devices()[0])
+    trained = learning.learn(blank, surrogate, posterior, np.random.default_rng(0))
+    weights = jax.tree.leaves((trained.bend, trained.follow))
+    for each, rates in zip(weights, jax.tree.leaves(learning._rates(3)), strict=True):
+        assert np.array_equal(each != 0, rates > 0)
+
+
+@given(seed=st.integers(0, 2**32), size=st.integers(1, 12))
+def test_the_root_is_triangular_with_the_stiff_parameters_last(seed, size):
+    rng = np.random.default_rng(seed)
+    factor, stiff = rng.normal(size=(size, size + 2)), rng.random(size) < 0.5
+    root = learning._triangular_root(factor @ factor.T, stiff)
+    assert root.T @ factor @ factor.T @ root == pytest.approx(np.eye(size), abs=1e-8)
+    columns = np.count_nonzero(root, axis=1)
+    assert sorted(columns) == list(range(1, size + 1))
+    assert np.all(columns[stiff] > np.sum(~stiff))
+
+
+def test_the_surrogate_follows_the_posterior(start):
+    posterior, _, surrogate = start
+    misfit = jax.jit(jax.vmap(lambda theta: surrogate.misfit(features(posterior, theta))))
+    true = nuts_draws().stats["lp"][0]
+    assert np.std(true + np.asarray(misfit(nuts_draws().theta[0]))) < 0.2 * np.std(true)
+
+
+@pytest.mark.parametrize("sampler", ["nuts", "metropolis"])
+def test_vectorised_chains_lower_for_cuda_with_no_call_to_the_host(start, sampler):
+    state = State.first(sampler, 3, np.random.default_rng(0))
+    seeds = np.zeros((4, 2), np.uint32)
+    arguments = (*start[:2], state.tuning, state.position, seeds)
+    assert_lowers(lambda *given: kernels.advance(sampler, *given), arguments)
+
+
+def test_training_lowers_for_cuda(start):
+    posterior, blank, surrogate = start
+    schedule = (np.zeros((2, 4, 3)), np.ones(2), np.ones(2))
+    assert_lowers(learning.train, (blank, surrogate, posterior, *schedule))
+
+
+def assert_lowers(function, arguments):
+    leaves, form = jax.tree.flatten(arguments)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*form.unflatten(leaves))))
+    exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
+    assert exported.platforms == ("cuda",)
+    assert "stablehlo.while" in exported.mlir_module() and "callback" not in exported.mlir_module()

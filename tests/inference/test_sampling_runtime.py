@@ -1,0 +1,51 @@
+import os
+
+import jax
+import pytest
+
+from pofd_jax import InputError, runtime
+
+
+@pytest.fixture
+def options(monkeypatch, tmp_path):
+    """What `enable_cache` sets, kept from JAX itself."""
+    updates = {}
+    monkeypatch.setattr(jax.config, "update", updates.__setitem__)
+    monkeypatch.setattr(runtime, "_user_cache", lambda: tmp_path)
+    monkeypatch.delenv("POFD_CACHE")
+    if jax.config.jax_compilation_cache_dir:
+        pytest.skip("JAX has a compilation cache already")
+    return updates
+
+
+def test_the_cache_is_private_and_keyed_on_jaxlib(options, tmp_path):
+    folder = runtime.enable_cache()
+    assert folder == tmp_path / "pofd_jax" / f"jaxlib-{jax.lib.__version__}"
+    assert options["jax_compilation_cache_dir"] == str(folder)
+    assert folder.stat().st_mode & 0o077 == 0
+
+
+def test_the_cache_can_be_switched_off(options, monkeypatch, tmp_path):
+    monkeypatch.setenv("POFD_CACHE", "off")
+    assert runtime.enable_cache() is None
+    assert not options and not list(tmp_path.iterdir())
+
+
+def test_a_cache_that_cannot_be_made_is_done_without(options, monkeypatch, tmp_path):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("POFD_CACHE", str(tmp_path / "file"))
+    assert runtime.enable_cache() is None
+    assert not options
+
+
+def test_devices_are_found_by_name():
+    assert runtime.find_devices("cpu:0") == jax.devices("cpu")[:1]
+    assert runtime.describe(runtime.find_devices("cpu:0")) == "cpu"
+    assert "XLA_PYTHON_CLIENT_PREALLOCATE" in os.environ
+
+
+def test_a_missing_gpu_is_refused_with_the_remedy():
+    if jax.default_backend() == "gpu":
+        pytest.skip("there is a GPU")
+    with pytest.raises(InputError, match=r"JAX finds none: install \"pofd_jax\[cuda\]\""):
+        runtime.find_devices("gpu")
