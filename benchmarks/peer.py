@@ -1,11 +1,8 @@
 """Time pofd_affine, by running its own programs on the eight-zone benchmark survey.
 
-    python benchmarks/peer.py BINARIES ../shared/benchmark [--steps 6000]
-
 Only its worker process is charged: the master, which hands out proposals, counts as free.
 """
 
-import argparse
 import os
 import re
 import shutil
@@ -50,6 +47,17 @@ class Efficiency:
     likelihoods_per_effective_draw: float
     effective_draws: float
     r_hat: float
+
+    @classmethod
+    def of(cls, chain: np.ndarray, seconds: float) -> "Efficiency":
+        """Walkers count as independent chains, which can only flatter an ensemble sampler."""
+        import arviz as az
+        import xarray as xr
+
+        draws = xr.Dataset({"nodes": (("chain", "draw", "node"), chain)})
+        effective = float(az.ess(draws)["nodes"].min())
+        r_hat = float(az.rhat(draws)["nodes"].max())
+        return cls(seconds / effective, chain[..., 0].size / effective, effective, r_hat)
 
 
 def run_chain(
@@ -104,33 +112,9 @@ def likelihood_seconds(binaries: Path, benchmark: Path, settings: str) -> float:
 def sampling_efficiency(
     binaries: Path, benchmark: Path, *, steps: int = 6000, burn: int = 1000
 ) -> Efficiency:
-    """Run a tuned chain. Walkers count as independent chains, which can only flatter it."""
-    import arviz as az
-    import xarray as xr
-
+    """Run a tuned chain."""
     set_up = run_chain(binaries, benchmark, "tuned", _WALKERS, 1)
     run = run_chain(binaries, benchmark, "tuned", _WALKERS, steps, burn)
     seconds = (run.seconds - set_up.seconds) * steps / (steps - 1 + burn - _LEAST_BURN)
     nodes = len(np.loadtxt(Path(benchmark) / "affine_init.txt"))
-    draws = xr.Dataset({"nodes": (("chain", "draw", "node"), run.chain[..., :nodes])})
-    effective = float(az.ess(draws)["nodes"].min())
-    r_hat = float(az.rhat(draws)["nodes"].max())
-    return Efficiency(seconds / effective, _WALKERS * steps / effective, effective, r_hat)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description="Time pofd_affine on the benchmark survey.")
-    parser.add_argument("binaries", type=Path, help="the folder that holds pofd_affine_mcmc")
-    parser.add_argument("benchmark", type=Path, help="the folder with the survey and its settings")
-    parser.add_argument("--steps", type=int, help="also run a tuned chain of this many steps")
-    given = parser.parse_args()
-    for settings in _TIMED_STEPS:
-        seconds = likelihood_seconds(given.binaries, given.benchmark, settings)
-        print(f"one {settings} likelihood: {1e3 * seconds:.2f} ms")
-    if given.steps:
-        burn = max(given.steps // 6, _LEAST_BURN)
-        print(sampling_efficiency(given.binaries, given.benchmark, steps=given.steps, burn=burn))
-
-
-if __name__ == "__main__":
-    main()
+    return Efficiency.of(run.chain[..., :nodes], seconds)

@@ -1,0 +1,139 @@
+"""What an effective draw costs, and whether the sampler converges with no tuning.
+
+    python benchmarks/sampling.py ../shared/benchmark/fit.toml --peer \\
+        ../shared/benchmark/affine_posterior.ecsv
+    python benchmarks/sampling.py demo ../shared/data/hatlas_250.toml --seeds 5 \\
+        --errors calibrated beam_area
+
+An effective draw is one of the worst free parameter, by bulk ESS. The demo's seed chooses its sky
+too. CPU seconds are those of all threads, with nothing left to compile or import.
+"""
+
+import argparse
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+
+import pofd_jax as pofd
+from pofd_jax.demo import demo_configs
+from pofd_jax.fitting import prepare_observed
+from pofd_jax.inference.calibration import uncalibrated
+from pofd_jax.inference.draws import Draws
+from pofd_jax.inference.optimise import best_fit
+from pofd_jax.inference.problem import build_alike
+from pofd_jax.inference.sampling import chains, sample
+from pofd_jax.inference.solve import Solution, with_errors
+from pofd_jax.runtime import cores, describe, enable_cache, find_devices
+
+_COLUMNS = "seed converged divergences restarts draws ESS R-hat evals/ESS CPU-ms/ESS CPU-s wall-s"
+
+
+@dataclass(frozen=True)
+class Run:
+    """`sampling` is the CPU time of the draws kept; `cpu` and `wall` add learning and warm-up."""
+
+    draws: Draws
+    sampling: float
+    cpu: float
+    wall: float
+
+    @property
+    def seconds_per_effective_draw(self) -> float:
+        return self.sampling / self.draws.ess.min()
+
+    @property
+    def evaluations_per_effective_draw(self) -> float:
+        return self.draws.evaluations / self.draws.ess.min()
+
+
+def timed(solution: Solution, **options) -> Run:
+    advance, in_chains = chains.Chains.advance, []
+
+    def clocked(*arguments):
+        start = time.process_time()
+        state = advance(*arguments)
+        in_chains.append(time.process_time() - start)
+        return state
+
+    chains.Chains.advance = clocked
+    try:
+        cpu, wall = time.process_time(), time.perf_counter()
+        draws = sample(solution, **options)
+        cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
+    finally:
+        chains.Chains.advance = advance
+    kept = draws.evaluations / (draws.evaluations + draws.discarded)
+    return Run(draws, kept * sum(in_chains), cpu, wall)
+
+
+def distances(theta: np.ndarray, peer: Table) -> np.ndarray:
+    """Each node's median less the peer's, over half the peer's 16-84% interval."""
+    medians = np.median(theta.reshape(-1, theta.shape[-1]), axis=0)[: len(peer)]
+    return np.array((medians - peer["median"]) / ((peer["upper"] - peer["lower"]) / 2))
+
+
+def solutions(name: str, rules: list[str] | None, seeds: int) -> dict[str, list[Solution]]:
+    """For each rule for the errors, a best fit a seed. All have one shape, to compile once."""
+    if name == "demo":
+        truth, config = demo_configs()
+        skies = [pofd.simulate(truth.counts, truth.maps, seed=seed) for seed in range(seeds)]
+        surveys = [[each.map for each in sky] for sky in skies]
+    else:
+        config = pofd.load_config(name)
+        surveys = [config.maps]
+    found = {rule: [] for rule in rules or [config.fit_options["errors"]]}
+    for problem in build_alike(config.counts, list(map(prepare_observed, surveys)), config.priors):
+        if "calibrated" in found:
+            problem = replace(problem, posterior=uncalibrated(problem.posterior))
+        best = best_fit(problem.posterior, problem.start)
+        for rule, each in found.items():
+            each += [with_errors(problem, best, rule)] * (seeds // len(surveys))
+    return found
+
+
+def row(seed: int, run: Run) -> str:
+    draws = run.draws
+    cells = [seed, draws.converged, draws.divergences, draws.restarts, draws.theta[..., 0].size]
+    cells += [f"{draws.ess.min():.0f}", f"{draws.rhat.max():.3f}"]
+    cells += [f"{run.evaluations_per_effective_draw:.1f}"]
+    cells += [f"{1e3 * run.seconds_per_effective_draw:.1f}", f"{run.cpu:.1f}", f"{run.wall:.1f}"]
+    return " ".join(
+        f"{cell!s:>{max(len(name), 5)}}" for cell, name in zip(cells, _COLUMNS.split(), strict=True)
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Time the sampler.")
+    parser.add_argument("surveys", nargs="+", help='configurations, or "demo"')
+    parser.add_argument("--peer", type=Path, help="a table of pofd_affine's 16, 50 and 84%% points")
+    parser.add_argument("--seeds", type=int, default=1, help="how many, from 0")
+    parser.add_argument("--errors", nargs="+", help="by default the survey's own")
+    parser.add_argument("--sampler", default="nuts")
+    parser.add_argument("--min-ess", type=int, default=400)
+    parser.add_argument("--device", help="cpu, gpu or one such as gpu:1")
+    given = parser.parse_args()
+    enable_cache()
+    devices = find_devices(given.device)
+    options = {"sampler": given.sampler, "min_ess": given.min_ess, "devices": devices}
+    print(f"{given.sampler} on {describe(devices)}, {cores()} cores")
+    for name in given.surveys:
+        found = solutions(name, given.errors, given.seeds)
+        sample(next(iter(found.values()))[0], max_draws=100, **options)  # compiles
+        for errors, each_seed in found.items():
+            print(f"\n{name}, errors = {errors}")
+            print(" ".join(f"{column:>5}" for column in _COLUMNS.split()))
+            pooled = []
+            for seed, solution in enumerate(each_seed):
+                run = timed(solution, seed=seed, **options)
+                print(row(seed, run), *run.draws.warnings, sep="\n", flush=True)
+                pooled.append(run.draws.theta)
+            if given.peer:
+                away = distances(np.concatenate(pooled, axis=1), Table.read(given.peer))
+                print("medians less the peer's, in sigma:", *(f"{each:+.2f}" for each in away))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,131 @@
+"""pofd_jax against another program on the eight-zone survey, in turn and in one run.
+
+    python benchmarks/speed.py ../shared/benchmark [--peer BINARIES] [--steps 6000] [--device gpu]
+
+The other program is pofd_affine if `--peer` names the folder of its binaries, and otherwise a plain
+NumPy and emcee version of the paper's method. `--steps 0` times the likelihoods alone.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import peer
+import plain_method
+import sampling
+from astropy.table import Table
+
+import pofd_jax as pofd
+from pofd_jax.fitting import solve_maps
+from pofd_jax.inference.posterior import Posterior
+from pofd_jax.runtime import cores, describe, find_devices
+
+
+def gradient_seconds(posterior: Posterior, theta: np.ndarray, repeats: int = 1000) -> float:
+    """One value and gradient inside a compiled loop, as a sampler calls it: the median of five.
+
+    It is the larger of the wall time and the CPU time of all threads.
+    """
+
+    @jax.jit
+    def loop(posterior: Posterior, theta: jax.Array) -> jax.Array:
+        def step(theta: jax.Array, _: None) -> tuple[jax.Array, None]:
+            value, gradient = jax.value_and_grad(posterior.log_density)(theta)
+            return theta + 1e-30 * (value + gradient), None  # so that none can be left out
+
+        return jax.lax.scan(step, theta, length=repeats)[0]
+
+    seconds = []
+    for _ in range(6):
+        cpu, wall = time.process_time(), time.perf_counter()
+        loop(posterior, theta).block_until_ready()
+        seconds.append(max(time.process_time() - cpu, time.perf_counter() - wall))
+    return float(np.median(seconds[1:])) / repeats
+
+
+def whole_fit(config: Path, cache: str, device: str | None) -> tuple[float, float]:
+    """The wall time (s) and peak memory (GB) of `pofd fit`."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "pofd_jax", "fit", str(config), "-o", folder]
+        command += ["--device", device] if device else []
+        began = time.perf_counter()
+        process = subprocess.Popen(
+            command, env=os.environ | {"POFD_CACHE": cache}, stdout=subprocess.DEVNULL
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            raise RuntimeError("pofd fit failed or did not converge")
+        unit = 1 if sys.platform == "darwin" else 1024
+        return time.perf_counter() - began, usage.ru_maxrss * unit / 1e9
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Time pofd_jax against another program.")
+    parser.add_argument("benchmark", type=Path, help="the folder with the survey and its settings")
+    parser.add_argument("--peer", type=Path, help="the folder that holds pofd_affine_mcmc")
+    parser.add_argument("--steps", type=int, default=6000, help="of the other program's chain")
+    parser.add_argument("--device", help="cpu, gpu or one such as gpu:1")
+    given = parser.parse_args()
+    devices = find_devices(given.device)
+    jax.config.update("jax_default_device", devices[0])
+    config = pofd.load_config(given.benchmark / "fit.toml")
+    truth = np.array(config.counts.values)
+    print(f"pofd_jax on {describe(devices)}, {cores()} cores")
+    if given.steps:  # first, since a child process starts with its parent's peak memory
+        with tempfile.TemporaryDirectory() as cache:
+            fits = {n: whole_fit(config.path, cache, given.device) for n in ("cold", "warm")}
+
+    solution = solve_maps(config.counts, config.maps, (), "beam_area")
+    ours = gradient_seconds(solution.problem.posterior, solution.best.centre)
+    print(f"value and gradient: {1e3 * ours:.3f} ms")
+    if given.peer:
+        theirs = {
+            f"pofd_affine, {name}": peer.likelihood_seconds(given.peer, given.benchmark, name)
+            for name in ("tuned", "default")
+        }
+    else:
+        print("No --peer: the comparison is with plain NumPy and emcee, NOT with pofd_affine.")
+        plain = plain_method.PlainLikelihood(config.counts, config.maps)
+        theirs = {"plain NumPy": plain_method.likelihood_seconds(plain, truth)}
+    for name, seconds in theirs.items():
+        print(f"  {name}, value alone: {1e3 * seconds:.2f} ms, {seconds / ours:.1f} times that")
+    if not given.steps:
+        return
+
+    run = sampling.timed(solution, min_ess=2000, devices=devices)
+    away = sampling.distances(
+        run.draws.theta, Table.read(given.benchmark / "affine_posterior.ecsv")
+    )
+    print(
+        f"an effective draw: {1e3 * run.seconds_per_effective_draw:.2f} ms of CPU, "
+        f"{run.evaluations_per_effective_draw:.1f} gradients; {run.draws.divergences} divergences; "
+        f"medians at most {np.abs(away).max():.2f} sigma from pofd_affine's"
+    )
+    if given.peer:
+        burn = max(given.steps // 6, 10)
+        other = peer.sampling_efficiency(given.peer, given.benchmark, steps=given.steps, burn=burn)
+    else:
+        other = plain_method.sampling_efficiency(plain, truth, given.steps)
+    cost = other.seconds_per_effective_draw
+    print(
+        f"  {next(iter(theirs))}: {cost:.2f} s, {cost / run.seconds_per_effective_draw:.0f} times "
+        f"that; {other.likelihoods_per_effective_draw:.0f} likelihoods "
+        f"(ESS {other.effective_draws:.0f}, R-hat {other.r_hat:.2f})"
+    )
+    ideal = config.fit_options["min_ess"] * cost / cores()
+    print(f"the other program on every core, with no burn-in or set-up: {ideal:.0f} s")
+    for name, (seconds, memory) in fits.items():
+        ratio = ideal / seconds
+        print(
+            f"  pofd fit, {name} cache: {seconds:.1f} s, {ratio:.1f} times sooner; {memory:.2f} GB"
+        )
+
+
+if __name__ == "__main__":
+    main()
