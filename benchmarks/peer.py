@@ -8,6 +8,7 @@ import re
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -67,11 +68,12 @@ def run_chain(
     walkers: int,
     steps: int,
     burn: int = _LEAST_BURN,
+    flags: Sequence[str] = (),
 ) -> Run:
     """Sample with the "tuned" or "default" settings: one likelihood a step for each walker."""
     program = [str(Path(binaries).resolve() / "pofd_affine_mcmc"), "--fixedburn", "--initsteps=0"]
     program += [f"--minburn={burn}", f"--nwalkers={walkers}", f"--nsamples={walkers * steps}"]
-    program += ["affine_init.txt", f"affine_spec_{settings}.txt", "chain.h5"]
+    program += [*flags, "affine_init.txt", f"affine_spec_{settings}.txt", "chain.h5"]
     timed = ["bash", "-c", '"$@" && times > worker.txt', "worker", *program]
     options = [word for pair in _LOCAL_MPI.items() for word in ("--mca", *pair)]
     user = "nobody" if os.geteuid() == 0 else None  # Open MPI is not to be run as root

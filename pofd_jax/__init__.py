@@ -23,6 +23,7 @@ from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
 from pofd_jax.physics.clustering import Clustering
+from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import (
     BrokenPowerLaw,
     Counts,

@@ -14,16 +14,19 @@ from pofd_jax.inference.sampling import sample
 from pofd_jax.inference.sampling.checkpoint import Checkpoint
 from pofd_jax.inference.sampling.settings import Sampler, Settings
 from pofd_jax.inference.solve import Errors, Solution, check_errors, solve
-from pofd_jax.maps.prepare import prepare
+from pofd_jax.maps.alignment import prepare_survey
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map
 from pofd_jax.physics.clustering import Clustering
+from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import Counts
 from pofd_jax.results.fit_result import FitResult
 from pofd_jax.runtime import describe, find_devices
 
 
-def prepare_observed(maps: Map | Sequence[Map]) -> list[PreparedMap]:
+def prepare_observed(
+    maps: Map | Sequence[Map], colours: Sequence[Colour] = ()
+) -> list[PreparedMap]:
     maps = list(maps) if isinstance(maps, Sequence) else [maps]
     for sky in maps:
         if not isinstance(sky, Map):
@@ -31,7 +34,7 @@ def prepare_observed(maps: Map | Sequence[Map]) -> list[PreparedMap]:
                 f"a fit needs observed maps, but {getattr(sky, 'name', sky)!r} has no data: give "
                 "it a file, or simulate it first."
             )
-    return [prepare(sky) for sky in maps]
+    return prepare_survey(maps, colours)
 
 
 def solve_maps(
@@ -40,8 +43,9 @@ def solve_maps(
     priors: Sequence[Prior],
     errors: Errors,
     clustering: Clustering | None = None,
+    colours: Sequence[Colour] = (),
 ) -> Solution:
-    prepared = prepare_observed(maps)
+    prepared = prepare_observed(maps, colours)
     skies = list(maps) if isinstance(maps, Sequence) else [maps]
     priors, spectrum, warnings = examine(skies, prepared, priors, clustering)
     solution = solve(counts, prepared, priors, errors)
@@ -52,6 +56,7 @@ def fit(
     counts: Counts,
     maps: Map | Sequence[Map],
     *,
+    colours: Sequence[Colour] = (),
     priors: Sequence[Prior] = (),
     clustering: Clustering | None = None,
     sampler: Sampler = "nuts",
@@ -66,6 +71,7 @@ def fit(
     """Fit a model of the counts to the histograms of one or more maps.
 
     Args:
+        colours: For several bands, one for each but the first map's, whose counts are fitted.
         clustering: How the sources are clustered; None takes them as Poisson.
         sampler: "nuts", "metropolis" (the paper's), or "none" for the best fit and its errors.
         errors: "calibrated", or "beam_area" for the paper's rule.
@@ -83,7 +89,7 @@ def fit(
         raise InputError("resume=True needs a checkpoint to resume from: give checkpoint=path.")
     saved = None if checkpoint is None else Checkpoint(checkpoint, resume, settings, errors)
     with nullcontext() if device is None else jax.default_device(devices[0]):
-        solution = solve_maps(counts, maps, priors, errors, clustering=clustering)
+        solution = solve_maps(counts, maps, priors, errors, clustering, colours)
         draws = None
         if sampler != "none":
             draws = sample(

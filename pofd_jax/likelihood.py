@@ -16,6 +16,7 @@ from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.solve import Errors
 from pofd_jax.maps.skymap import Map
 from pofd_jax.physics.clustering import Clustering
+from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import Counts, Values
 
 
@@ -26,7 +27,8 @@ class Likelihood(eqx.Module):
     checked and the errors calibrated.
 
     Attributes:
-        names: The free parameters: those of the counts, then the nuisances (noise and offsets).
+        names: The free parameters: those of the counts, then the nuisances (noise and offsets,
+            after any colours).
         best, covariance: Their best fit and its Gaussian covariance.
         warnings: As for a fit.
     """
@@ -44,11 +46,12 @@ class Likelihood(eqx.Module):
         counts: Counts,
         maps: Map | Sequence[Map],
         *,
+        colours: Sequence[Colour] = (),
         priors: Sequence[Prior] = (),
         clustering: Clustering | None = None,
         errors: Errors = "calibrated",
     ) -> None:
-        solution = solve_maps(counts, maps, priors, errors, clustering=clustering)
+        solution = solve_maps(counts, maps, priors, errors, clustering, colours)
         self.best, self.covariance = jax.device_put((solution.best.theta, solution.covariance))
         self.converged, self.warnings = solution.converged, solution.warnings
         self._posterior = solution.problem.posterior

@@ -23,6 +23,8 @@ def fitted_counts(counts: Counts, result: FitResult | None) -> Counts:
         return counts
     if not isinstance(result, FitResult):
         raise InputError(f"result must be what `fit` returned, not a {type(result).__name__}.")
+    if "bands" in result.summary:
+        raise InputError("this check takes a fit of one band, not several: fit this band alone.")
     best = {each["name"]: each["best"] for each in result.summary["parameters"]["counts"]}
     model = result.summary["model"]
     fitted = model["name"], model["pivot"], tuple(result.counts["flux"].tolist()), tuple(best)

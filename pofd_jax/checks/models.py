@@ -11,6 +11,7 @@ from pofd_jax.inference.clustered import examine
 from pofd_jax.inference.nested import ModelComparison, compare_nested
 from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.solve import Errors
+from pofd_jax.maps.bands import refuse_bands
 from pofd_jax.maps.skymap import Map
 from pofd_jax.physics.clustering import Clustering
 from pofd_jax.physics.counts import Counts, NodeCounts, dnds_at, flux_label
@@ -42,6 +43,7 @@ def compare_models(
     for name, counts in (("simple", simple), ("general", general)):
         if not isinstance(counts, Counts):
             raise InputError(f"{name} must be a model such as PowerLaw(nodes), not {counts!r}.")
+    refuse_bands(maps, "a comparison of models")
     prepared = prepare_observed(maps)
     if clustering is not None:
         skies = list(maps) if isinstance(maps, Sequence) else [maps]

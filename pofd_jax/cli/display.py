@@ -45,6 +45,8 @@ def print_result(result: "Result", folder: Path, *, truth: Counts | None = None)
         say(f"\n{fixed_model(table['flux'].value)}")
     else:
         _print_counts(table, truth)
+    for text in result._texts()[1:]:
+        say(f"\n{text}")
     say(f"\n{goodness(result.summary)}\n")
     for check in result.summary.get("checks", ()):
         say(f"{check_table(check)}\n")

@@ -118,6 +118,7 @@ def fit_and_save(
     result = pofd_jax.fit(
         config.counts,
         maps,
+        colours=config.colours,
         priors=config.priors,
         clustering=config.clustering,
         progress=sys.stderr.isatty(),
@@ -137,7 +138,8 @@ def fit_and_save(
 
 def simulated(config: Config) -> list[SimulatedMap]:
     counts, maps, seed = true_counts(config), planned_maps(config), config.fit_options["seed"]
-    return pofd_jax.simulate(counts, maps, seed=seed, clustering=true_clustering(config))
+    clustering, colours = true_clustering(config), config.colours
+    return pofd_jax.simulate(counts, maps, seed=seed, clustering=clustering, colours=colours)
 
 
 def check_simulation_folder(config: Config, folder: Path, overwrite: bool) -> None:

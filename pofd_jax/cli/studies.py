@@ -21,6 +21,8 @@ def forecast_and_save(config: Config, folder: Path, overwrite: bool) -> Result:
     check_writable(folder, RESULT_FILES, overwrite)
     options = _fit_options(config, "errors", "seed", "device") | config.forecast_options
     study: Any = sweep if "over" in options else forecast
+    if study is sweep:
+        del survey["colours"]  # it refuses several bands
     result = study(**survey, **options)
     result.save(folder, overwrite=overwrite, config=config.resolved())
     return result
@@ -64,13 +66,16 @@ def _survey(config: Config) -> dict[str, Any]:
     return {
         "counts": counts,
         "maps": maps,
+        "colours": config.colours,
         "priors": config.priors,
         "clustering": steps.true_clustering(config),
     }
 
 
 def print_study(result: Result, folder: Path) -> None:
-    say(f"\n{result._text()}\n")
+    for table in result._texts():
+        say(f"\n{table}")
+    say("")
     for warning in result.warnings:
         tell(f"Warning: {warning}")
     if not result.converged:

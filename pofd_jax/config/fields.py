@@ -202,6 +202,13 @@ def _hdu(hdu: Any) -> str | int:
     return hdu
 
 
+def _label(label: Any) -> str:
+    if type(label) not in (str, int) or not str(label).strip():
+        raise InputError(f'must be a name in quotes, like "250", not {label!r}.')
+    return str(label)
+
+
+Label = Annotated[str, BeforeValidator(_label)]
 Angle = Annotated[str, quantity("arcsec", "18.1 arcsec")]
 Direction = Annotated[str, quantity("deg", "30 deg", signed=True)]
 Flux = Annotated[str, quantity("Jy", "10 mJy")]

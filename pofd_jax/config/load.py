@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pofd_jax.config.checks import ChecksSection
+from pofd_jax.config.colours import build_colours
 from pofd_jax.config.document import parse_toml, unfilled
 from pofd_jax.config.fields import at
 from pofd_jax.config.messages import in_file, refusal
@@ -23,7 +24,7 @@ class Config:
     Attributes:
         path: The file it came from.
         counts: The model of the counts.
-        priors: As `fit` takes them.
+        colours, priors: As `fit` takes them.
         clustering: None for sources that are not clustered.
         checks: What `pofd fit` is to check.
         fit_options: The [fit] section, as keyword arguments of `fit`.
@@ -41,6 +42,7 @@ class Config:
             self._sections = sections = Document.model_validate(document, context=context)
             with at("counts"):
                 self.counts = sections.counts.build()
+            self.colours = build_colours(sections.colours or [], sections.maps)
             with at("priors"):
                 self.priors = sections.priors.build()
             with at("clustering"):
@@ -48,6 +50,9 @@ class Config:
             with at("checks"):
                 checks = sections.checks or ChecksSection.model_validate({})
                 self.checks = checks.build(self.counts, sections.maps)
+                if self.colours:
+                    asked = [key for key, value in checks if value and key != "jackknife"]
+                    checks.refuse(asked, "takes one band: remove it, or fit each band alone.")
             with at("sweep"):
                 self.forecast_options = sections.sweep.build() if sections.sweep else {}
         self.forecast_options |= sections.forecast.options() if sections.forecast else {}
@@ -80,7 +85,8 @@ class Config:
     def resolved(self) -> dict[str, Any]:
         """The configuration as plain JSON values, with its defaults, and with absolute paths."""
         sections = self._sections
-        report = sections.report.resolved([sky.beam.preset for sky in sections.maps if sky.beam])
+        first = [sky for sky in sections.maps if sky.band == sections.maps[0].band]
+        report = sections.report.resolved([sky.beam.preset for sky in first if sky.beam])
         return sections.model_dump(mode="json", exclude_none=True) | {"report": report}
 
     def __repr__(self) -> str:

@@ -14,6 +14,7 @@ from pofd_jax.config.fields import (
     File,
     Hdu,
     KeyFault,
+    Label,
     Section,
     SkyArea,
     Source,
@@ -196,10 +197,12 @@ class MapSection(Section):
     filter: FilterSection | None = None
     fit_noise: bool | None = None
     fit_offset: bool = True
+    band: Label | None = None
+    field: Label | None = None
 
     @property
     def default_name(self) -> str:
-        return "map"
+        return "-".join(filter(None, [self.field, self.band])) or "map"
 
     def build(self) -> Map | PlannedMap:
         options = self.options()

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, field_validator, model_validator
 
 from pofd_jax.config.checks import ChecksSection
+from pofd_jax.config.colours import ColourSections
 from pofd_jax.config.counts import CountsSection
 from pofd_jax.config.fields import (
     Angle,
@@ -165,6 +166,7 @@ class Document(Section):
     example = 'a [counts] section with nodes, and a [[maps]] section with file = "field.fits"'
 
     counts: CountsSection
+    colours: ColourSections | None = None
     maps: list[AnyMapSection]
     priors: PriorsSection = Field(default_factory=PriorsSection)
     clustering: ClusteringSection | None = None

@@ -51,6 +51,8 @@ def read_map(
     fit_noise: bool | None = None,
     fit_offset: bool = True,
     name: str | None = None,
+    band: str | None = None,
+    field: str | None = None,
 ) -> Map:
     """Read a map into Jy/beam, with each pixel's true noise. `Map.notes` says what was assumed.
 
@@ -74,7 +76,7 @@ def read_map(
         mask_keeps: Which of the mask's pixels are used; by default the clear majority.
         exclude: Circles on the sky to leave out.
         beam: Overrides the header's beam.
-        filter: As in `Map`, and so are `fit_noise` and `fit_offset`.
+        filter: As in `Map`, and so are `fit_noise`, `fit_offset`, `band` and `field`.
         name: What the map is called in results; by default its file's name.
     """
     if mask_keeps not in (None, "zero", "nonzero"):
@@ -136,6 +138,8 @@ def read_map(
         name=name or Path(science.path.name.removesuffix(".gz").removesuffix(".fz")).stem,
         wcs=geometry.wcs,
         notes=tuple(notes),
+        band=band,
+        field=field,
     )
 
 

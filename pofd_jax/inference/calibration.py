@@ -3,27 +3,44 @@
 H is the Fisher matrix of the scaled histogram likelihood and J the covariance of its score.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import repeat
+from typing import TypeAlias
 
 import jax
 import numpy as np
 
 from pofd_jax.inference.batch import over
 from pofd_jax.inference.fisher import Linearisation, linearise_all
+from pofd_jax.inference.joint.covariance import joint_score_covariance
+from pofd_jax.inference.joint.problem import JointProblem
 from pofd_jax.inference.posterior import Correction, Posterior
 from pofd_jax.inference.problem import Problem
-from pofd_jax.inference.score_covariance import Sensitivities, score_covariance, sensitivities
+from pofd_jax.inference.score_covariance import score_covariance, sensitivities
 from pofd_jax.maps.prepared import PreparedMap
 
+ScoreCovariance: TypeAlias = Callable[[np.ndarray, Sequence[PreparedMap] | None], np.ndarray]
+"""From a table of scores, and any samples, to the covariance of the summed scores."""
+
 _RANK = 1e-7  # combinations of parameters that change the histograms by less are left out
+
+
+def score_covariances(
+    problems: Sequence[Problem], thetas: Sequence[np.ndarray]
+) -> list[ScoreCovariance]:
+    """For each problem about its own point. All have one band, or all have several."""
+    if isinstance(problems[0], JointProblem):
+        return [*map(partial(partial, joint_score_covariance), problems, thetas)]
+    points = [(each.posterior, theta) for each, theta in zip(problems, thetas, strict=True)]
+    return [*map(partial(partial, score_covariance), problems, over(sensitivities, points))]
 
 
 def calibrate(
     problem: Problem,
     local: Linearisation,
-    slopes: Sensitivities,
+    covariance_of: ScoreCovariance,
     samples: Sequence[PreparedMap] | None = None,
 ) -> Posterior:
     """The posterior whose curvature at one point is the inverse of the sandwich, plus the priors'.
@@ -33,14 +50,14 @@ def calibrate(
     in the expected histograms then restore the precision of the others. Both follow the ridge.
 
     Args:
-        local, slopes: `problem.posterior` about that point.
+        local, covariance_of: `problem.posterior` about that point.
         samples: For planned maps, simulated ones with the same zones, of any size.
     """
     posterior = problem.posterior
     weight, observed = jax.device_get((posterior.weight, posterior.observed))
     root = np.sqrt(weight / local.expected)
     modes, nuisances = _modes(posterior, local.jacobian * root[:, None])
-    variance = score_covariance(problem, slopes, modes * root[:, None], samples)
+    variance = covariance_of(modes * root[:, None], samples)
 
     # Large-scale noise can make an offset's variance huge, and the counts do not depend on that.
     if 0 < nuisances < len(variance):
@@ -68,8 +85,8 @@ def calibrate_all(
     """Each problem with its posterior calibrated about its own point, the derivatives batched."""
     posteriors = [problem.posterior for problem in problems]
     local = linearise_all(posteriors, thetas)
-    slopes = over(sensitivities, list(zip(posteriors, thetas, strict=True)))
-    calibrated = map(calibrate, problems, local, slopes, samples or repeat(None))
+    covariances = score_covariances(problems, thetas)
+    calibrated = map(calibrate, problems, local, covariances, samples or repeat(None))
     return [replace(old, posterior=new) for old, new in zip(problems, calibrated, strict=True)]
 
 

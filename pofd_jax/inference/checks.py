@@ -3,6 +3,8 @@
 import numpy as np
 
 from pofd_jax.inference.histograms import ZoneBins
+from pofd_jax.inference.joint.checks import joint_warnings
+from pofd_jax.inference.joint.problem import JointProblem
 from pofd_jax.inference.optimise import BestFit
 from pofd_jax.inference.problem import Problem
 from pofd_jax.physics.counts import NodeCounts, flux_label
@@ -22,7 +24,10 @@ def fit_warnings(
             "The search for the best fit did not converge: do not use these numbers. Check the "
             "noise, the beam and the units, or try fewer nodes or other starting values."
         )
-    for index in range(len(problem.maps)):
+    joint = isinstance(problem, JointProblem)
+    if isinstance(problem, JointProblem):
+        warnings += joint_warnings(problem, expected)
+    for index in range(0 if joint else len(problem.maps)):
         zones = problem.zones_of(index)
         for check in (_too_bright, _too_negative, _unbinned):
             if message := check(problem, index, zones, expected):

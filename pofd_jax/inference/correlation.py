@@ -39,14 +39,20 @@ def pair_sums(
     Pixels are first added up in blocks about a beam across. `zones` are this map's, in its own
     order, and `reach` (arcsec) widens the window for correlations that are not the beam's.
     """
-    block, window = _window(sky.beam, tuple(sky.pixel.ravel()), reach)
+    block, window = correlation_window(sky.beam, tuple(sky.pixel.ravel()), reach)
     membership = np.zeros((len(scores), len(zones)))
     for column, zone in enumerate(zones):
         membership[zone.span, column] = 1
     table = np.hstack([scores, membership])
     strips = [_block_sums(strip, block, table) for strip in bin_indices(sky, zones, block)]
     sums, members = np.split(np.concatenate(strips), [scores.shape[1]], axis=-1)
+    return block_pair_sums(sums, members, block, window)
 
+
+def block_pair_sums(
+    sums: np.ndarray, members: np.ndarray, block: int, window: np.ndarray
+) -> PairSums:
+    """From each block's summed scores and its pixels in each zone, both along the last axis."""
     pixels = members.sum(axis=-1, keepdims=True)
     sums -= pixels * (sums.sum(axis=(0, 1)) / pixels.sum())
     window = _fitted(window, pixels.shape[:2])
@@ -89,7 +95,9 @@ def _fitted(window: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
-def _window(beam: Beam, pixel: tuple[float, ...], reach: float) -> tuple[int, np.ndarray]:
+def correlation_window(
+    beam: Beam, pixel: tuple[float, ...], reach: float
+) -> tuple[int, np.ndarray]:
     """The side of a block in pixels, and the offsets in blocks at which pixels are correlated."""
     matrix = np.reshape(pixel, (2, 2))
     side = np.sqrt(pixel_area(matrix))

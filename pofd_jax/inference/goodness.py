@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from pofd_jax.inference.calibration import orthonormal
+from pofd_jax.inference.calibration import orthonormal, score_covariances
 from pofd_jax.inference.fisher import linearise
+from pofd_jax.inference.joint.checks import wide_joint_bins
+from pofd_jax.inference.joint.problem import JointProblem
 from pofd_jax.inference.problem import Problem
-from pofd_jax.inference.score_covariance import score_covariance, sensitivities
 from pofd_jax.inference.solve import Solution
 
 _BEAMS_A_BIN = 60  # at the least, so that a bin's count is nearly Gaussian
@@ -35,18 +36,21 @@ def goodness_of_fit(solution: Solution) -> GoodnessOfFit:
     problem, theta = solution.problem, solution.best.theta
     local = linearise(problem.posterior, theta)
     root = np.sqrt(local.expected)[:, None]
-    totals = np.zeros((len(root), len(problem.zones)))
-    for column, zone in enumerate(problem.zones):
-        totals[zone.span, column] = 1
+    totals = np.zeros((len(root), len(problem.spans)))
+    for column, span in enumerate(problem.spans):
+        totals[span, column] = 1
     fitted = orthonormal(np.hstack([totals * root, local.jacobian / root]))
-    wide = _wide_bins(problem, local.expected) * root
+    if isinstance(problem, JointProblem):
+        wide = wide_joint_bins(problem, local.expected, _BEAMS_A_BIN, _MOST_BINS) * root
+    else:
+        wide = _wide_bins(problem, local.expected) * root
     wide /= np.linalg.norm(wide, axis=0)
     patterns, sizes, _ = np.linalg.svd(wide - fitted @ (fitted.T @ wide), full_matrices=False)
     scores = patterns[:, sizes > _UNFITTED] / root
     if not (freedom := scores.shape[1]):
         return GoodnessOfFit(0.0, 0, None)
     residuals = (np.asarray(problem.posterior.observed) - local.expected) @ scores
-    covariance = score_covariance(problem, sensitivities(problem.posterior, theta), scores)
+    covariance = score_covariances([problem], [theta])[0](scores, None)
     statistic = float(residuals @ np.linalg.solve(covariance, residuals))
     return GoodnessOfFit(statistic, freedom, float(chdtrc(freedom, statistic)))
 

@@ -1,13 +1,18 @@
 """The log density: multinomial in each zone, scaled for correlated pixels, times the priors."""
 
+from typing import TypeAlias
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from pofd_jax.inference.joint.model import JointModel
 from pofd_jax.inference.model import HistogramModel
 from pofd_jax.inference.parameters import Layout, Values
 from pofd_jax.inference.priors import Prior
+
+Model: TypeAlias = HistogramModel | JointModel
 
 
 class Correction(eqx.Module):
@@ -40,7 +45,7 @@ class Posterior(eqx.Module):
         weight: The factor on each bin's log likelihood, for the correlation between pixels.
     """
 
-    model: HistogramModel
+    model: Model
     layout: Layout
     observed: Array
     weight: Array

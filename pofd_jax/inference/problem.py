@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 from pofd_jax.errors import InputError
 from pofd_jax.inference.extent import Extent, measured_extent, predicted_extent
 from pofd_jax.inference.histograms import BeamBins, Needs, ZoneBins, count_pixels, grid_needs
-from pofd_jax.inference.model import HistogramModel, build_model
+from pofd_jax.inference.model import build_model
 from pofd_jax.inference.parameters import Block, Layout, Values
-from pofd_jax.inference.posterior import Posterior
+from pofd_jax.inference.posterior import Model, Posterior
 from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.start import Scales, counts_block
 from pofd_jax.inference.systematics import Systematics
@@ -45,6 +45,11 @@ class Problem:
         """Every zone's bins, in the order of the vector."""
         return [zone for beam in self.bins for zone in beam.zones]
 
+    @property
+    def spans(self) -> list[slice]:
+        """Where each zone's bins are in the vector."""
+        return [zone.span for zone in self.zones]
+
     def zones_of(self, index: int) -> list[ZoneBins]:
         """The bins of one map's zones, deepest first."""
         return sorted((z for z in self.zones if z.map == index), key=lambda zone: zone.zone)
@@ -58,7 +63,7 @@ class Problem:
         observed = jax.device_put(count_pixels(maps, self.zones))
         return replace(self, maps=tuple(maps), posterior=replace(self.posterior, observed=observed))
 
-    def finer_model(self) -> HistogramModel:
+    def finer_model(self) -> Model:
         """The model of the same bins with every numerical step halved, to check this one by."""
         counts = self.posterior.model.counts
         middles = (self.basis.edges[1:] + self.basis.edges[:-1]) / 2
@@ -104,7 +109,9 @@ def build_alike(
     return problems
 
 
-expected_pixels = eqx.filter_jit(HistogramModel.expected)
+@eqx.filter_jit
+def expected_pixels(model: Model, values: Values) -> jax.Array:
+    return model.expected(values)
 
 
 class _Outline:
@@ -118,7 +125,7 @@ class _Outline:
         guide: Values | None = None,
         refine: int = 0,
     ) -> None:
-        _check(counts, maps, priors)
+        check_inputs(counts, maps, priors)
         self.maps = tuple(maps)
         self.systematics, self.priors = Systematics.split(priors, refine)
         self.basis = FluxBasis(panel_edges(counts.nodes, counts.panel_width / 2**refine), _ORDER)
@@ -133,7 +140,7 @@ class _Outline:
             self.extents = tuple(measured_extent(sky) for sky in maps)
         scales = Scales(maps, self.extents)
         rough = scales.rough_counts(self.basis)
-        noise = _least_noise(maps, self.extents, 1.0 if guide is None else guide["noise"])
+        noise = least_noise(maps, self.extents, 1.0 if guide is None else guide["noise"])
         if guide is not None:
             dnds = dnds_at(counts.with_parameters(guide["counts"]), self.basis.flux)
         elif not self.planned:
@@ -153,8 +160,8 @@ class _Outline:
         self.layout = Layout(
             [
                 block,
-                _noise_block(maps),
-                _offset_block(maps, self.extents),
+                noise_block(maps),
+                offset_block(maps, self.extents),
                 *self.systematics.blocks(),
             ]
         )
@@ -190,7 +197,7 @@ def _lay_out(needs: Sequence[Needs], widening: int = 1) -> list[BeamBins]:
     return bins
 
 
-def _check(counts: Counts, maps: Sequence[PreparedMap], priors: Sequence[Prior]) -> None:
+def check_inputs(counts: Counts, maps: Sequence[PreparedMap], priors: Sequence[Prior]) -> None:
     if not isinstance(counts, Counts):
         raise InputError(f"counts must be a model such as BrokenPowerLaw(nodes), not {counts!r}.")
     if not maps:
@@ -203,13 +210,18 @@ def _check(counts: Counts, maps: Sequence[PreparedMap], priors: Sequence[Prior])
 
 
 def _free_noise(maps: Sequence[PreparedMap]) -> np.ndarray:
-    """By default the noise is free in every zone but the survey's deepest, as in the paper."""
+    """By default the noise is free in every zone but each band's deepest, as in the paper."""
     choices = [sky.fit_noise for sky in maps for _ in sky.zones]
-    deepest = np.argmin([zone.noise for sky in maps for zone in sky.zones])
-    return np.array([i != deepest if free is None else free for i, free in enumerate(choices)])
+    deepest = [
+        np.argmin(
+            [zone.noise if sky.band == band else np.inf for sky in maps for zone in sky.zones]
+        )
+        for band in {sky.band for sky in maps}
+    ]
+    return np.array([i not in deepest if free is None else free for i, free in enumerate(choices)])
 
 
-def _least_noise(
+def least_noise(
     maps: Sequence[PreparedMap], extents: Sequence[Extent], likely: ArrayLike
 ) -> np.ndarray:
     """The lowest factor on each zone's noise that a sampler may try, about the `likely` ones."""
@@ -222,13 +234,13 @@ def _least_noise(
     return np.where(_free_noise(maps), np.sqrt(np.maximum(least, _NOISE_BOUNDS[0] ** 2)), 1.0)
 
 
-def _noise_block(maps: Sequence[PreparedMap]) -> Block:
+def noise_block(maps: Sequence[PreparedMap]) -> Block:
     free = _free_noise(maps)
     labels = [f"noise of {sky.name}, zone {i}" for sky in maps for i in range(len(sky.zones))]
     return Block("noise", labels, np.ones(len(free)), np.tile(_NOISE_BOUNDS, (len(free), 1)), free)
 
 
-def _offset_block(maps: Sequence[PreparedMap], extents: Sequence[Extent]) -> Block:
+def offset_block(maps: Sequence[PreparedMap], extents: Sequence[Extent]) -> Block:
     labels = [f"offset of {sky.name}" for sky in maps]
     bounds = np.outer([3 * max(extent.rms) for extent in extents], [-1, 1])
     free = np.array([sky.fit_offset for sky in maps])

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from pofd_jax.inference.copula import neighbour_covariance
-from pofd_jax.inference.correlation import pair_sums
+from pofd_jax.inference.correlation import PairSums, pair_sums
 from pofd_jax.inference.histograms import ZoneBins
 from pofd_jax.inference.long_range import clustered_covariance
 from pofd_jax.inference.model import HistogramModel
@@ -29,7 +29,7 @@ from pofd_jax.quantities import pixel_area
 
 # Of the covariance that uncorrelated pixels would give: what is expected of a pixel's own noise
 # beyond the one-source part, and the least that is believed.
-_OWN_NOISE = 0.3
+OWN_NOISE = 0.3
 _LEAST = 0.1
 
 _CLUSTERED_REACH = 4.0  # beam widths over which the scores of clustered pixels are measured
@@ -128,11 +128,10 @@ def score_covariance(
         sums = pair_sums(
             sample, zones, table, _CLUSTERED_REACH * sky.beam.fwhm if clustering else 0
         )
-        overlap = area * sums.overlap * np.sqrt(np.outer(scale, scale))
-        single += np.einsum("yz,yci,zcj,c->ij", overlap, effect, effect, sources, optimize=True)
+        part, shot = single_sources(effect, sources, sums, area, pixels, scale)
+        single += part
         measured += sums.covariance
-        number = np.outer(area * pixels * scale, sources)
-        shots.append((effect * number[..., None] ** 0.25).reshape(-1, size))
+        shots.append(shot)
         patches.append(sums.windows)
         if clustering is not None:
             each = np.stack([by_density[:, zone.span] @ table[zone.span] for zone in zones], axis=1)
@@ -141,9 +140,32 @@ def score_covariance(
             near, far = clustered_covariance(sky, clustering.spectrum, contrast, each, radius)
             neighbours, distant = neighbours + near, distant + far
 
-    guess = _OWN_NOISE * independent + neighbours
-    near = _blend(single, guess, measured, independent, np.concatenate(shots), sum(patches))
+    guess = OWN_NOISE * independent + neighbours
+    near = blend(single, guess, measured, independent, np.concatenate(shots), sum(patches))
     return near + distant
+
+
+def single_sources(
+    effect: np.ndarray,
+    sources: np.ndarray,
+    sums: PairSums,
+    area: float,
+    pixels: np.ndarray,
+    scale: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The one-source part of J, and the `shots` of `blend`.
+
+    Args:
+        effect: What one source adds to the summed scores, shape (zones, kinds of source, n).
+        sources: How many there are of each kind, per deg².
+        area, pixels: That of a pixel (deg²), and how many each zone has.
+        scale: That number over the one in the map that `sums` were measured on.
+    """
+    overlap = area * sums.overlap * np.sqrt(np.outer(scale, scale))
+    weighted = np.tensordot(overlap, effect, 1) * sources[:, None]
+    number = np.outer(area * pixels * scale, sources)
+    shots = (effect * number[..., None] ** 0.25).reshape(-1, effect.shape[-1])
+    return np.tensordot(weighted, effect, ((0, 1), (0, 1))), shots
 
 
 def _pixel_scores(
@@ -167,7 +189,7 @@ def _pixel_scores(
     return table
 
 
-def _blend(
+def blend(
     single: np.ndarray,
     guess: np.ndarray,
     measured: np.ndarray,

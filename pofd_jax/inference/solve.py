@@ -7,14 +7,16 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 
 from pofd_jax.errors import InputError
+from pofd_jax.inference.building import problem_of, problems_of
 from pofd_jax.inference.calibration import calibrate_all, uncalibrated
 from pofd_jax.inference.checks import fit_warnings
 from pofd_jax.inference.clustered import SpectrumOfMaps
 from pofd_jax.inference.fisher import covariance, linearise_all
-from pofd_jax.inference.model import HistogramModel
+from pofd_jax.inference.joint.problem import JointProblem
 from pofd_jax.inference.optimise import BestFit, best_fits
+from pofd_jax.inference.posterior import Model
 from pofd_jax.inference.priors import Prior
-from pofd_jax.inference.problem import Problem, build_alike, build_problem, expected_pixels
+from pofd_jax.inference.problem import Problem, expected_pixels
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.physics.counts import Counts
 
@@ -68,7 +70,7 @@ def solve_all(
 ) -> list[Solution]:
     """A separate fit of each survey. Those whose zones correspond share each `vmap`."""
     check_errors(errors)
-    problems, bests = _search(build_alike(counts, surveys, priors), errors)
+    problems, bests = _search(problems_of(counts, surveys, priors), errors)
     misses = []
     for index, maps in enumerate(surveys):
         for rebuild in range(_REBUILDS + 1):
@@ -77,7 +79,7 @@ def solve_all(
             if miss < GRID_TOLERANCE or rebuild == _REBUILDS:
                 break
             guide = problem.posterior.layout.unpack(theta)
-            problem = build_problem(counts, maps, priors, guide=guide, refine=rebuild)
+            problem = problem_of(counts, maps, priors, guide=guide, refine=rebuild)
             [problems[index]], [bests[index]] = _search([problem], errors)
         misses.append(miss)
     return [*map(_with_warnings, _with_errors(problems, bests, errors), misses)]
@@ -126,9 +128,13 @@ def _with_warnings(solution: Solution, grid_miss: float) -> Solution:
     return replace(solution, accurate=accurate, warnings=tuple(warnings))
 
 
-def grid_error(problem: Problem, finer: HistogramModel, theta: np.ndarray) -> float:
+def grid_error(problem: Problem, finer: Model, theta: np.ndarray) -> float:
     """The most, in sigma, that a parameter could move if the `finer` model were used instead."""
     posterior = problem.posterior
     values = posterior.layout.unpack(theta)
     own, fine = (np.asarray(expected_pixels(model, values)) for model in (posterior.model, finer))
+    if isinstance(problem, JointProblem):  # most changes in its many bins move no parameter
+        [local] = linearise_all([posterior], [theta])
+        pull = (np.asarray(posterior.weight) * (own - fine) / own) @ local.jacobian
+        return float(np.sqrt(pull @ covariance(posterior, local.fisher) @ pull))
     return float(np.sqrt(np.asarray(posterior.weight) @ ((own - fine) ** 2 / (fine + 0.1))))

@@ -38,6 +38,7 @@ class PreparedMap:
         labels: Each pixel's index in `zones`, and -1 where it is not used; None likewise.
         notes: What the user should know about how the map was read and prepared.
         instrument, kernel: The beam as it was given, and the filter's weights if there is one.
+        band: Its name, where several bands are fitted together.
     """
 
     name: str
@@ -52,3 +53,4 @@ class PreparedMap:
     notes: tuple[str, ...] = ()
     instrument: Beam | None = None
     kernel: np.ndarray | None = None
+    band: str | None = None

@@ -34,6 +34,7 @@ class Map:
             zero, negative or NaN are masked.
         fit_noise: Whether the noise is free. None frees it in all but the survey's deepest zone.
         fit_offset: Whether the zero level is free. If not, the map's own mean is taken as zero.
+        band, field: For a fit of several bands: maps of one field are histogrammed together.
         notes: What the user should know about how the map was read.
     """
 
@@ -48,6 +49,8 @@ class Map:
     name: str = "map"
     wcs: Any = field(default=None, repr=False)
     notes: Sequence[str] = ()
+    band: str | None = None
+    field: str | None = None
 
     def __post_init__(self) -> None:
         _check_parts(self)
@@ -155,6 +158,7 @@ class PlannedMap:
             third of the beam's width.
         tiers: Deeper parts, each inside the one before.
         assumed: Which figures are assumed, in words. Forecasts and validations repeat them.
+        band, field: As for `Map`. The maps of one field share their middle.
     """
 
     beam: Beam
@@ -170,6 +174,8 @@ class PlannedMap:
     large_scale_noise: LargeScaleNoise | None = None
     assumed: Sequence[str] = ()
     _nominal_pixel: np.ndarray | None = field(default=None, repr=False)  # survives `replace`
+    band: str | None = None
+    field: str | None = None
 
     def __post_init__(self) -> None:
         _set(self, tiers=(self.tiers,) if isinstance(self.tiers, Tier) else tuple(self.tiers))
@@ -257,6 +263,9 @@ def _check_parts(sky: Map | PlannedMap) -> None:
     parts: list[tuple[str, object, type, str]] = [
         ("beam", sky.beam, Beam, 'GaussianBeam("18 arcsec")')
     ]
+    for what, label, example in (("band", sky.band, '"250"'), ("field", sky.field, '"north"')):
+        if label is not None:
+            parts.append((what, label, str, example))
     if sky.filter is not None:
         parts.append(("filter", sky.filter, Filter, 'Filter(smooth="beam")'))
     if isinstance(sky, PlannedMap):

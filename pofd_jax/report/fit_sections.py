@@ -6,6 +6,7 @@ import numpy as np
 
 from pofd_jax.physics.counts import flux_label
 from pofd_jax.report import counts_plots, posterior_plots, survey_plots
+from pofd_jax.report.band_sections import colours, joint_histograms
 from pofd_jax.report.blocks import Block, Facts, Folded, Row, folded_if_long
 from pofd_jax.report.check_sections import checks
 from pofd_jax.report.clustering_sections import clustering
@@ -14,6 +15,7 @@ from pofd_jax.results.checks import fixed_model, goodness, is_fixed
 from pofd_jax.results.derived import CLIP
 from pofd_jax.results.result import Result
 from pofd_jax.results.summary import Summary, numbers
+from pofd_jax.results.survey import survey_area
 from pofd_jax.results.text import BLANK, TextTable, flux_unit, interval, number
 
 _LARGE_ZONES = 12  # drawn with axes; if there are more, all are drawn small
@@ -23,7 +25,7 @@ _OPEN_MAPS = 4
 def overview(result: Result) -> Iterator[Block]:
     summary = result.summary
     maps, sampling = summary["maps"], summary["sampling"]
-    zones, area = sum(len(sky["zones"]) for sky in maps), sum(sky["area"] for sky in maps)
+    zones, area = sum(len(sky["zones"]) for sky in maps), survey_area(maps)
     facts = [
         ("Model", f"{summary['model']['name']}, {len(result.counts)} nodes"),
         ("Survey", f"{area:.3g} deg², {_plural(len(maps), 'map')}, {_plural(zones, 'zone')}"),
@@ -160,7 +162,7 @@ def maps(result: Result) -> Iterator[Block]:
 
 def other_parameters(result: Result) -> Iterator[Block]:
     for name, block in result.summary["parameters"].items():
-        if block and name not in ("counts", "noise", "offset", "clustering"):
+        if block and name not in ("counts", "colours", "noise", "offset", "clustering"):
             yield folded_if_long(_parameters(name, block))
 
 
@@ -213,6 +215,8 @@ SECTIONS = {
     "": overview,
     "Counts": counts,
     "Totals": totals,
+    "Colours": colours,
+    "Joint histograms": joint_histograms,
     "Histograms": histograms,
     "Clustering": clustering,
     "Checks": checks,

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pofd_jax.report import counts_plots, posterior_plots
+from pofd_jax.report.band_sections import colours
 from pofd_jax.report.blocks import Block, Facts, Row, folded_if_long
 from pofd_jax.report.planned_sections import errors_fact, survey, survey_fact
 from pofd_jax.report.style import BLUE, FAINT, GREY, INK, PALE, decade_ticks, picture
@@ -100,4 +101,10 @@ def _sigma(result: Result) -> Axes:
     return axes
 
 
-SECTIONS = {"": overview, "Errors": errors, "Correlations": correlations, "Survey": survey}
+SECTIONS = {
+    "": overview,
+    "Errors": errors,
+    "Colours": colours,
+    "Correlations": correlations,
+    "Survey": survey,
+}

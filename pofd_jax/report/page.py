@@ -32,7 +32,7 @@ def render_page(result: Result) -> str:
 
 def render_brief(result: Result) -> str:
     """The verdict, the warnings and the main table, for a notebook."""
-    return _render("brief.html", result, table=result._text())
+    return _render("brief.html", result, tables=result._texts())
 
 
 def render_check(check: Check) -> str:

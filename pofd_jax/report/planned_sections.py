@@ -6,12 +6,13 @@ from pofd_jax.report.blocks import Block, folded_if_long
 from pofd_jax.results.forecast_result import rough_flux
 from pofd_jax.results.result import Result
 from pofd_jax.results.summary import Summary
+from pofd_jax.results.survey import survey_area
 from pofd_jax.results.text import TextTable, number
 
 
 def survey_fact(summary: Summary) -> tuple[str, str]:
     maps = summary["maps"]
-    area = sum(sky["area"] for sky in maps)
+    area = survey_area(maps)
     return "Survey", f"{area:.3g} deg² used, in {len(maps)} map{'s' * (len(maps) > 1)}"
 
 

@@ -15,7 +15,7 @@ from pofd_jax.results.summary import Summary, numbers, unpack_image
 from pofd_jax.results.survey import UNUSED, picture_levels
 from pofd_jax.results.text import flux_unit
 
-_LINEAR = 2.0  # widths of the zone, beyond which the axis turns logarithmic
+LINEAR = 2.0  # widths of the zone, beyond which the axis turns logarithmic
 _ACROSS = 8
 
 
@@ -30,7 +30,7 @@ class Histogram:
 
     def __init__(self, stored: Summary) -> None:
         self.scale, self.unit = flux_unit(stored["width"])
-        self.knee = _LINEAR * stored["width"] * self.scale
+        self.knee = LINEAR * stored["width"] * self.scale
         observed, expected = (numbers(stored[key])[:-1] for key in ("observed", "expected"))
         shown = np.flatnonzero((observed > 0) | (expected > 0.05))
         bins = slice(shown[0], shown[-1] + 1)
@@ -48,14 +48,15 @@ class Histogram:
     def outline(self, heights: np.ndarray, base: float) -> tuple[np.ndarray, np.ndarray]:
         return np.repeat(self.x, 2), np.concatenate([[base], np.repeat(heights, 2), [base]])
 
-    def ticks(self) -> list[float]:
-        """Round values, far enough apart for their labels."""
-        values = np.outer(10.0 ** (np.floor(np.log10(self.knee)) + np.arange(-1, 7)), [1, 2, 5])
-        kept, last = [0.0], 0.0
-        for value in values.ravel():
-            if (place := np.arcsinh(value / self.knee)) - last > np.ptp(self.x) / 6.5:
-                kept, last = [-value, *kept, value], place
-        return [value for value in kept if self.edges[0] <= value <= self.edges[-1]]
+
+def round_ticks(low: float, high: float, knee: float) -> list[float]:
+    """Round values, far enough apart for their labels on an axis of arcsinh(value / knee)."""
+    values = np.outer(10.0 ** (np.floor(np.log10(knee)) + np.arange(-1, 7)), [1, 2, 5])
+    kept, last, span = [0.0], 0.0, np.arcsinh(high / knee) - np.arcsinh(low / knee)
+    for value in values.ravel():
+        if (place := np.arcsinh(value / knee)) - last > span / 6.5:
+            kept, last = [-value, *kept, value], place
+    return [value for value in kept if low <= value <= high]
 
 
 def zone_figure(stored: Summary) -> Figure:
@@ -68,7 +69,7 @@ def zone_figure(stored: Summary) -> Figure:
     bottom = add_axes(figure, f"Deflection ({zone.unit}/beam)", "Residual", 0.5, 1.2)
     bottom.fill(*zone.outline(zone.residuals, 0), color=BLUE, lw=0)
     bottom.plot(zone.x[[0, -1]], [0, 0], color=GREY, lw=0.5)
-    ticks, level = zone.ticks(), int(0.8 * zone.reach)
+    ticks, level = round_ticks(zone.edges[0], zone.edges[-1], zone.knee), int(0.8 * zone.reach)
     bottom.set_xticks(np.arcsinh(np.divide(ticks, zone.knee)), [f"{tick:g}" for tick in ticks])
     bottom.set(yticks=[-level, level], xlim=zone.x[[0, -1]], ylim=(-zone.reach, zone.reach))
     return figure

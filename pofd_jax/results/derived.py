@@ -1,6 +1,8 @@
 """What follows from the counts: their curve, slopes, cumulative counts, background and noise."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -45,11 +47,18 @@ class Curves:
     @classmethod
     def of(cls, counts: Counts, points: Points, parameters: np.ndarray) -> Self:
         """`parameters` are those of the counts, a row for each of `points`."""
-        basis = FluxBasis(panel_edges(counts.nodes, _PANEL), _ORDER)
+        return cls.between(counts.nodes, points, partial(log10_counts, counts, parameters))
+
+    @classmethod
+    def between(
+        cls, knots: Sequence[float], points: Points, log10_dnds: Callable[[np.ndarray], np.ndarray]
+    ) -> Self:
+        """From any function of the flux that is smooth between these nodes."""
+        basis = FluxBasis(panel_edges(knots, _PANEL), _ORDER)
         flux = np.exp(basis.edges)
-        nodes = np.abs(basis.edges[:, None] - np.log(counts.nodes)).argmin(axis=0)
-        flux[nodes] = counts.nodes
-        both = log10_counts(counts, parameters, np.concatenate([flux, basis.flux]))
+        nodes = np.abs(basis.edges[:, None] - np.log(knots)).argmin(axis=0)
+        flux[nodes] = knots
+        both = log10_dnds(np.concatenate([flux, basis.flux]))
         sources = 10 ** both[:, len(flux) :] * basis.weights
 
         def running(order: int, step: int) -> np.ndarray:

@@ -45,7 +45,8 @@ class FitResult(Result):
             | parts.entries()
         )
         result = cls(parts.counts(), plain(summary), posterior)
-        wavelength = preset_wavelength([recognised_preset(sky) for sky in solution.problem.maps])
+        first = [sky for sky in solution.problem.maps if sky.band == solution.problem.maps[0].band]
+        wavelength = preset_wavelength([*map(recognised_preset, first)])
         return result.compared_with(*published_at(wavelength), firas=wavelength)
 
     def compared_with(self, *counts: Other, firas: Scalar | None = None) -> Self:

@@ -11,6 +11,7 @@ from pofd_jax.inference.draws import Draws
 from pofd_jax.inference.priors import BackgroundPrior
 from pofd_jax.inference.solve import Solution
 from pofd_jax.physics.counts import NodeCounts
+from pofd_jax.results.bands import band_curves, band_entries
 from pofd_jax.results.comparison import with_fraction
 from pofd_jax.results.derived import Curves
 from pofd_jax.results.estimates import Points, rows
@@ -84,7 +85,7 @@ class FitSummary:
         """Everything in summary.json below its heading."""
         some = self.points.thinned(_DRAWS)
         curves = Curves.of(self.model, some, block_values(self.layout, some.theta)["counts"])
-        derived = curves.summary()
+        derived, bands = curves.summary(), band_curves(self.problem, some)
         parameters = {name: self._block(name) for name in self.free}
         free = [self.values[name][:, indices] for name, indices in self.free.items()]
         deviations = self.points.deviations(np.hstack([v[: self.points.draws.start] for v in free]))
@@ -108,12 +109,13 @@ class FitSummary:
             "parameters": parameters,
             "upper_limits": self.upper_limits,
             **derived,
+            **band_entries(self.problem, some, bands),
             "resolved": [
                 with_fraction(_prior_reference(prior), plain(derived["background"]))
                 for prior in priors
                 if isinstance(prior, BackgroundPrior)
             ],
-            "maps": self._maps(parameters, curves),
+            "maps": self._maps(parameters, curves, bands),
             "correlation": {
                 "names": self.layout.names[self.layout.span("counts")],
                 "matrix": self.points.correlation(self.values["counts"][:, self.free["counts"]]),
@@ -122,7 +124,7 @@ class FitSummary:
             "comparisons": [],
             "plots": {
                 "curves": curves.to_draw(),
-                "histograms": histograms(self.solution),
+                **histograms(self.solution),
                 "maps": pictures(self.problem.maps, self.problem.extents),
             },
         }
@@ -161,11 +163,17 @@ class FitSummary:
             "largest_rhat": np.max(self.draws.rhat),
         }
 
-    def _maps(self, parameters: Summary, curves: Curves) -> list[Summary]:
+    def _maps(
+        self, parameters: Summary, curves: Curves, bands: dict[str | None, Curves]
+    ) -> list[Summary]:
         maps = self.problem.maps
-        confusion = {beam: curves.confusion(beam) for beam in {sky.beam for sky in maps}}
+        confusion = {
+            (band, beam): bands.get(band, curves).confusion(beam)
+            for band, beam in {(sky.band, sky.beam) for sky in maps}
+        }
         described = [
-            describe_map(sky) | {"mean_level": offset, "confusion_noise": confusion[sky.beam]}
+            describe_map(sky)
+            | {"mean_level": offset, "confusion_noise": confusion[sky.band, sky.beam]}
             for sky, offset in zip(maps, parameters["offset"], strict=True)
         ]
         zones: list[Any] = [zone for each in described for zone in each["zones"]]

@@ -49,6 +49,7 @@ class ForecastResult(Result):
                 for place, name in enumerate(expected.names, nodes)
             ],
             **_as_truth(curves.summary()),
+            **expected.bands,
             **expected.survey(),
             "correlation": {"names": labels[free], "matrix": np.clip(correlation, -1, 1)},
             "plots": {"curves": curves.to_draw()},

@@ -1,6 +1,6 @@
 """The true values of a planned survey's counts, and the errors forecast for them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Outlook:
         model, maps, priors: As summary.json lists them.
         notes: Warnings about the maps.
         assumed: The figures of the survey that have no published source.
+        bands: The entries of summary.json for several bands.
     """
 
     nodes: np.ndarray
@@ -31,6 +32,7 @@ class Outlook:
     priors: list[Summary]
     notes: list[str]
     assumed: list[str]
+    bands: Summary = field(default_factory=dict)
 
     @property
     def sigma(self) -> np.ndarray:

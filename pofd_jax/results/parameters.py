@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pofd_jax.inference.joint.model import JointModel
+from pofd_jax.inference.joint.problem import JointProblem
 from pofd_jax.inference.parameters import Layout
 from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.problem import Problem
@@ -33,6 +35,8 @@ def block_labels(problem: Problem) -> dict[str, list[str]]:
         "noise": [f"noise of {sky.name}, zone {i}" for sky in maps for i in range(len(sky.zones))],
         "offset": [f"offset of {sky.name}" for sky in maps],
     } | {name: [prior.label] for name, prior in problem.systematics.factors.items()}
+    if isinstance(problem, JointProblem):
+        known["colours"] = problem.model.colours.labels
     labels = {}
     for name, free in layout.free:
         size = len(layout.defaults[name])
@@ -55,9 +59,11 @@ def mean_levels(problem: Problem, theta: np.ndarray) -> np.ndarray:
     """The mean (Jy/beam) that the model gives each map, for each row of `theta`."""
     levels = np.tile([extent.centre for extent in problem.extents], (len(theta), 1))
     means = _in_batches(_means, theta, problem.posterior)
+    if isinstance(model := problem.posterior.model, JointModel):
+        return levels + means
     owners = [
         index
-        for beam in problem.posterior.model.beams
+        for beam in model.beams
         for index in (beam.offsets if max(beam.offsets) >= 0 else (-1,))
     ]
     for index, mean in zip(owners, means.T, strict=True):
@@ -77,7 +83,7 @@ def _means(theta: Array, posterior: Posterior) -> Array:
         values, model = posterior.layout.unpack(theta), posterior.model
         return jnp.concatenate(model.means(model.seen(values), values))
 
-    return jax.vmap(means)(theta)
+    return jax.lax.map(means, theta, batch_size=128)
 
 
 def _in_batches(function: Callable[..., Array], points: np.ndarray, *others: object) -> np.ndarray:

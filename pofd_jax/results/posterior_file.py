@@ -10,7 +10,13 @@ from pofd_jax.results.summary import printable
 if TYPE_CHECKING:
     from xarray import DataTree
 
-_DIMENSIONS = {"log10_dnds": "node", "parameters": "parameter", "noise": "zone", "offset": "map"}
+_DIMENSIONS = {
+    "log10_dnds": "node",
+    "parameters": "parameter",
+    "noise": "zone",
+    "offset": "map",
+    "colours": "colour",
+}
 _UNITS = {"log10_dnds": "log10(deg-2 Jy-1)", "offset": "Jy/beam"}
 
 

@@ -10,6 +10,7 @@ import jax
 from astropy.table import Table
 
 from pofd_jax.errors import InputError
+from pofd_jax.results.bands import band_counts_table, colours_table, colours_text
 from pofd_jax.results.folder import atomic_files, refuse_existing
 from pofd_jax.results.summary import FORMAT_VERSION, Summary, plain, to_json, versions
 from pofd_jax.results.text import TextTable, counts_table
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
     from xarray import DataTree
 
 COUNTS, POSTERIOR, SUMMARY, REPORT = "counts.ecsv", "posterior.nc", "summary.json", "report.html"
-SWEEP = "sweep.ecsv"
-RESULT_FILES = (COUNTS, POSTERIOR, SUMMARY, REPORT, SWEEP)
+SWEEP, COLOURS, BAND_COUNTS = "sweep.ecsv", "colours.ecsv", "band_counts.ecsv"
+RESULT_FILES = (COUNTS, POSTERIOR, SUMMARY, REPORT, SWEEP, COLOURS, BAND_COUNTS)
 """The files that saving a result writes or, if the result has no such part, removes."""
 
 KINDS: dict[str, type["Result"]] = {}
@@ -79,6 +80,16 @@ class Result:
     def divergences(self) -> int:
         return self.summary["divergences"]
 
+    @property
+    def colours(self) -> Table | None:
+        """The table of colours.ecsv: a row for each node of each colour. None for one band."""
+        return colours_table(self.summary["bands"]) if "bands" in self.summary else None
+
+    @property
+    def band_counts(self) -> Table | None:
+        """The table of band_counts.ecsv: the counts implied in each further band, or None."""
+        return band_counts_table(self.summary["bands"]) if "bands" in self.summary else None
+
     def with_summary(self, *, warnings: Sequence[str] = (), **entries: Any) -> Self:
         """A copy with these entries in its summary, and these warnings after its own."""
         summary = self.summary | plain(entries) | {"warnings": [*self.warnings, *warnings]}
@@ -129,11 +140,16 @@ class Result:
 
     def _tables(self) -> dict[str, Table]:
         """By file. Any but the counts must follow from the summary, since only that is loaded."""
-        return {COUNTS: self.counts}
+        tables = {COUNTS: self.counts, COLOURS: self.colours, BAND_COUNTS: self.band_counts}
+        return {name: table for name, table in tables.items() if table is not None}
 
     def _text(self, truth: Any = None) -> TextTable:
         """The main table, as the terminal, a notebook and the report show it."""
         return counts_table(self.counts, truth)
+
+    def _texts(self) -> list[TextTable]:
+        """The main table, and that of any colours."""
+        return [self._text(), *([colours_text(self.summary)] if "bands" in self.summary else [])]
 
     def __rich__(self) -> "rich.table.Table":
         return self.table()
@@ -141,7 +157,7 @@ class Result:
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
         lines = [f"Warning: {warning}" for warning in self.warnings]
-        return "\n".join([f"{type(self).__name__}: {state}", str(self._text()), *lines])
+        return "\n".join([f"{type(self).__name__}: {state}", *map(str, self._texts()), *lines])
 
     def _repr_html_(self) -> str:
         from pofd_jax.report.page import render_brief

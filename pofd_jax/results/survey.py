@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from pofd_jax.inference.extent import Extent
+from pofd_jax.inference.joint.problem import JointProblem
 from pofd_jax.inference.solve import Solution
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.quantities import pixel_area
+from pofd_jax.results.joint_histograms import joint_histograms
 from pofd_jax.results.summary import Summary, pack_image, rounded
 
 UNUSED = 255
@@ -23,6 +25,7 @@ def describe_map(sky: PreparedMap) -> Summary:
     pixel = pixel_area(sky.pixel)
     return {
         "name": sky.name,
+        **({} if sky.band is None else {"band": sky.band}),
         "area": sum(zone.pixels for zone in sky.zones) * pixel / 3600**2,
         "pixel": np.sqrt(pixel),
         "effective_fwhm": sky.beam.fwhm,
@@ -31,11 +34,18 @@ def describe_map(sky: PreparedMap) -> Summary:
     }
 
 
-def histograms(solution: Solution) -> list[Summary]:
+def survey_area(maps: Sequence[Summary]) -> float:
+    """That of described maps (deg²), with each field counted once and not once a band."""
+    return sum(sky["area"] for sky in maps if sky.get("band") == maps[0].get("band"))
+
+
+def histograms(solution: Solution) -> Summary:
     """`edges` are in Jy/beam about `origin`; the last bin holds the pixels outside them."""
     problem = solution.problem
+    if isinstance(problem, JointProblem):
+        return joint_histograms(problem, solution.expected)
     observed = np.asarray(problem.posterior.observed)
-    return [
+    zones = [
         {
             "map": zone.map,
             "zone": zone.zone,
@@ -47,6 +57,7 @@ def histograms(solution: Solution) -> list[Summary]:
         }
         for zone in sorted(problem.zones, key=lambda zone: (zone.map, zone.zone))
     ]
+    return {"histograms": zones}
 
 
 def pictures(maps: Sequence[PreparedMap], extents: Sequence[Extent]) -> list[Summary]:

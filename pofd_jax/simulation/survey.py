@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pofd_jax.errors import InputError
+from pofd_jax.maps.bands import group_fields
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.physics.beam import Beam
 from pofd_jax.physics.clustering import Clustering, given_spectrum
+from pofd_jax.physics.colours import Colour, ColourModel
 from pofd_jax.physics.counts import Counts
+from pofd_jax.simulation.bands import draw_bands
 from pofd_jax.simulation.fields import draw_density, draw_noise
 from pofd_jax.simulation.lattice import Lattice
 from pofd_jax.simulation.render import renderer
@@ -42,6 +45,7 @@ class SimulatedMap:
         """The sources on the map, from the brightest down to `meta["flux_limit"]` (Jy).
 
         The columns are `flux`, `ra`, `dec`, and the column `x` and row `y`, counted from 0.
+        With several bands the limit is on the flux in the first.
         """
         from astropy.table import Table
 
@@ -63,19 +67,27 @@ def simulate(
     *,
     seed: int = 0,
     clustering: Clustering | None = None,
+    colours: Sequence[Colour] = (),
 ) -> list[SimulatedMap]:
     """Draw a map of these counts for each planned map. Each is a separate field.
 
+    With `colours`, the bands of one `field` show the same sources.
     The same seed gives the same maps, and the same sky whatever the noise and the filter.
     """
     plans = list(maps) if isinstance(maps, Sequence) else [maps]
     _check(counts, plans, seed, clustering)
     population = Population.from_counts(counts)
-    seeds = np.random.SeedSequence(seed).spawn(len(plans))
-    return [
-        _simulate_field(population, plan, clustering, seeds[index], index)
-        for index, plan in enumerate(plans)
-    ]
+    model = ColourModel.of(colours)
+    groups = group_fields(plans, model.bands)
+    if model.colours and clustering is not None:
+        raise InputError("clustering cannot be simulated in several bands: leave one of them out.")
+    seeds = np.random.SeedSequence(seed).spawn(len(groups))
+    maps_at: dict[int, SimulatedMap] = {}
+    for index, group in enumerate(groups):
+        bands = [plans[place] for place in group]
+        made = _simulate_field(population, bands, model, clustering, seeds[index], index)
+        maps_at.update(zip(group, made, strict=True))
+    return [maps_at[place] for place in range(len(plans))]
 
 
 def observe(
@@ -93,6 +105,8 @@ def observe(
         fit_noise=plan.fit_noise,
         fit_offset=plan.fit_offset,
         name=plan.name,
+        band=plan.band,
+        field=plan.field,
         wcs=_tangent_plane(pixels, (180 + _FIELD_SPACING * field_index) % 360),
     )
 
@@ -116,18 +130,29 @@ def draw_sky(
 
 def _simulate_field(
     population: Population,
-    plan: PlannedMap,
+    plans: Sequence[PlannedMap],
+    colours: ColourModel,
     clustering: Clustering | None,
     seed: np.random.SeedSequence,
     index: int,
-) -> SimulatedMap:
+) -> list[SimulatedMap]:
     sky_rng, noise_rng = map(np.random.default_rng, seed.spawn(2))
-    pixels = Lattice.centred(plan.shape, plan.pixel)
-    sky, sources, population = draw_sky(population, plan.beam, pixels, clustering, sky_rng)
-    limit = population.flux_at(_CATALOGUE_ROWS / plan.area)
-    listed = sources.flux >= limit
-    catalogue = Sources(sources.east[listed], sources.north[listed], sources.flux[listed])
-    return SimulatedMap(observe(plan, sky, noise_rng, field_index=index), catalogue, limit)
+    if colours.colours:
+        skies, bands, population = draw_bands(population, plans, colours, sky_rng)
+    else:
+        pixels = Lattice.centred(plans[0].shape, plans[0].pixel)
+        sky, sources, population = draw_sky(population, plans[0].beam, pixels, clustering, sky_rng)
+        skies, bands = [sky], [sources]
+    limit = population.flux_at(_CATALOGUE_ROWS / plans[0].area)
+    listed = bands[0].flux >= limit
+    return [
+        SimulatedMap(
+            observe(plan, sky, noise_rng, field_index=index),
+            Sources(sources.east[listed], sources.north[listed], sources.flux[listed]),
+            limit,
+        )
+        for plan, sky, sources in zip(plans, skies, bands, strict=True)
+    ]
 
 
 def _tangent_plane(pixels: Lattice, ra: float) -> "WCS":

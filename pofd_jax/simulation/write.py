@@ -57,6 +57,7 @@ def _write(simulated: SimulatedMap, folder: Path, names: dict[str, str]) -> dict
     _map_file(sky).writeto(folder / names["map"])
     simulated.catalogue.write(folder / names["catalogue"], format="ascii.ecsv")
     table: dict[str, Any] = {"name": sky.name, "file": names["map"], "error": "error"}
+    table |= {key: value for key in ("band", "field") if (value := getattr(sky, key)) is not None}
     single = _unchopped(sky.beam)
     if type(single) is GaussianBeam:
         table["beam"] = _gaussian_table(single)

@@ -6,18 +6,20 @@ from functools import cached_property
 import numpy as np
 
 from pofd_jax.errors import InputError
+from pofd_jax.inference.building import problem_of
 from pofd_jax.inference.calibration import uncalibrated
 from pofd_jax.inference.clustered import clustering_in
 from pofd_jax.inference.goodness import goodness_of_fit
 from pofd_jax.inference.optimise import best_fit
 from pofd_jax.inference.priors import Prior
-from pofd_jax.inference.problem import Problem, build_problem
+from pofd_jax.inference.problem import Problem
 from pofd_jax.inference.sampling import sample
 from pofd_jax.inference.sampling.settings import Sampler
 from pofd_jax.inference.solve import GRID_TOLERANCE, Errors, grid_error, with_errors
-from pofd_jax.maps.prepare import prepare
+from pofd_jax.maps.alignment import prepare_survey
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import PlannedMap
+from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import Counts
 from pofd_jax.results.summary import Summary, plain
 from pofd_jax.simulation import simulate
@@ -41,6 +43,7 @@ class Experiment:
     min_ess: int
     seed: int
     goodness_of_fit: bool
+    colours: tuple[Colour, ...] = ()
     device: str | None = field(default=None, compare=False)
 
     def seed_of(self, index: int) -> int:
@@ -48,17 +51,16 @@ class Experiment:
         return int(np.random.SeedSequence([self.seed, index]).generate_state(1, np.uint64)[0] >> 1)
 
     def observe(self, index: int) -> list[PreparedMap]:
-        maps = simulate(
-            self.counts, self.maps, seed=self.seed_of(index), clustering=clustering_in(self.priors)
-        )
-        return [prepare(each.map) for each in maps]
+        seed, clustering = self.seed_of(index), clustering_in(self.priors)
+        maps = simulate(self.counts, self.maps, seed=seed, clustering=clustering, colours=self.colours)
+        return prepare_survey([each.map for each in maps], self.colours)
 
     @cached_property
     def template(self) -> tuple[Problem, float]:
         """The bins that suit the true counts in a simulation's zones, and their grid error."""
         zones = [replace(sky, values=None, labels=None) for sky in self.observe(0)]
         for refine in range(_REFINEMENTS + 1):
-            problem = build_problem(self.counts, zones, self.priors, refine=refine)
+            problem = problem_of(self.counts, zones, self.priors, refine=refine)
             error = grid_error(problem, problem.finer_model(), problem.start)
             if error < GRID_TOLERANCE:
                 break

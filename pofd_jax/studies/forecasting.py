@@ -9,8 +9,10 @@ from pofd_jax.inference.clustered import with_clustering
 from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.sampling.settings import Settings
 from pofd_jax.inference.solve import Errors
+from pofd_jax.maps.bands import refuse_bands
 from pofd_jax.maps.skymap import PlannedMap
 from pofd_jax.physics.clustering import Clustering
+from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import Counts
 from pofd_jax.quantities import to_positive
 from pofd_jax.results.forecast_result import ForecastResult
@@ -27,6 +29,7 @@ def forecast(
     counts: Counts,
     maps: PlannedMap | Sequence[PlannedMap],
     *,
+    colours: Sequence[Colour] = (),
     priors: Sequence[Prior] = (),
     clustering: Clustering | None = None,
     errors: Errors = "calibrated",
@@ -47,7 +50,7 @@ def forecast(
     priors = with_clustering(priors, clustering)
     settings = _settings(errors, precision, seed, device)
     with jax.default_device(find_devices(device)[0]):
-        given = Reading(forecast_surveys(counts, [maps], priors, errors, seed)[0])
+        given = Reading(forecast_surveys(counts, [maps], priors, errors, seed, colours)[0])
     faintest = given.faintest_flux(settings["precision"])
     return ForecastResult.from_outlook(given.outlook, given.curves, faintest, settings)
 
@@ -75,6 +78,7 @@ def sweep(
     priors = with_clustering(priors, clustering)
     settings = _settings(errors, precision, seed, device)
     values = checked_values(over, values)
+    refuse_bands(maps, "a sweep")
     checked_plans(counts, maps)  # not kept: each variant's matched filter has its own confusion
     plans = list(maps) if isinstance(maps, Sequence) else [maps]
     surveys = [*(variant(plans, over, value) for value in values), plans]

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pofd_jax.physics.beam import Beam
+from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.physics.counts import NodeCounts
+from pofd_jax.results.bands import band_curves, band_entries
 from pofd_jax.results.derived import Curves
 from pofd_jax.results.estimates import Points
 from pofd_jax.results.outlook import Outlook, faintest_flux
@@ -26,6 +27,7 @@ class Reading:
         self._points = Points.around(self._problem.start, forecast.covariance, None)
         parameters = block_values(self._layout, self._points.theta)["counts"]
         self.curves = Curves.of(self._counts, self._points, parameters)
+        self._bands = band_curves(self._problem, self._points)
         self.outlook = self._outlook()
 
     def faintest_flux(self, precision: float) -> float:
@@ -50,17 +52,17 @@ class Reading:
             covariance=deviations.T @ deviations,
             bounded=self._bounded(values),
             model={"name": type(self._counts).__name__, "by_node": self._by_node},
-            maps=[
-                describe_map(sky) | {"confusion_noise": self._confusion(sky.beam)} for sky in maps
-            ],
+            maps=[describe_map(sky) | {"confusion_noise": self._confusion(sky)} for sky in maps],
             priors=[{"name": type(prior).__name__} | vars(prior) for prior in priors]
             + self._problem.systematics.described(),
             notes=[f"{sky.name}: {note}" for sky in maps for note in sky.notes],
             assumed=list(dict.fromkeys(each for plan in self._plans for each in plan.assumed)),
+            bands=band_entries(self._problem, self._points, self._bands),
         )
 
-    def _confusion(self, beam: Beam) -> dict[str, float]:
-        return {key: each["best"] for key, each in self.curves.confusion(beam).items()}
+    def _confusion(self, sky: PreparedMap) -> dict[str, float]:
+        curves = self._bands.get(sky.band, self.curves)
+        return {key: each["best"] for key, each in curves.confusion(sky.beam).items()}
 
     def _bounded(self, values: np.ndarray) -> np.ndarray:
         """With C the covariance and B the flat priors' precision, C B C is their part of C."""

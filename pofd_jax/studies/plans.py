@@ -1,14 +1,21 @@
 """Planned maps as a study takes them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from pofd_jax.errors import InputError
+from pofd_jax.maps.bands import group_fields
 from pofd_jax.maps.prepare import with_confusion
 from pofd_jax.maps.skymap import PlannedMap
+from pofd_jax.physics.colours import Colour, ColourModel
 from pofd_jax.physics.counts import Counts
 
 
-def checked_plans(counts: Counts, maps: PlannedMap | Sequence[PlannedMap]) -> list[PlannedMap]:
+def checked_plans(
+    counts: Counts, maps: PlannedMap | Sequence[PlannedMap], colours: Sequence[Colour] = ()
+) -> list[PlannedMap]:
     """The maps as a list, once they and the counts are seen to describe a whole survey."""
     if not isinstance(counts, Counts) or counts.parameters is None:
         raise InputError(
@@ -27,4 +34,17 @@ def checked_plans(counts: Counts, maps: PlannedMap | Sequence[PlannedMap]) -> li
             )
         if not plan.has_pixel:
             raise InputError(f'{plan.name} needs its pixel size: give it, like pixel = "6 arcsec".')
-    return [with_confusion(plan, counts) for plan in plans]
+    model = ColourModel.of(colours)
+    group_fields(plans, model.bands)
+    return [_with_confusion(plan, counts, model) for plan in plans]
+
+
+def _with_confusion(plan: PlannedMap, counts: Counts, colours: ColourModel) -> PlannedMap:
+    """In a further band, the first's is scaled by the colour of the sources that cause it."""
+    filled = with_confusion(plan, counts)
+    if filled is plan or filled.filter is None or plan.band not in colours.bands:
+        return filled
+    rms = filled.filter.confusion
+    mean, sigma = colours.curves(np.array([rms]), colours.truth, np)[:, 0]
+    rms *= np.exp(mean + sigma**2)[colours.bands.index(plan.band)]
+    return replace(filled, filter=replace(filled.filter, confusion=rms))

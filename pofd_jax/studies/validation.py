@@ -15,6 +15,7 @@ from pofd_jax.inference.sampling.settings import Sampler, Settings
 from pofd_jax.inference.solve import GRID_TOLERANCE, Errors, check_errors
 from pofd_jax.maps.skymap import PlannedMap
 from pofd_jax.physics.clustering import Clustering
+from pofd_jax.physics.colours import Colour, ColourModel
 from pofd_jax.physics.counts import Counts
 from pofd_jax.results.folder import check_writable
 from pofd_jax.results.summary import Summary
@@ -36,6 +37,7 @@ def validate(
     maps: PlannedMap | Sequence[PlannedMap],
     *,
     realisations: int = 200,
+    colours: Sequence[Colour] = (),
     priors: Sequence[Prior] = (),
     clustering: Clustering | None = None,
     sampler: Sampler = "none",
@@ -71,11 +73,20 @@ def validate(
         _check_whole("workers", workers, 1, 1024)
         if scheduler is not None:
             raise InputError("workers is for a local run: with a scheduler, leave it out.")
-    plans = checked_plans(counts, maps)
+    plans = checked_plans(counts, maps, colours)
     ess = 0 if sampler == "none" else int(min_ess)
     bare = tuple(replace(plan, assumed=()) for plan in plans)  # remarks change no realisation
     experiment = Experiment(
-        counts, bare, tuple(priors), sampler, errors, ess, int(seed), bool(goodness_of_fit), device
+        counts,
+        bare,
+        tuple(priors),
+        sampler,
+        errors,
+        ess,
+        int(seed),
+        bool(goodness_of_fit),
+        ColourModel.of(colours).colours,
+        device,
     )
     store = Checkpoint(checkpoint, experiment, overwrite)
     if store.path is not None:
@@ -88,7 +99,9 @@ def validate(
         else:
             client = stack.enter_context(closing(connect(scheduler)))
             finished = run_on_cluster(experiment, wanted, client)
-        expected = Reading(forecast_surveys(counts, [plans], priors, errors, seed)[0]).outlook
+        expected = Reading(
+            forecast_surveys(counts, [plans], priors, errors, seed, colours)[0]
+        ).outlook
         stack.enter_context(closing(finished))
         _collect(finished, store, realisations, realisations - len(wanted), progress)
     records = [store.records[index] for index in range(realisations)]

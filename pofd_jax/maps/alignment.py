@@ -1,0 +1,225 @@
+"""The bands of a field at common positions: the pixel centres of the finest of its maps.
+
+Each other band gives its nearest pixel, untouched, so its own P(D) and noise stay exact. What
+changes is that its beam is centred a little aside, and those offsets go into the joint beam.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from pofd_jax.errors import InputError
+from pofd_jax.maps.bands import group_fields
+from pofd_jax.maps.convolution import row_blocks
+from pofd_jax.maps.prepare import filter_like, prepare
+from pofd_jax.maps.prepared import PreparedMap, Zone
+from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.zones import split_into_zones
+from pofd_jax.physics.beam import FWHM_PER_SIGMA
+from pofd_jax.physics.colours import Colour, ColourModel
+from pofd_jax.physics.joint import PLACEMENTS
+from pofd_jax.quantities import pixel_area
+
+_ZONES = 4  # in a field, unless their noise is too different
+_SAMPLE = 20_000  # positions at which the offsets are measured
+_LEAST_BEAMS = 25  # in an overlap
+_VARYING_OVERLAP = 0.08  # rms change from place to place in the overlap of two beams
+
+Transform = Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]]
+"""From columns and rows of the finest map to those of another."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BandMap(PreparedMap):
+    """One band of a field. Its `pixel`, `labels` and zones' sizes are those of all the bands.
+
+    Attributes:
+        colour: None for the first band.
+        offsets: A sample of where its own pixel's centre lies from the common position, in arcsec
+            east and north: shape (2, PLACEMENTS). The bands' samples correspond.
+        turn: The matrix from the common east and north to its own.
+        noise_covariance: In each zone, that of its noise variance with each band's, from pixel to
+            pixel and over their means: shape (zones, bands).
+    """
+
+    colour: Colour | None
+    offsets: np.ndarray
+    turn: np.ndarray
+    noise_covariance: np.ndarray
+
+
+def prepare_survey(
+    maps: Sequence[Map | PlannedMap], colours: Sequence[Colour] = ()
+) -> list[PreparedMap]:
+    """Each map prepared. With colours they are `BandMap`s, in the order of `group_fields`."""
+    model = ColourModel.of(colours)
+    groups = group_fields(maps, model.bands)
+    if not model.colours:
+        return [prepare(sky) for sky in maps]
+    return [
+        sky for group in groups for sky in prepare_field([maps[i] for i in group], model.colours)
+    ]
+
+
+def prepare_field(maps: Sequence[Any], colours: Sequence[Colour]) -> list[BandMap]:
+    """Filter each band on its own pixels, then find the positions and zones that they share."""
+    finest = min(maps, key=lambda sky: round(pixel_area(sky.pixel), 6))
+    transforms = [_transform(finest, sky) for sky in maps]
+    if isinstance(finest, PlannedMap):
+        prepared, covariance = _planned(maps, pixel_area(finest.pixel))
+        row, column = np.random.default_rng(0).integers(finest.shape, size=(_SAMPLE, 2)).T
+    else:
+        prepared, covariance = _observed(maps, transforms, finest)
+        assert prepared[0].labels is not None
+        used = np.flatnonzero(prepared[0].labels >= 0)
+        chosen = np.random.default_rng(0).choice(used, _SAMPLE) if len(used) > _SAMPLE else used
+        row, column = np.unravel_index(chosen, finest.data.shape)
+
+    places = [np.array(transform(column, row)) for transform in transforms]
+    offsets = np.array([s.pixel @ (_nearest(p) - p) for s, p in zip(maps, places, strict=True)])
+    notes = _offset_notes(prepared, offsets)
+    bands = []
+    for index, (sky, offset) in enumerate(zip(maps, _representatives(offsets), strict=True)):
+        own = {each.name: getattr(prepared[index], each.name) for each in fields(PreparedMap)}
+        own["beam_pixels"] *= pixel_area(sky.pixel) / pixel_area(finest.pixel)
+        own |= {"pixel": finest.pixel, "band": sky.band, "notes": (*own["notes"], *notes[index])}
+        slope = np.linalg.lstsq(np.array([column, row, row * 0 + 1]).T, places[index].T)[0][:2].T
+        turn = linalg.polar(sky.pixel @ slope @ np.linalg.inv(finest.pixel))[0]
+        colour, shared = [None, *colours][index], covariance[:, index]
+        bands.append(
+            BandMap(**own, colour=colour, offsets=offset, turn=turn, noise_covariance=shared)
+        )
+    return bands
+
+
+def _transform(finest: Map | PlannedMap, sky: Map | PlannedMap) -> Transform:
+    if sky is finest:
+        return lambda column, row: (column, row)
+    if isinstance(finest, PlannedMap) and isinstance(sky, PlannedMap):  # they share their middle
+        here, there = ((np.array(each.shape)[::-1, None] - 1) / 2 for each in (finest, sky))
+        matrix = np.linalg.solve(sky.pixel, finest.pixel)
+        return lambda column, row: matrix @ ([column, row] - here) + there
+    assert isinstance(finest, Map) and isinstance(sky, Map)
+    if finest.wcs is not None and sky.wcs is not None:
+        from astropy.wcs.utils import pixel_to_pixel
+
+        first, second = finest.wcs.celestial, sky.wcs.celestial
+        return lambda column, row: pixel_to_pixel(first, second, column, row)
+    same = sky.data.shape == finest.data.shape and np.allclose(sky.pixel, finest.pixel)
+    if not same or finest.wcs is not sky.wcs:
+        raise InputError(
+            f"{finest.name} and {sky.name} cannot be matched on the sky, as one has no WCS: give "
+            "each its `wcs`, or give neither one and put both on the very same pixels."
+        )
+    return _transform(sky, sky)
+
+
+def _nearest(place: np.ndarray) -> np.ndarray:
+    return np.floor(place + 0.500001)  # so that round-off does not decide a tie
+
+
+def _observed(
+    maps: Sequence[Map], transforms: Sequence[Transform], finest: Map
+) -> tuple[list[PreparedMap], np.ndarray]:
+    """The maps on the finest one's pixels, and each zone's covariance of the noise variances."""
+    prepared = [prepare(sky) for sky in maps]
+    values, variances = np.full((2, len(maps), *finest.data.shape), np.nan, np.float32)
+    values = values.astype(np.result_type(*(sky.data for sky in maps)), copy=False)
+    units = [sky.zones[0].noise for sky in prepared]
+    rms = [filter_like(sky)(sky.data)[1] / unit for sky, unit in zip(maps, units, strict=True)]
+    for block in row_blocks(finest.data.shape):
+        row, column = np.nonzero(np.isfinite(finest.data[block]))
+        row += block.start
+        for band, sky in enumerate(prepared if len(row) else []):
+            assert sky.values is not None
+            x, y = _nearest(np.array(transforms[band](column, row)))
+            seen = (x >= 0) & (x < sky.values.shape[1]) & (y >= 0) & (y < len(sky.values))
+            there = y[seen].astype(int), x[seen].astype(int)
+            values[band, row[seen], column[seen]] = sky.values[there]
+            variances[band, row[seen], column[seen]] = rms[band][there] ** 2
+
+    common = np.isfinite(values).all(axis=0)
+    area = pixel_area(finest.pixel)
+    beam_pixels = max(sky.beam_pixels * pixel_area(sky.pixel) for sky in prepared) / area
+    if (count := np.count_nonzero(common)) < _LEAST_BEAMS * beam_pixels:
+        state = f"share only {count / beam_pixels:.0f} beams of sky" if count else "do not overlap"
+        raise InputError(
+            f"{' and '.join(sky.name for sky in maps)} {state}, so they are not one field: check "
+            "their coordinates, their masks and each map's `field`."
+        )
+    typical = np.where(common, variances.prod(axis=0) ** (1 / len(maps)), np.nan)
+    zones, labels = split_into_zones(typical, 1.0, beam_pixels, _ZONES)
+    parts = [variances[:, labels == zone].astype(float) for zone in range(len(zones))]
+    means = np.array([part.mean(axis=1) for part in parts])
+    covariance = np.array([np.cov(p / p.mean(axis=1)[:, None], bias=True) for p in parts])
+    covariance[np.abs(covariance) < 1e-10] = 0
+    values[:, labels < 0] = np.nan
+
+    aligned = []
+    for band, sky in enumerate(prepared):
+        noise, spread = units[band] * means[:, band] ** 0.5, covariance[:, band, band] ** 0.5
+        own = tuple(map(Zone, [zone.pixels for zone in zones], noise.tolist(), spread.tolist()))
+        if not sky.fit_offset:
+            values[band] -= np.nanmean(values[band], dtype=float)
+        notes = list(sky.notes)
+        if (share := _area(own) * area / (_area(sky.zones) * pixel_area(sky.pixel))) < 0.8:
+            notes.append(f"Only the {share:.0%} of it that every band covers is used.")
+        changes: dict[str, Any] = {"values": values[band], "labels": labels}
+        aligned.append(replace(sky, zones=own, notes=tuple(notes), **changes))
+    return aligned, covariance
+
+
+def _planned(plans: Sequence[PlannedMap], pixel: float) -> tuple[list[PreparedMap], np.ndarray]:
+    """As `_observed`. The bands' tiers share their middle, so each ring between two is a zone."""
+    prepared = [prepare(plan) for plan in plans]
+    whole = min(_area(sky.zones) * pixel_area(sky.pixel) for sky in prepared) / 3600**2
+    ends = sorted({whole} | {min(tier.area, whole) for plan in plans for tier in plan.tiers})
+    pixels: dict[tuple[float, ...], float] = {}
+    for end, area in zip(ends, np.diff(ends, prepend=0), strict=True):
+        noise = tuple([p, *(t for t in p.tiers if t.area >= end)][-1].noise for p in plans)
+        pixels[noise] = pixels.get(noise, 0) + area * 3600**2 / pixel
+    order = sorted(pixels, key=lambda noise: float(np.prod(noise)))
+    aligned = []
+    for band, (plan, sky) in enumerate(zip(plans, prepared, strict=True)):
+        gain = sky.zones[0].noise / min(part.noise for part in (plan, *plan.tiers))
+        zones = tuple(Zone(max(round(pixels[noise]), 1), gain * noise[band]) for noise in order)
+        aligned.append(replace(sky, zones=zones))
+    return aligned, np.zeros((len(order), len(plans), len(plans)))
+
+
+def _area(zones: Sequence[Zone]) -> float:
+    return sum(zone.pixels for zone in zones)
+
+
+def _representatives(offsets: np.ndarray) -> np.ndarray:
+    """`PLACEMENTS` of the offsets (bands, 2, n), evenly by size, with the moments of them all."""
+    flat = offsets.reshape(-1, offsets.shape[-1]).round(6)
+    mean = flat.mean(axis=1, keepdims=True)
+    order = np.argsort(np.sum((flat - mean) ** 2, axis=0), kind="stable")
+    some = flat[:, order[((np.arange(PLACEMENTS) + 0.5) / PLACEMENTS * len(order)).astype(int)]]
+
+    def power(samples: np.ndarray, exponent: float) -> np.ndarray:
+        sizes, axes = np.linalg.eigh(np.cov(samples, bias=True))
+        return (axes * (sizes > 1e-8) * np.maximum(sizes, 1e-8) ** exponent) @ axes.T
+
+    some = power(flat, 0.5) @ power(some, -0.5) @ (some - some.mean(axis=1, keepdims=True))
+    return (mean + some).reshape(len(offsets), 2, PLACEMENTS)
+
+
+def _offset_notes(maps: Sequence[PreparedMap], offsets: np.ndarray) -> list[list[str]]:
+    """The model averages ln φ over the offsets, where it should average φ."""
+    notes: list[list[str]] = [[] for _ in maps]
+    for first, second in combinations(range(len(maps)), 2):
+        width = np.hypot(maps[first].beam.fwhm, maps[second].beam.fwhm) / FWHM_PER_SIGMA
+        overlap = np.exp(-0.5 * np.sum((offsets[first] - offsets[second]) ** 2, axis=0) / width**2)
+        if (change := overlap.std() / overlap.mean()) > _VARYING_OVERLAP:
+            notes[second].append(
+                f"Its pixels are so coarse that its beam's overlap with that of {maps[first].name} "
+                f"varies by {change:.0%} from place to place. The model holds only the average, "
+                "which can bias the colours' widths: make the maps on the same pixels."
+            )
+    return notes

@@ -1,0 +1,79 @@
+"""Which maps show the same field in different bands."""
+
+from collections.abc import Sequence
+
+from pofd_jax.errors import InputError
+from pofd_jax.maps.skymap import Map, PlannedMap
+
+
+def group_fields(maps: Sequence[Map | PlannedMap], further: Sequence[str]) -> list[list[int]]:
+    """The indices of each field's maps: that of the first map's band, then the `further` bands.
+
+    With no further band, each map is a field of its own.
+    """
+    named = list(dict.fromkeys(sky.band for sky in maps if sky.band is not None))
+    if not further and len(named) < 2:
+        _refuse_repeats([sky for sky in maps if sky.field is not None])
+        return [[index] for index in range(len(maps))]
+    for sky in maps:
+        if sky.band is None:
+            raise InputError(
+                f'{sky.name} has no `band`: with several bands, name each map\'s, like "250".'
+            )
+    _check_colours(named, further)
+    _refuse_repeats(maps)
+    fields: dict[str | None, dict[str | None, int]] = {}
+    for index, sky in enumerate(maps):
+        fields.setdefault(sky.field, {})[sky.band] = index
+    bands = [named[0], *further]
+    for field, members in fields.items():
+        if missing := [band for band in bands if band not in members]:
+            raise InputError(
+                f"{_called(field)} has no map in band {missing[0]!r}, and fields with different "
+                "bands cannot be fitted together: give every field every band, or leave it out."
+            )
+    return [[members[band] for band in bands] for members in fields.values()]
+
+
+def refuse_bands(maps: object, what: str) -> None:
+    """For work that takes one band only."""
+    listed = maps if isinstance(maps, Sequence) else [maps]
+    if len(named := sorted({b for sky in listed if (b := getattr(sky, "band", None))})) > 1:
+        raise InputError(
+            f"{what} takes one band, and these maps have {', '.join(map(repr, named))}: give it "
+            "one band's maps at a time."
+        )
+
+
+def _check_colours(named: Sequence[str], further: Sequence[str]) -> None:
+    for band in further:
+        if band == named[0]:
+            raise InputError(
+                f"band {band!r} has a colour, but it is the first map's, whose counts are fitted: "
+                "remove that colour, or put a map of another band first."
+            )
+        if band not in named:
+            raise InputError(
+                f"there is a colour for band {band!r}, and the maps' bands are "
+                f"{', '.join(map(repr, named))}: add its map, or remove the colour."
+            )
+    for band in named[1:]:
+        if band not in further:
+            raise InputError(
+                f"band {band!r} has no colour to relate it to band {named[0]!r}: add one, like "
+                f'[[colours]] with band = "{band}" and nodes = ["10 mJy"], or fit it separately.'
+            )
+
+
+def _refuse_repeats(maps: Sequence[Map | PlannedMap]) -> None:
+    seen: dict[tuple[str | None, str | None], int] = {}
+    for index, sky in enumerate(maps):
+        if (first := seen.setdefault((sky.field, sky.band), index)) != index:
+            raise InputError(
+                f"{maps[first].name} and {sky.name} are both of {_called(sky.field)} in one band: "
+                "give each `field` its own name, or add up two maps of the same sky first."
+            )
+
+
+def _called(field: str | None) -> str:
+    return "the unnamed field" if field is None else f"field {field!r}"

@@ -1,0 +1,137 @@
+"""The sections that a report has for several bands: colours, implied counts, joint histograms."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pofd_jax.physics.counts import flux_label
+from pofd_jax.report.blocks import Block, Row, folded_if_long
+from pofd_jax.report.style import INK, OTHERS, decade_ticks, new_axes, picture
+from pofd_jax.report.survey_plots import LINEAR, residuals, round_ticks
+from pofd_jax.results.bands import colours_text
+from pofd_jax.results.result import Result
+from pofd_jax.results.summary import Summary, numbers, printable
+from pofd_jax.results.text import TextTable, flux_unit, interval
+
+_SHOWN = 0.05  # pixels that a cell must hold or expect, for the axes to reach it
+
+
+def colours(result: Result) -> Iterator[Block]:
+    if not (bands := result.summary.get("bands")):
+        return
+    yield (
+        f"The counts above are those of band {result.summary['first_band']}. In each other band "
+        "they follow from the colours. Near the end nodes they fall short, since the model has no "
+        "sources beyond those nodes to scatter in."
+    )
+    cells = [
+        [flux_label(nodes[0]["flux"]), *map(interval, nodes)]
+        for nodes in zip(*(band["counts"] for band in bands), strict=True)
+    ]
+    note = "Background: " + "; ".join(f"{interval(b['background'])} MJy/sr" for b in bands) + "."
+    header = ["Flux", *(band["band"] for band in bands)]
+    implied = TextTable(header, cells, "Implied log10 dN/dS, per deg² per Jy", note)
+    yield Row(
+        [
+            picture(_colours(result), "The colours at the nodes, with ±1 width shaded."),
+            picture(_counts(result), "Each band's counts, with 68% bands, Euclidean-normalised."),
+        ]
+    )
+    yield Row([folded_if_long(colours_text(result.summary)), folded_if_long(implied)])
+
+
+def joint_histograms(result: Result) -> Iterator[Block]:
+    if not (pairs := result.summary["plots"].get("joint_histograms")):
+        return
+    yield (
+        "Positions per unit area of the plane (shaded; zones and any third band are summed) with "
+        "the best fit's contours a decade apart, and the residuals in Poisson σ for independent "
+        "pixels. Outside the core, data and model are both blurred to suit the wider bins."
+    )
+    for pair in pairs:
+        names = [printable(result.summary["maps"][index]["name"]) for index in pair["maps"]]
+        yield picture(_joint(pair, names), f"{names[1]} against {names[0]}.")
+
+
+def _colours(result: Result) -> Axes:
+    ends = np.log10(np.asarray(result.counts["flux"])[[0, -1]])
+    first = printable(result.summary["first_band"])
+    axes = new_axes(f"Flux in band {first} (Jy)", f"ln(S / S in band {first})")
+    for band, colour in zip(result.summary["bands"], OTHERS, strict=False):
+        x = np.log10([node["flux"] for node in band["colour"]])
+        mean, error, width = (
+            numbers([node[kind][key] for node in band["colour"]])
+            for kind, key in (("mean", "best"), ("mean", "sigma"), ("sigma", "best"))
+        )
+        ends = np.array([min(ends[0], x[0]), max(ends[1], x[-1])])
+        along = np.concatenate([ends[:1], x, ends[1:]])
+        middle, half = np.interp(along, x, mean), np.interp(along, x, width)
+        axes.fill_between(along, middle - half, middle + half, color=colour, alpha=0.2, lw=0)
+        axes.plot(along, middle, color=colour, label=f" {printable(band['band'])}")
+        axes.errorbar(x, mean, error, fmt="o", ms=3, color=colour)
+    decade_ticks(axes.xaxis, *ends)
+    axes.set_xlim(*ends)
+    axes.legend()
+    return axes
+
+
+def _counts(result: Result) -> Axes:
+    summary, ends = result.summary, np.log10(np.asarray(result.counts["flux"])[[0, -1]])
+    axes = new_axes("Flux in each band (Jy)", "S²·⁵ dN/dS (Jy¹·⁵ per deg²)")
+    first = {"band": summary["first_band"], "curves": summary["plots"]["curves"]}
+    heights = []
+    for band, colour in zip([first, *summary["bands"]], (INK, *OTHERS), strict=False):
+        x = np.log10(band["curves"]["flux"])
+        curve = {key: numbers(each) for key, each in band["curves"]["log10_dnds"].items()}
+        best = curve.get("median", curve["best"]) + 2.5 * x
+        low = curve.get("lower", curve["best"] - curve["sigma"]) + 2.5 * x
+        high = curve.get("upper", curve["best"] + curve["sigma"]) + 2.5 * x
+        axes.fill_between(x, low, high, color=colour, alpha=0.2, lw=0)
+        axes.plot(x, best, color=colour, label=f" {printable(band['band'])}")
+        heights.append(np.nanmax(best))
+    limits = min(heights) - 2.5, max(heights) + 0.4
+    decade_ticks(axes.xaxis, *ends)
+    decade_ticks(axes.yaxis, *limits)
+    axes.set(xlim=ends, ylim=limits)
+    axes.legend()
+    return axes
+
+
+def _joint(pair: Summary, names: list[str]) -> Figure:
+    observed, expected = numbers(pair["observed"]), numbers(pair["expected"])
+    scale, unit = flux_unit(min(pair["widths"]))
+    shown = np.argwhere(np.maximum(observed, expected) > _SHOWN)
+    box = tuple(map(slice, shown.min(axis=0), shown.max(axis=0) + 1))
+    observed, expected = observed[box].T, np.maximum(expected[box].T, 1e-5)
+    edges = [
+        scale * numbers(e)[s.start : s.stop + 1] for e, s in zip(pair["edges"], box, strict=True)
+    ]
+    knees = LINEAR * scale * numbers(pair["widths"])
+    x, y = (np.arcsinh(each / knee) for each, knee in zip(edges, knees, strict=True))
+    area = np.outer(np.diff(edges[1]), np.diff(edges[0]))
+    density = np.log10(np.where(observed > _SHOWN, observed, np.nan) / area)
+    low, high = np.nanmin(density), np.nanmax(density)
+    misfit = residuals(observed, expected)
+    reach = max(4.0, float(np.abs(misfit).max()))
+
+    figure = Figure((9.6, 3.9))
+    panels = (
+        (density, "Blues", low - 0.15 * (high - low), high, f"log10 of pixels per ({unit}/beam)²"),
+        (misfit, "RdBu_r", -reach, reach, "Residual"),
+    )
+    for left, (image, colours, *limits, label) in zip((0.07, 0.57), panels, strict=True):
+        axes = figure.add_axes((left, 0.13, 0.33, 0.83))
+        mesh = axes.pcolormesh(x, y, image, cmap=colours, clim=limits, rasterized=True)
+        figure.colorbar(mesh, figure.add_axes((left + 0.34, 0.13, 0.012, 0.83)), label=label)
+        for axis, name, own, knee in zip(
+            (axes.xaxis, axes.yaxis), names, edges, knees, strict=True
+        ):
+            ticks = round_ticks(own[0], own[-1], knee)
+            axis.set_ticks(np.arcsinh(np.divide(ticks, knee)), [f"{tick:g}" for tick in ticks])
+            axis.set_label_text(f"{name[-30:]} ({unit}/beam)")
+    middles, levels = [(each[1:] + each[:-1]) / 2 for each in (x, y)], np.arange(np.ceil(low), high)
+    model = np.log10(expected / area)
+    figure.axes[0].contour(*middles, model, levels, colors=INK, linewidths=0.6, linestyles="solid")
+    return figure

@@ -1,0 +1,130 @@
+"""What follows from the colours: their table, and the counts that they imply in each band."""
+
+from functools import partial
+
+import numpy as np
+from astropy.table import Table
+
+from pofd_jax.inference.joint.problem import JointProblem
+from pofd_jax.inference.problem import Problem
+from pofd_jax.physics.colours import ColourModel
+from pofd_jax.physics.counts import Counts, flux_label
+from pofd_jax.physics.panels import FluxBasis, panel_edges
+from pofd_jax.results.derived import Curves
+from pofd_jax.results.estimates import Points, rows
+from pofd_jax.results.parameters import block_values, log10_counts
+from pofd_jax.results.summary import Summary, numbers, printable
+from pofd_jax.results.text import TextTable, interval
+
+_PANEL, _ORDER = 0.08, 3  # of the integral over the first band's flux
+_LEAST_SIGMA = 0.025  # that those points resolve
+_CURVE_DRAWS = 500
+_ESTIMATES = ("best", "sigma", "median", "lower", "upper")
+
+
+def implied_counts(
+    counts: Counts, colours: ColourModel, band: int, values: dict[str, np.ndarray], flux: np.ndarray
+) -> np.ndarray:
+    """log10 dN/dS at these fluxes in a further band (from 0), for each row of `values`."""
+    basis = FluxBasis(panel_edges(counts.nodes, _PANEL), _ORDER)
+    sources = 10 ** log10_counts(counts, values["counts"], basis.flux) * basis.weights
+    ln_colour = np.log(flux[:, None] / basis.flux)
+    means, sigmas = (each[..., band] for each in colours.curves(basis.flux, values["colours"], np))
+    per_e_fold = [
+        np.exp(-0.5 * np.minimum(((ln_colour - mean) / sigma) ** 2, 1000)) @ (number / sigma)
+        for number, mean, sigma in zip(
+            sources, means, np.maximum(sigmas, _LEAST_SIGMA), strict=True
+        )
+    ]
+    return np.log10(np.array(per_e_fold) / (np.sqrt(2 * np.pi) * flux) + 1e-300)
+
+
+def band_curves(problem: Problem, points: Points) -> dict[str | None, Curves]:
+    """Those of each further band, by its name."""
+    if not isinstance(problem, JointProblem):
+        return {}
+    counts, colours, some = (
+        problem.model.counts,
+        problem.model.colours,
+        points.thinned(_CURVE_DRAWS),
+    )
+    values = block_values(problem.posterior.layout, some.theta)
+    ends = np.array(counts.nodes)[[0, -1]]
+    mean, sigma = colours.curves(ends, values["colours"][0], np)
+    reach = ends[:, None] * np.exp(mean + 4 * np.array([[-1], [1]]) * (sigma + _LEAST_SIGMA))
+    return {
+        name: Curves.between(
+            sorted(reach[:, band]), some, partial(implied_counts, counts, colours, band, values)
+        )
+        for band, name in enumerate(colours.bands)
+    }
+
+
+def band_entries(problem: Problem, points: Points, curves: dict[str | None, Curves]) -> Summary:
+    """The entry `bands` of summary.json, if there are several: one for each but the first."""
+    if not isinstance(problem, JointProblem):
+        return {}
+    counts, colours = problem.model.counts, problem.model.colours
+    values = block_values(problem.posterior.layout, points.theta)
+    estimates = dict(zip(colours.entries, rows(points.estimate(values["colours"])), strict=True))
+    flux, bands = np.array(counts.nodes), []
+    for band, colour in enumerate(colours.colours):
+        implied = rows(points.estimate(implied_counts(counts, colours, band, values, flux)))
+        own = curves[colour.band]
+        bands.append(
+            {
+                "band": colour.band,
+                "colour": [
+                    {"flux": at}
+                    | {kind: estimates[colour, kind, node] for kind in ("mean", "sigma")}
+                    for node, at in enumerate(colour.nodes)
+                ],
+                "correlation": estimates.get((colour, "correlation", 0)),
+                "counts": [{"flux": at} | row for at, row in zip(flux, implied, strict=True)],
+                "background": own.summary()["background"],
+                "curves": own.to_draw(),
+            }
+        )
+    return {"first_band": problem.maps[0].band, "bands": bands}
+
+
+def colours_table(bands: list[Summary]) -> Table:
+    nodes = [(band["band"], node) for band in bands for node in band["colour"]]
+    columns: Summary = {"band": [printable(name) for name, _ in nodes]}
+    columns["flux"] = [node["flux"] for _, node in nodes]
+    descriptions = {"flux": "Flux of the node, in the first band"}
+    for kind, meaning in (("mean", "Mean"), ("sigma", "Standard deviation")):
+        descriptions[kind] = f"{meaning} of ln(S_band / S_first) in the best fit"
+        descriptions[f"{kind}_error"] = f"Gaussian error of {kind}; 0 if it is fixed"
+        for key in filter(nodes[0][1][kind].__contains__, _ESTIMATES):
+            name = kind + {"best": "", "sigma": "_error"}.get(key, f"_{key}")
+            columns[name] = numbers([node[kind][key] for _, node in nodes])
+    meta = {"correlation": bands[-1]["correlation"]} if bands[-1]["correlation"] else {}
+    return Table(columns, units={"flux": "Jy"}, descriptions=descriptions, meta=meta)
+
+
+def band_counts_table(bands: list[Summary]) -> Table:
+    nodes = [(band["band"], node) for band in bands for node in band["counts"]]
+    columns: Summary = {"band": [printable(name) for name, _ in nodes]}
+    columns |= {key: numbers([node[key] for _, node in nodes]) for key in nodes[0][1]}
+    descriptions = {
+        "flux": "Flux in this band",
+        "best": "log10 dN/dS (per deg2 per Jy) that the best counts and colours imply",
+        "sigma": "Gaussian error of best",
+    }
+    return Table(columns, units={"flux": "Jy"}, descriptions=descriptions)
+
+
+def colours_text(summary: Summary) -> TextTable:
+    bands, first = summary["bands"], summary["first_band"]
+    cells = [
+        [band["band"], flux_label(node["flux"]), interval(node["mean"]), interval(node["sigma"])]
+        for band in bands
+        for node in band["colour"]
+    ]
+    note = " ".join(
+        f"The correlation of the two colours is {interval(band['correlation'])}."
+        for band in bands
+        if band["correlation"]
+    )
+    return TextTable(["Band", "Flux", "Mean", "Width"], cells, f"ln(S / S in band {first})", note)

@@ -1,0 +1,60 @@
+"""SPIRE-like skies in several bands, and their joint P(D) at chosen points."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+import pofd_jax as pofd
+from pofd_jax.inference.building import problem_of
+from pofd_jax.inference.joint.model import level_model
+from pofd_jax.maps.alignment import prepare_survey
+
+COUNTS = pofd.BrokenPowerLaw(
+    ["2 mJy", "5 mJy", "10 mJy", "20 mJy", "45 mJy", "100 mJy", "200 mJy", "1 Jy"],
+    [7.05, 6.25, 5.919, 5.139, 4.038, 2.596, 1.42, -0.45],  # Glenn et al. 2010, at 250 µm
+)
+COLOURS = (
+    pofd.Colour("350", ["10 mJy", "100 mJy"], [-0.1, -0.4], [0.3, 0.2]),
+    pofd.Colour("500", ["10 mJy", "100 mJy"], [-0.6, -1.1], [0.45, 0.35], correlation=0.7),
+)
+SPIRE = {"250": (17.6, 6.0), "350": (23.9, 10.0), "500": (35.2, 14.0)}  # FWHM and pixel, arcsec
+
+
+def spire(bands, **options):
+    """Plans of the first so many bands."""
+    given = {"area": 4.0, "noise": "5 mJy/beam"} | options
+    return [
+        pofd.PlannedMap(beam=pofd.GaussianBeam(fwhm), pixel=pixel, band=band, name=band, **given)
+        for band, (fwhm, pixel) in list(SPIRE.items())[:bands]
+    ]
+
+
+def windowless(bands, **options):
+    """The same with Gaussian beams as they are, all on the same pixels."""
+    return [
+        replace(plan, beam=pofd.GaussianBeam(plan.beam.fwhm, pixel_window=False), pixel=6.0)
+        for plan in spire(bands, **options)
+    ]
+
+
+def planned_problem(counts, plans, colours):
+    plans = [replace(plan, fit_offset=False) for plan in plans]
+    return problem_of(counts, prepare_survey(plans, colours), ())
+
+
+def joint_density(problem, d, **changes):
+    """The zero-mean P(D) on the grid `d` (an array a band), from the finest level with `changes`."""
+    half = 1e-6
+    edges = tuple(np.add.outer(each, [-half, half]).ravel() for each in d)
+    level = replace(problem.fields[0].levels[0], edges=edges, **changes)
+    model = level_model(replace(level, blur=0 * level.blur), problem.model.fields[0].response.nodes)
+    points = replace(model, integrals=tuple(each[::2] / (2 * half) for each in model.integrals))
+    return np.asarray(_density(problem.model, points, problem.posterior.layout.defaults))
+
+
+@jax.jit
+def _density(model, level, values):
+    field, [sources] = model.fields[0], model.sources(model.seen(values), values)
+    shift = -field.signal[0] @ sources.ravel()
+    return level.probabilities(field.response.observed(sources), shift, field.variance, None)[0]
