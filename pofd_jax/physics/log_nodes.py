@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-_OFFSETS = np.arange(-2, 4)  # of the nodes that share a signal, from the one below it
+_OFFSETS = np.arange(-3, 5)  # of the nodes that share a signal, from the one below it
 _FAINT_SPACING = 0.4  # in ln |x|, of the nodes that share a signal below the ladder
 _SAMPLES = 24  # between two nodes, in an average
 
@@ -76,7 +76,7 @@ class LogNodes:
         faint = rungs[:, 0] < 0
         low = _stride(self.step) * np.arange(4)
         through = lagrange_weights(size[faint], np.append(0, np.exp(self.step * low)))
-        weights[faint], rungs[faint] = np.pad(through, [(0, 0), (0, 1)]), [0, *low, 0]
+        weights[faint], rungs[faint] = np.pad(through, [(0, 0), (0, 3)]), np.pad(low, (1, 3))
         nodes = 1 + rungs + self.rungs[0] * negative[:, None]
         nodes[faint, 0] = 0
         weights[np.abs(weights) < 1e-13 * ~faint[:, None]] = 0

@@ -38,6 +38,7 @@ _STEP = {2: 0.125, 3: 0.19}  # of the nodes of R, in ln x, by the number of band
 _COLOUR_MARGIN = {2: 0.9, 3: 0.4}  # in ln colour, beyond four sigma: a sampler needs the room
 _MOST_NUMBERS = 40_000_000  # in one field's response
 _FAINT = 0.06  # of the core's width: a signal of which only four moments matter
+_SHARP_END = 15  # core widths: counts that end sooner put an edge in P(D) for the nodes to resolve
 _START_SIGMA = 0.3
 _BOUNDS = {"mean": (-2.0, 2.0), "sigma": (0.02, 1.0), "correlation": (-0.99, 0.99)}
 
@@ -127,7 +128,10 @@ def build_joint_problem(
         zones = np.transpose(noise[first : first + bands])
         fields.append(lay_out_field(own, sizes, zones, troughs, place))
         faint = _FAINT * np.array([min(extent.rms) for extent in sizes])
-        grid = JointGrid(_STEP[bands] * 0.8**refine, faint, window)
+        step, end = _STEP[bands], counts.nodes[-1] / min(sizes[0].rms)
+        if end < _SHARP_END:
+            step *= min(1, 5 / end) ** 0.8
+        grid = JointGrid(step * 0.8**refine, faint, window)
         while grid.size(basis, beam) > _MOST_NUMBERS:
             grid = replace(grid, step=1.05 * grid.step)
         grids.append(grid)
