@@ -105,11 +105,16 @@ def fit(bands: int, output: Path | None) -> None:
     )
     wall, cpu = np.subtract((time.perf_counter(), time.process_time()), began)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    found = [each for block in ("counts", "colours") for each in result.summary["parameters"][block]]
+    found = [
+        each for block in ("counts", "colours") for each in result.summary["parameters"][block]
+    ]
     for each, truth in zip(found, [*COUNTS.values, *ColourModel(colours).truth], strict=True):
         middle = each.get("median", each["best"])
-        error = abs(each.get("upper" if truth > middle else "lower", middle + each["sigma"]) - middle)
-        print(f"{each['name']:36}{truth:7.3f}{middle:7.3f} ± {error:.3f}{(middle - truth) / error:+6.1f}σ")
+        error = abs(
+            each.get("upper" if truth > middle else "lower", middle + each["sigma"]) - middle
+        )
+        pull = (middle - truth) / error
+        print(f"{each['name']:36}{truth:7.3f}{middle:7.3f} ± {error:.3f}{pull:+6.1f}σ")
     print(*result.warnings, result.summary["sampling"], result.summary["goodness_of_fit"], sep="\n")
     print(f"converged: {result.converged}; {wall:.0f} s, {cpu:.0f} s of CPU, {memory:.2f} GB")
     if output:

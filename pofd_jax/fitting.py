@@ -8,7 +8,7 @@ from os import PathLike
 import jax
 
 from pofd_jax.errors import InputError
-from pofd_jax.inference.clustered import examine
+from pofd_jax.inference.clustered import examine, examine_bands
 from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.sampling import sample
 from pofd_jax.inference.sampling.checkpoint import Checkpoint
@@ -47,7 +47,10 @@ def solve_maps(
 ) -> Solution:
     prepared = prepare_observed(maps, colours)
     skies = list(maps) if isinstance(maps, Sequence) else [maps]
-    priors, spectrum, warnings = examine(skies, prepared, priors, clustering)
+    if colours:
+        spectrum, warnings = None, examine_bands(skies, prepared, clustering)
+    else:
+        priors, spectrum, warnings = examine(skies, prepared, priors, clustering)
     solution = solve(counts, prepared, priors, errors)
     return replace(solution, spectrum=spectrum, warnings=(*solution.warnings, *warnings))
 

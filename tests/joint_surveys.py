@@ -44,7 +44,7 @@ def planned_problem(counts, plans, colours):
 
 
 def joint_density(problem, d, **changes):
-    """The zero-mean P(D) on the grid `d` (an array a band), from the finest level with `changes`."""
+    """The zero-mean P(D) on the grid `d` (an array a band), on the finest level with `changes`."""
     half = 1e-6
     edges = tuple(np.add.outer(each, [-half, half]).ravel() for each in d)
     level = replace(problem.fields[0].levels[0], edges=edges, **changes)

@@ -9,6 +9,7 @@ from pofd_jax.errors import InputError
 from pofd_jax.inference.measured_spectrum import MeasuredSpectrum, fit_spectrum
 from pofd_jax.inference.priors import BackgroundPrior, Prior
 from pofd_jax.inference.systematics import ClusteringPrior
+from pofd_jax.maps.bands import group_fields
 from pofd_jax.maps.power import band_powers
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map
@@ -81,6 +82,20 @@ def examine(
     return tuple(priors), found, warnings
 
 
+def examine_bands(
+    maps: Sequence[Map], prepared: Sequence[PreparedMap], clustering: Clustering | None
+) -> list[str]:
+    """For a fit of several bands, which is Poisson: a warning if the first band's maps are not."""
+    if clustering is not None:
+        raise InputError(
+            "clustering cannot be fitted with several bands: leave it out, or fit each band alone."
+        )
+    further = [*dict.fromkeys(sky.band for sky in prepared)][1:]
+    first = [maps[group[0]] for group in group_fields(maps, [*filter(None, further)])]
+    found = _measure(first, prepared[:: len(further) + 1], _TO_CHECK, _CERTAIN)
+    return [] if found is None else _not_poisson(found, "fit each band alone with")
+
+
 def _measure(
     maps: Sequence[Map], prepared: Sequence[PreparedMap], most: tuple[int, int], least_gain: float
 ) -> SpectrumOfMaps | None:
@@ -96,7 +111,7 @@ def _measure(
     return SpectrumOfMaps(tuple(prepared[index] for index in usable), fit)
 
 
-def _not_poisson(found: SpectrumOfMaps) -> list[str]:
+def _not_poisson(found: SpectrumOfMaps, remedy: str = "fit with") -> list[str]:
     if found.fit.spectrum is None:
         return []
     variance, _, per_shot = found.fit.through(found.maps[0].beam)
@@ -107,7 +122,7 @@ def _not_poisson(found: SpectrumOfMaps) -> list[str]:
         f"{found.maps[0].name}: the power spectrum rises to large scales, which the Poisson "
         f"sources of this fit cannot give. That adds {share:.0%} to their variance, and is likely "
         f"to bias the counts by {size:.2g} to {3 * size:.2g} dex at some nodes. If it is "
-        'clustering, fit with [clustering] measure = true, or Clustering("measure"). Cirrus and '
+        f'clustering, {remedy} [clustering] measure = true, or Clustering("measure"). Cirrus and '
         "large-scale noise need a high-pass filter instead, and a beam's wings must be in the beam."
     ]
 

@@ -54,6 +54,7 @@ class Sensitivities(NamedTuple):
 @jax.jit
 def sensitivities(posterior: Posterior, theta: Array) -> Sensitivities:
     model, values = posterior.model, posterior.layout.unpack(theta)
+    assert isinstance(model, HistogramModel)
     dnds = model.seen(values)
     means = model.means(dnds, values)
 

@@ -180,12 +180,12 @@ def _planned(plans: Sequence[PlannedMap], pixel: float) -> tuple[list[PreparedMa
     ends = sorted({whole} | {min(tier.area, whole) for plan in plans for tier in plan.tiers})
     pixels: dict[tuple[float, ...], float] = {}
     for end, area in zip(ends, np.diff(ends, prepend=0), strict=True):
-        noise = tuple([p, *(t for t in p.tiers if t.area >= end)][-1].noise for p in plans)
+        noise = tuple([p.noise, *(t.noise for t in p.tiers if t.area >= end)][-1] for p in plans)
         pixels[noise] = pixels.get(noise, 0) + area * 3600**2 / pixel
     order = sorted(pixels, key=lambda noise: float(np.prod(noise)))
     aligned = []
     for band, (plan, sky) in enumerate(zip(plans, prepared, strict=True)):
-        gain = sky.zones[0].noise / min(part.noise for part in (plan, *plan.tiers))
+        gain = sky.zones[0].noise / min([plan.noise, *(tier.noise for tier in plan.tiers)])
         zones = tuple(Zone(max(round(pixels[noise]), 1), gain * noise[band]) for noise in order)
         aligned.append(replace(sky, zones=zones))
     return aligned, np.zeros((len(order), len(plans), len(plans)))

@@ -53,7 +53,7 @@ class Colour:
             raise InputError(f"the nodes of {self} must be rising fluxes, not [{listed}].")
         object.__setattr__(self, "nodes", nodes)
         fixed = (self.fixed,) if isinstance(self.fixed, str) else tuple(self.fixed)
-        bounds = dict(self.bounds) if isinstance(self.bounds, Mapping | tuple) else {None: None}
+        bounds = dict(self.bounds) if isinstance(self.bounds, Mapping | tuple) else {"": None}
         for kind in (*fixed, *bounds):
             if kind not in LIMITS:
                 raise InputError(

@@ -7,7 +7,6 @@ each flux of a `FluxBasis`, which is a product of Fourier modes.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any, Self
 
 import equinox as eqx
@@ -205,7 +204,9 @@ def build_joint_response(basis: FluxBasis, beam: JointBeam, grid: JointGrid) -> 
 
     tensor = np.empty((int(np.prod([len(t) for t in transforms])), 2, shape[0], len(columns)))
     for node in range(shape[0]):
-        modes = reduce(lambda a, t: np.tensordot(a, t, (1, 1)), transforms, columns[:, node])
+        modes = columns[:, node]
+        for transform in transforms:
+            modes = np.tensordot(modes, transform, (1, 1))
         modes = modes.reshape(len(columns), -1).T
         tensor[:, 0, node], tensor[:, 1, node] = modes.real, modes.imag
     tensor = jax.device_put(tensor.reshape(len(tensor), -1, len(columns)))

@@ -42,7 +42,7 @@ def draw_bands(
         cells = rng.standard_normal((*patch.shape, len(plans))) @ _root(products * cell_area).T
         cells += colour * population.haze_mean * cell_area
         hazes = [Haze(patch, cells[..., band]) for band in range(len(plans))]
-    skies = [render(*parts) for render, *parts in zip(renders, sources, hazes, strict=True)]
+    skies = [render(own, haze) for render, own, haze in zip(renders, sources, hazes, strict=True)]
     return skies, sources, population
 
 

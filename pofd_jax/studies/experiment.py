@@ -52,7 +52,9 @@ class Experiment:
 
     def observe(self, index: int) -> list[PreparedMap]:
         seed, clustering = self.seed_of(index), clustering_in(self.priors)
-        maps = simulate(self.counts, self.maps, seed=seed, clustering=clustering, colours=self.colours)
+        maps = simulate(
+            self.counts, self.maps, seed=seed, clustering=clustering, colours=self.colours
+        )
         return prepare_survey([each.map for each in maps], self.colours)
 
     @cached_property

@@ -26,7 +26,13 @@ _MOST_PIXELS_ACROSS = 2000
 class Samples:
     """Patches for one model of the counts. A patch's sky and noise serve every depth and area."""
 
-    def __init__(self, counts: Counts, seed: int, clustering: Clustering | None = None, colours: Sequence[Colour] = ()) -> None:
+    def __init__(
+        self,
+        counts: Counts,
+        seed: int,
+        clustering: Clustering | None = None,
+        colours: Sequence[Colour] = (),
+    ) -> None:
         self._counts, self._seed = counts, seed
         self._clustering, self._colours = clustering, ColourModel.of(colours)
         self._last: dict[tuple[Beam, object], tuple[np.ndarray, np.ndarray]] = {}
@@ -71,7 +77,13 @@ class Samples:
         area = (min(_BEAMS_ACROSS * widest, _MOST_PIXELS_ACROSS * side) / 3600) ** 2
         patches = [replace(plan, area=area, tiers=()) for plan in plans]
         quiet = [replace(each, noise=1e-9 * each.noise, large_scale_noise=None) for each in patches]
-        made = simulate(self._counts, quiet, seed=self._seed, clustering=self._clustering, colours=self._colours.colours)
+        made = simulate(
+            self._counts,
+            quiet,
+            seed=self._seed,
+            clustering=self._clustering,
+            colours=self._colours.colours,
+        )
         rng, found = np.random.default_rng([self._seed, 1]), []
         for plan, patch, each in zip(plans, patches, made, strict=True):
             noise = draw_noise(patch, Lattice.centred(patch.shape, patch.pixel), rng)

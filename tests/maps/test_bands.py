@@ -10,7 +10,7 @@ from astropy.wcs import WCS
 from joint_surveys import COLOURS, COUNTS, spire
 
 import pofd_jax as pofd
-from pofd_jax.inference.systematics import BeamWidthPrior
+from pofd_jax.inference.systematics import BeamWidthPrior, CalibrationPrior
 from pofd_jax.maps.alignment import prepare_survey
 from pofd_jax.maps.prepare import prepare
 
@@ -95,7 +95,10 @@ def pair(**second):
 
 
 def elsewhere(ra, dec):
-    return [ramp("250", 6.0, (80, 80)), ramp("350", 10.0, (50, 50), centre=SkyCoord(ra, dec, unit="deg"))]
+    return [
+        ramp("250", 6.0, (80, 80)),
+        ramp("350", 10.0, (50, 50), centre=SkyCoord(ra, dec, unit="deg")),
+    ]
 
 
 @pytest.mark.parametrize(
@@ -130,5 +133,18 @@ def test_what_takes_one_band_refuses_several():
         pofd.simulate(COUNTS, plans, colours=[pofd.Colour("350", 0.01)])
     with pytest.raises(pofd.InputError, match="a sweep takes one band"):
         pofd.sweep(COUNTS, plans, "area", [1, 2])
-    with pytest.raises(pofd.InputError, match="beam width factor cannot be fitted with several"):
-        pofd.fit(COUNTS, pair(), colours=colours, priors=[BeamWidthPrior(0.05)])
+
+
+@pytest.mark.parametrize("study", [pofd.fit, pofd.forecast, pofd.validate])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("beam width", {"priors": [BeamWidthPrior(0.05)]}),
+        ("calibration", {"priors": [CalibrationPrior(0.05)]}),
+        ("clustering", {"clustering": pofd.Clustering(pofd.PowerSpectrum.power_law(400, -1.2))}),
+    ],
+)
+def test_clustering_and_the_factors_are_refused_by_name(study, name, options):
+    maps = pair() if study is pofd.fit else spire(2, area=0.05)
+    with pytest.raises(pofd.InputError, match=f"{name}.* cannot be fitted with several bands"):
+        study(COUNTS, maps, colours=COLOURS[:1], **options)

@@ -59,7 +59,6 @@ def test_summing_over_a_band_gives_the_one_band_pd(first, filter):
         alone = pofd.predict(counts, plans[band], d=D)["density"].value
         shown = alone > 1e-4 * alone.max()
         error = np.abs(0.002 * joint.sum(axis=1 - band)[shown] / alone[shown] - 1).max()
-        print(f"band {band}: {error:.2e}", (1e4*(0.002 * joint.sum(axis=1 - band)[shown] / alone[shown] - 1)).round(), problem.grids[0].step)
         assert error < 1e-3
 
 
@@ -77,7 +76,6 @@ def test_cross_cumulants_of_the_pd_match_their_closed_forms():
     }
     assert m[0, 0] == pytest.approx(1, abs=1e-6)
     errors = [cumulant / closed_form(orders, COLOURS[:1]) - 1 for orders, cumulant in found.items()]
-    print(errors)
     assert np.abs(errors).max() < 1e-3
 
 
@@ -98,7 +96,6 @@ def test_three_band_cross_cumulants_with_a_beam_set_aside():
         weights = precisions * orders
         aside = np.exp(-0.5 * 5.0**2 * weights[2] * weights[:2].sum() / weights.sum())
         found = np.einsum("ijk,i,j,k", observed, *powers)
-        print(orders, found / (aside * closed_form(orders, COLOURS)) - 1)
         assert found == pytest.approx(aside * closed_form(orders, COLOURS), rel=1e-3)
 
 

@@ -31,7 +31,7 @@ def joint_score_covariance(
     samples: Sequence[Any] | None = None,
 ) -> np.ndarray:
     """The covariance of `scores.T @ histograms` about the point `theta`."""
-    model, values = problem.model, problem.posterior.layout.unpack(theta)
+    model, values = problem.model, problem.posterior.layout.unpack(jax.device_put(theta))
     expected = np.asarray(expected_pixels(model, values))
     size = scores.shape[1]
     single, measured, independent = np.zeros((3, size, size))
@@ -84,7 +84,7 @@ def _slopes(
     field: FieldModel, sources: Array, mean: Array, values: Values, scores: Array
 ) -> tuple[Array, Array]:
     """Of a pixel's expected score, by the sources at a fixed mean, and by that mean."""
-    return jax.grad(lambda *at: scores @ field.probabilities(*at, values), (0, 1))(sources, mean)
+    return jax.grad(lambda s, m: scores @ field.probabilities(s, m, values), (0, 1))(sources, mean)
 
 
 def _pair_sums(
@@ -97,7 +97,7 @@ def _pair_sums(
     """As `pair_sums`, in the window of the widest beam, with a factor on each zone's scores."""
     widest = max((sky.beam for sky in maps), key=lambda beam: beam.fwhm)
     block, window = correlation_window(widest, tuple(maps[0].pixel.ravel()), 0.0)
-    height, width = np.shape(maps[0].labels)
+    height, width = np.asarray(maps[0].labels).shape
     shape = -(-height // block), -(-width // block)
     sums = np.zeros((shape[0] * shape[1], table.shape[1]))
     members, totals = np.zeros((len(sums), len(factors))), np.zeros((len(factors), sums.shape[1]))

@@ -30,11 +30,11 @@ class LevelModel(eqx.Module):
         blur: The variance added to the noise of each of `zones`, shape (zones, bands).
     """
 
+    zones: tuple[int, ...] = eqx.field(static=True)
     frequency: tuple[Array, ...]
     waves: tuple[Array, ...]
     integrals: tuple[Array, ...]
     blur: Array
-    zones: tuple[int, ...] = eqx.field(static=True)
 
     def probabilities(
         self, observed: Array, shift: Array, variance: Array, scatter: Array | None
@@ -66,7 +66,7 @@ class LevelModel(eqx.Module):
         """What noise that varies within a zone does to φ: as `noise_damping`, to fourth order."""
         halves = jnp.meshgrid(*(w**2 / 2 for w in self.frequency), indexing="ij", sparse=True)
         pairs = np.ndindex(scatter.shape)
-        square = sum(scatter[a, b] * halves[a] * halves[b] for a, b in pairs)
+        square = sum((scatter[a, b] * halves[a] * halves[b] for a, b in pairs), jnp.zeros(()))
         return 1 + square * (1 / 2 + square / 24)
 
 
@@ -171,10 +171,11 @@ def build_field(
     last = [zone.stop - 1 for zone in bins.zones]
     places = np.concatenate([*(level.places.ravel() for level in bins.levels), last])
     order = np.argsort(places)[np.count_nonzero(places < 0) :].astype(np.int32)
+    arrays = {"signal": signal, "variance": variance, "scatter": scatter, "order": order}
     return FieldModel(
         response,
         tuple(level_model(level, response.nodes) for level in bins.levels),
-        *jax.device_put((signal, variance, scatter, order)),
+        **jax.device_put(arrays),
         fit_offset=tuple(sky.fit_offset for sky in own),
         maps=bins.maps.start,
         noise=sum(len(sky.zones) for sky in maps[: bins.maps.start]),
@@ -189,7 +190,7 @@ def level_model(level: Level, nodes: Sequence[LogNodes]) -> LevelModel:
         cumulative = np.exp(-1j * np.outer(level.edges[band], w)) / (-1j * w * level.period[band])
         integrals.append(twice * np.diff(cumulative, axis=0))
     arrays = tuple(frequencies), tuple(waves), tuple(integrals), level.blur**2
-    return LevelModel(*jax.device_put(arrays), level.zones)
+    return LevelModel(level.zones, *jax.device_put(arrays))
 
 
 def _signals(rms: float, x: np.ndarray) -> np.ndarray:

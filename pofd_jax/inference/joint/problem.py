@@ -93,8 +93,8 @@ def build_joint_problem(
     for prior in priors:
         if isinstance(prior, FactorPrior):
             raise InputError(
-                f"the {prior.label} cannot be fitted with several bands: leave out its prior or "
-                "the clustering, or fit the bands separately."
+                f"the {prior.label} cannot be fitted with several bands: leave out that prior or "
+                "setting, or fit each band alone."
             )
     colours = _colours(maps)
     bands = len(colours.colours) + 1
@@ -130,7 +130,7 @@ def build_joint_problem(
         faint = _FAINT * np.array([min(extent.rms) for extent in sizes])
         step, end = _STEP[bands], counts.nodes[-1] / min(sizes[0].rms)
         if end < _SHARP_END:
-            step *= min(1, 5 / end) ** 0.8
+            step *= min(1, 4.2 / end) ** 0.8
         grid = JointGrid(step * 0.8**refine, faint, window)
         while grid.size(basis, beam) > _MOST_NUMBERS:
             grid = replace(grid, step=1.05 * grid.step)
@@ -142,7 +142,8 @@ def build_joint_problem(
     weight = np.concatenate(
         [np.full(f.zones[-1].stop, 1 / max(s.beam_pixels for s in maps[f.maps])) for f in fields]
     )
-    posterior = Posterior(model, layout, *jax.device_put((observed, weight)), tuple(priors))
+    observed, weight = jax.device_put((observed, weight))
+    posterior = Posterior(model, layout, observed, weight, tuple(priors))
     parts = tuple(fields), tuple(beams), tuple(grids)
     return JointProblem(tuple(maps), tuple(extents), basis, (), posterior, *parts)
 
