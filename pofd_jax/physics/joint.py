@@ -232,7 +232,8 @@ def _colour_axis(
     second = 2 * np.eye(wide) - np.eye(wide, k=1) - np.eye(wide, k=-1)
     a = _BLUR / 2  # exp(a k²), as a series in the second difference, 4 sin²(k / 2)
     series = [1, a, a / 12 + a**2 / 2, a / 90 + a**2 / 12 + a**3 / 6]
-    sharpen = sum(c * np.linalg.matrix_power(second, n) for n, c in enumerate(series))[:, 3:-3]
+    terms = [c * np.linalg.matrix_power(second, n) for n, c in enumerate(series)]
+    sharpen = np.sum(terms, axis=0)[:, 3:-3]
 
     forward, back, waves = [np.ones((1, 1))], [np.ones((1, 1))], [np.zeros(1)]
     for count in filter(None, signals.rungs):

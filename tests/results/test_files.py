@@ -9,7 +9,6 @@ from astropy.table import Table
 
 from pofd_jax import InputError, load_result
 from pofd_jax.report import page
-from pofd_jax.results.result import RESULT_FILES
 
 STORED = Path(__file__).parent / "stored_v1"
 
@@ -19,13 +18,16 @@ def _quick_report(monkeypatch):
     monkeypatch.setattr(page, "render_page", lambda result: "page")
 
 
+FIT_FILES = {"counts.ecsv", "posterior.nc", "summary.json", "report.html"}
+
+
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
 def test_a_saved_result_loads_back_whole(sampled, tmp_path):
     sampled.save(tmp_path, config={"maps": [{"file": Path("µ map.fits"), "x": np.inf}]})
-    assert set(contents(tmp_path)) == set(RESULT_FILES)
+    assert set(contents(tmp_path)) == FIT_FILES
     loaded = load_result(tmp_path)
     configuration = {"maps": [{"file": "µ map.fits", "x": None}]}
     assert loaded.summary == sampled.summary | {"configuration": configuration}
@@ -82,7 +84,7 @@ def test_the_numbers_are_saved_when_the_report_fails(sampled, gaussian, tmp_path
     monkeypatch.setattr(page, "render_page", lambda result: 1 / 0)
     with pytest.warns(UserWarning, match="numbers are saved.*ZeroDivisionError"):
         sampled.save(tmp_path, overwrite=True)
-    assert set(contents(tmp_path)) == set(RESULT_FILES) - {"report.html"}
+    assert set(contents(tmp_path)) == FIT_FILES - {"report.html"}
     assert load_result(tmp_path).divergences == 3
 
 
