@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pofd_jax.physics.counts import Counts, flux_label
+from pofd_jax.results.bands import colours_text
 from pofd_jax.results.checks import check_table, fixed_model, goodness, is_fixed
 
 if TYPE_CHECKING:
@@ -45,8 +46,8 @@ def print_result(result: "Result", folder: Path, *, truth: Counts | None = None)
         say(f"\n{fixed_model(table['flux'].value)}")
     else:
         _print_counts(table, truth)
-    for text in result._texts()[1:]:
-        say(f"\n{text}")
+    if "bands" in result.summary:
+        say(f"\n{colours_text(result.summary)}")
     say(f"\n{goodness(result.summary)}\n")
     for check in result.summary.get("checks", ()):
         say(f"{check_table(check)}\n")
