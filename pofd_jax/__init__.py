@@ -16,8 +16,9 @@ from pofd_jax.errors import InputError
 from pofd_jax.files.blanks import Circle
 from pofd_jax.files.fits_beam import read_beam
 from pofd_jax.files.fits_map import read_jackknife, read_map
-from pofd_jax.fitting import fit
+from pofd_jax.fitting import fit, fit_many
 from pofd_jax.inference.priors import BackgroundPrior, ShotNoisePrior, SmoothnessPrior
+from pofd_jax.inference.systematics import BeamWidthPrior, CalibrationPrior
 from pofd_jax.likelihood import Likelihood
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier

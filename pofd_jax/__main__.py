@@ -1,6 +1,6 @@
 """`python -m pofd_jax` is the `pofd` command."""
 
-from pofd_jax.cli import main
+from pofd_jax.cli import run
 
 if __name__ == "__main__":
-    main()
+    run()

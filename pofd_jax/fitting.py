@@ -1,33 +1,35 @@
 """A whole fit: maps in, result out."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
 from os import PathLike
 
-import jax
-
 from pofd_jax.errors import InputError
-from pofd_jax.inference.clustered import examine, examine_bands
+from pofd_jax.inference.clustered import SpectrumOfMaps, examine, examine_bands
 from pofd_jax.inference.priors import Prior
-from pofd_jax.inference.sampling import sample
+from pofd_jax.inference.sampling import import_libraries, sample
 from pofd_jax.inference.sampling.checkpoint import Checkpoint
 from pofd_jax.inference.sampling.settings import Sampler, Settings
-from pofd_jax.inference.solve import Errors, Solution, check_errors, solve
+from pofd_jax.inference.solve import Errors, Solution, check_errors, solve, solve_all
 from pofd_jax.maps.alignment import prepare_survey
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map
 from pofd_jax.physics.clustering import Clustering
 from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import Counts
-from pofd_jax.results.fit_result import FitResult
-from pofd_jax.runtime import describe, find_devices
+from pofd_jax.results.fit_result import Appraisal, FitResult
+from pofd_jax.runtime import describe, find_devices, on_device, serial_blas
+
+
+def _listed(maps: Map | Sequence[Map]) -> list[Map]:
+    return list(maps) if isinstance(maps, Sequence) else [maps]
 
 
 def prepare_observed(
     maps: Map | Sequence[Map], colours: Sequence[Colour] = ()
 ) -> list[PreparedMap]:
-    maps = list(maps) if isinstance(maps, Sequence) else [maps]
+    maps = _listed(maps)
     for sky in maps:
         if not isinstance(sky, Map):
             raise InputError(
@@ -45,13 +47,15 @@ def solve_maps(
     clustering: Clustering | None = None,
     colours: Sequence[Colour] = (),
 ) -> Solution:
-    prepared = prepare_observed(maps, colours)
-    skies = list(maps) if isinstance(maps, Sequence) else [maps]
+    skies, prepared = _listed(maps), prepare_observed(maps, colours)
     if colours:
         spectrum, warnings = None, examine_bands(skies, prepared, clustering)
     else:
         priors, spectrum, warnings = examine(skies, prepared, priors, clustering)
-    solution = solve(counts, prepared, priors, errors)
+    return _examined(solve(counts, prepared, priors, errors), spectrum, warnings)
+
+
+def _examined(solution: Solution, spectrum: SpectrumOfMaps | None, warnings: list[str]) -> Solution:
     return replace(solution, spectrum=spectrum, warnings=(*solution.warnings, *warnings))
 
 
@@ -91,12 +95,49 @@ def fit(
     if resume and checkpoint is None:
         raise InputError("resume=True needs a checkpoint to resume from: give checkpoint=path.")
     saved = None if checkpoint is None else Checkpoint(checkpoint, resume, settings, errors)
-    with nullcontext() if device is None else jax.default_device(devices[0]):
+    run = asdict(settings) | {"errors": errors, "device": describe(devices)}
+
+    def appraise(solution: Solution) -> Appraisal:
+        with on_device(device):  # which holds for one thread only
+            return Appraisal.of(solution)
+
+    # Compiling leaves Python and the other cores idle, so a second thread does what it can ahead.
+    with on_device(device), serial_blas(), ThreadPoolExecutor(1) as aside:
+        libraries = None if sampler == "none" else aside.submit(import_libraries)
         solution = solve_maps(counts, maps, priors, errors, clustering, colours)
-        draws = None
-        if sampler != "none":
+        appraisal, draws = aside.submit(appraise, solution), None
+        if libraries is not None:
+            libraries.result()
             draws = sample(
                 solution, **asdict(settings), progress=progress, devices=devices, checkpoint=saved
             )
-        run = asdict(settings) | {"errors": errors, "device": describe(devices)}
-        return FitResult.from_fit(solution, draws, run)
+        return FitResult.from_fit(solution, draws, run, appraisal.result())
+
+
+def fit_many(
+    counts: Counts,
+    surveys: Sequence[Map | Sequence[Map]],
+    *,
+    priors: Sequence[Prior] = (),
+    errors: Errors = "calibrated",
+    device: str | None = None,
+) -> list[FitResult]:
+    """The best fit and Gaussian errors of each of many data sets, found together in one `vmap`.
+
+    Each is the result of `fit` with `sampler="none"`, for Poisson sources in one band. Data sets
+    share a `vmap` if their maps, beams and zones correspond.
+
+    Args:
+        surveys: For each data set, its map or its list of maps.
+    """
+    check_errors(errors)
+    if not isinstance(surveys, Sequence) or not surveys:
+        raise InputError("surveys must be a list that holds the map, or maps, of each data set.")
+    run = {"sampler": "none", "errors": errors, "device": describe(find_devices(device)[:1])}
+    with on_device(device), serial_blas():
+        prepared, results = [*map(prepare_observed, surveys)], []
+        solutions = solve_all(counts, prepared, priors, errors)
+        for maps, ready, solution in zip(surveys, prepared, solutions, strict=True):
+            _, spectrum, warnings = examine(_listed(maps), ready, priors, None)
+            results.append(FitResult.from_fit(_examined(solution, spectrum, warnings), None, run))
+    return results

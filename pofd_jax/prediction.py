@@ -39,7 +39,6 @@ class ForwardModel(eqx.Module):
 
     Attributes:
         d: The deflections (Jy/beam) at which `density` is given, evenly spaced.
-        response: Its `frequency` holds the w (beam/Jy) at which `characteristic` is given.
     """
 
     d: Array
@@ -93,6 +92,11 @@ class ForwardModel(eqx.Module):
         )
         self.nodes = counts.nodes
         self.period = grid.size * step
+
+    @property
+    def frequency(self) -> Array:
+        """The w (beam/Jy) at which `characteristic` is given."""
+        return self.response.frequency
 
     def characteristic(
         self,
@@ -159,7 +163,7 @@ def predict(
                 f"d must lie between {grid[0]:.4g} and {grid[-1]:.4g} Jy/beam, as far as the "
                 "largest transform reaches for this noise."
             )
-        w = np.asarray(model.response.frequency)
+        w = np.asarray(model.frequency)
         sums = np.array([(phi @ np.exp(-1j * w * point)).real for point in points])
         density = np.where(inside, (2 * sums - phi[0].real) / model.period, 0)
     columns = {"d": points * u.Jy / u.beam, "density": np.maximum(density, 0) * u.beam / u.Jy}

@@ -2,10 +2,12 @@
 
 import os
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import jax
 import jaxlib
+from threadpoolctl import threadpool_limits
 
 from pofd_jax.errors import InputError
 
@@ -18,7 +20,7 @@ _CACHE_SECONDS = 0.1  # programs that compile sooner than this are not worth a f
 def find_devices(device: str | None = None) -> list[jax.Device]:
     """The devices that a name such as "cpu", "gpu" or "gpu:1" stands for; None is JAX's choice."""
     if device is None:
-        chosen = jax.config.jax_default_device
+        chosen = jax.config.values["jax_default_device"]
         return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
     platform, colon, index = device.partition(":") if isinstance(device, str) else ("", "", "")
     if platform not in ("cpu", "gpu") or (colon and not index.isdecimal()):
@@ -26,7 +28,7 @@ def find_devices(device: str | None = None) -> list[jax.Device]:
     try:
         devices = jax.local_devices(backend=platform)
     except RuntimeError:
-        remedy = 'install "pofd_jax[cuda]" on a machine with an NVIDIA driver, or use "cpu"'
+        remedy = 'install the "cuda" extra on a machine with an NVIDIA driver, or use "cpu"'
         if platform == "cpu":
             remedy = "add it to the environment variable JAX_PLATFORMS"
         raise InputError(
@@ -38,6 +40,16 @@ def find_devices(device: str | None = None) -> list[jax.Device]:
             "choose one that exists."
         )
     return [devices[int(index)]] if colon else devices
+
+
+def on_device(device: str | None) -> AbstractContextManager:
+    """Compute on the first device of this name, in this thread."""
+    return nullcontext() if device is None else jax.default_device(find_devices(device)[0])
+
+
+def serial_blas() -> AbstractContextManager:
+    """NumPy's matrices here are small, and its waiting threads would take the cores from JAX's."""
+    return threadpool_limits(1, "blas")
 
 
 def describe(devices: list[jax.Device]) -> str:
@@ -61,7 +73,7 @@ def enable_cache() -> Path | None:
     choice = os.environ.get("POFD_CACHE")
     if choice == "off":
         return None
-    if existing := jax.config.jax_compilation_cache_dir:
+    if existing := jax.config.values["jax_compilation_cache_dir"]:
         return Path(existing)
     try:
         folder = Path(choice or _user_cache() / "pofd_jax") / f"jaxlib-{jaxlib.__version__}"

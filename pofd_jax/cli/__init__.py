@@ -1,5 +1,5 @@
 """The `pofd` command."""
 
-from pofd_jax.cli.app import main
+from pofd_jax.cli.app import main, run
 
-__all__ = ["main"]
+__all__ = ["main", "run"]

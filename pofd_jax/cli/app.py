@@ -1,5 +1,6 @@
 """The commands, their options, and the exit status."""
 
+import gc
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -200,6 +201,16 @@ def validate(
     )
     studies.print_study(result, output)
     raise typer.Exit(0 if result.converged else NOT_CONVERGED)
+
+
+def run() -> None:
+    """The program itself, which spares the collector all that lasts as long as the process."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -1,22 +1,18 @@
 """What the commands print. It is plain text, so nothing in a name can pass for markup."""
 
 import io
-import math
 import re
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pofd_jax.physics.counts import Counts, flux_label
+from pofd_jax.physics.counts import Counts
 from pofd_jax.results.bands import colours_text
 from pofd_jax.results.checks import check_table, fixed_model, goodness, is_fixed
+from pofd_jax.results.text import counts_table
 
 if TYPE_CHECKING:
-    from astropy.table import Table
-
     from pofd_jax.results.result import Result
-
-_COLUMNS = {"best": "best", "sigma": "sigma", "median": "median", "lower": "16%", "upper": "84%"}
 
 
 def tolerate_any_text() -> None:
@@ -45,7 +41,7 @@ def print_result(result: "Result", folder: Path, *, truth: Counts | None = None)
     if is_fixed(result.summary):
         say(f"\n{fixed_model(table['flux'].value)}")
     else:
-        _print_counts(table, truth)
+        say(f"\n{counts_table(table, truth)}")
     if "bands" in result.summary:
         say(f"\n{colours_text(result.summary)}")
     say(f"\n{goodness(result.summary)}\n")
@@ -56,18 +52,3 @@ def print_result(result: "Result", folder: Path, *, truth: Counts | None = None)
     if not result.converged:
         tell("The fit has NOT converged: do not rely on these numbers.")
     say(f"Results are in {folder}; open {folder / 'report.html'}")
-
-
-def _print_counts(table: "Table", truth: Counts | None) -> None:
-    values = {} if truth is None else {"truth": truth.log10_dnds.tolist()}
-    values |= {label: table[name] for name, label in _COLUMNS.items() if name in table.colnames}
-    columns = [["flux", *map(flux_label, table["flux"].value)]]
-    columns += [[label, *map(_number, column)] for label, column in values.items()]
-    widths = [max(map(len, column)) + 2 for column in columns]
-    say("\nlog10 dN/dS, per deg² per Jy")
-    for row in zip(*columns, strict=True):
-        say("".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
-
-
-def _number(value: float) -> str:
-    return f"{value:.3f}" if math.isfinite(value) else "-"

@@ -65,7 +65,7 @@ def column_values(column: Column, unit: str) -> np.ndarray:
     """A column as finite numbers in `unit`, which it is taken to have if it states none."""
     if column.ndim != 1 or column.dtype.kind not in "fiu":
         raise InputError(f"the column {column.name!r} must hold one number in each row.")
-    values = np.ma.filled(np.ma.asarray(column.data, float), np.nan)
+    values: np.ndarray = np.ma.filled(np.ma.asarray(column.data, float), np.nan)
     if np.any(bad := ~np.isfinite(values)):
         raise InputError(
             f"the column {column.name!r} has no number in row {bad.argmax() + 1}: fill it in, or "

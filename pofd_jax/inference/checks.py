@@ -87,7 +87,7 @@ def _pixels_beyond(problem: Problem, index: int, limit: float, sign: int) -> tup
     excess -= problem.extents[index].centre + limit
     excess *= sign
     row, column = np.unravel_index(np.nanargmax(excess), excess.shape)
-    return np.count_nonzero(excess > 0), f"FITS pixel x = {column + 1}, y = {row + 1}"
+    return int(np.sum(excess > 0)), f"FITS pixel x = {column + 1}, y = {row + 1}"
 
 
 def _at_bounds(problem: Problem, theta: np.ndarray, sigma: np.ndarray) -> list[str]:

@@ -61,7 +61,7 @@ def predicted_extent(sky: PreparedMap, table: SignalTable, clustering: float = 0
     ends = []
     for sign in (-1, 1):  # the signal that a tenth of a pixel is expected to pass
         order = np.argsort(-sign * table.x)
-        rare = np.searchsorted(np.cumsum(table.number[order]), 0.1 / pixels)
+        rare = int(np.searchsorted(np.cumsum(table.number[order]), 0.1 / pixels))
         ends.append(max(0.0, sign * table.x[order][min(rare, len(order) - 1)]))
     core = 0.0 if sky.fit_offset else -float(table.number @ tail_signal(table.x, rms[0]))
     variance = table.variance(below=max(*ends, rms[0])) + sky.zones[-1].noise ** 2 + clustering**2

@@ -214,8 +214,8 @@ def _beam_model(
             damping = noise_damping(bins.grid.frequency[: size // 2 + 1], variance, spread, np)
         binning = Binning.between([each.steps for each in members], size)
         rows = tuple(offsets.index(offset_of(each)) for each in members)
-        arrays = jax.device_put((variance, spread, damping))
-        transforms.append(Transform(binning, *arrays, indices, rows))
+        variance, spread, damping = jax.device_put((variance, spread, damping))
+        transforms.append(Transform(binning, variance, spread, damping, indices, rows))
     table = SignalTable.of(basis.flux, basis.weights, profile)
     tail = (table.number * tail_signal(table.x, bins.rms)).reshape(len(basis.flux), -1).sum(axis=1)
     response: Response | Mixture

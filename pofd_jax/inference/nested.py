@@ -48,7 +48,8 @@ def compare_nested(
     extra = (len(general.names) - len(general.fixed)) - (len(simple.names) - len(simple.fixed))
     if extra < 1:
         raise InputError("the general model must have more free parameters than the simple one.")
-    if not np.allclose(*([each.nodes[0], each.nodes[-1]] for each in (simple, general)), atol=0):
+    own, other = ([each.nodes[0], each.nodes[-1]] for each in (simple, general))
+    if not np.allclose(own, other, atol=0):
         raise InputError("nested models must have the same first and last nodes: make them so.")
     wide = solve(general, maps, priors, errors)
     reference = wide.problem.posterior

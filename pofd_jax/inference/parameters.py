@@ -59,8 +59,8 @@ class Layout(eqx.Module):
             start += len(indices)
         raise KeyError(block)
 
-    def unpack(self, theta: Array) -> Values:
-        values = {}
+    def unpack(self, theta: Array | np.ndarray) -> Values:
+        values: dict = {}
         for name, indices in self.free:
             part, default = theta[self.span(name)], self.defaults[name]
             if len(indices) == len(default):

@@ -179,7 +179,8 @@ class _Outline:
         observed = (
             expected_pixels(model, layout.defaults) if self.planned else count_pixels(maps, zones)
         )
-        posterior = Posterior(model, layout, *jax.device_put((observed, weight)), self.priors)
+        observed, weight = jax.device_put((observed, weight))
+        posterior = Posterior(model, layout, observed, weight, self.priors)
         return Problem(
             maps, self.extents, self.basis, tuple(bins), posterior, systematics=self.systematics
         )

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -109,5 +110,5 @@ def nearest_parameters(counts: Counts, curve: Curve, bounds: np.ndarray) -> np.n
         return np.clip(np.log10(curve(np.array(counts.nodes))), *inner)
     flux = np.geomspace(counts.nodes[0], counts.nodes[-1], 40)
     target = np.log10(curve(flux))
-    misfit = jax.jit(lambda parameters: counts.log10_shape(flux, parameters) - target)
+    misfit = jax.jit(lambda parameters: counts.log10_shape(jnp.asarray(flux), parameters) - target)
     return least_squares(lambda trial: np.array(misfit(trial)), bounds.mean(axis=1), bounds=inner).x

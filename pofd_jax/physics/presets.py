@@ -37,5 +37,5 @@ def preset_beam(
         close = difflib.get_close_matches(key, BEAMS, n=1)
         hint = f"did you mean {close[0]!r}? " if close else ""
         raise InputError(f"there is no beam preset {name!r}: {hint}Presets: {', '.join(BEAMS)}.")
-    given = {} if area is None else {"area": area}
+    given: dict = {} if area is None else {"area": area}
     return GaussianBeam(**BEAMS[key] | given, pixel_window=pixel_window)

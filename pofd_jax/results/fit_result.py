@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 from pofd_jax.errors import InputError
@@ -16,9 +16,25 @@ from pofd_jax.results.fit_summary import FitSummary
 from pofd_jax.results.posterior_file import posterior_tree
 from pofd_jax.results.published import preset_wavelength, published_at, recognised_preset
 from pofd_jax.results.result import Result
-from pofd_jax.results.summary import plain
+from pofd_jax.results.summary import Summary, plain
 
 _POOR_FIT = 0.01  # p-value
+
+
+@dataclass(frozen=True)
+class Appraisal:
+    """What is said of a best fit whatever its draws, so it can be found while they are made."""
+
+    entries: Summary
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, solution: Solution) -> Self:
+        goodness, doubts = _goodness(solution)
+        clustering, cautions = clustering_summary(solution)
+        return cls(
+            {"goodness_of_fit": asdict(goodness), "clustering": clustering}, cautions + doubts
+        )
 
 
 class FitResult(Result):
@@ -27,23 +43,23 @@ class FitResult(Result):
     kind = "fit"
 
     @classmethod
-    def from_fit(cls, solution: Solution, draws: Draws | None, settings: Mapping[str, Any]) -> Self:
+    def from_fit(
+        cls,
+        solution: Solution,
+        draws: Draws | None,
+        settings: Mapping[str, Any],
+        appraisal: Appraisal | None = None,
+    ) -> Self:
         """`settings` are those of the run: sampler, errors, min_ess, seed, device and the like."""
-        parts = FitSummary(solution, draws)
-        goodness, doubts = _goodness(solution)
-        clustering, cautions = clustering_summary(solution)
+        parts, appraisal = FitSummary(solution, draws), appraisal or Appraisal.of(solution)
         heading = cls._heading(
             settings,
             solution.converged and (draws is None or draws.converged),
-            [*solution.warnings, *cautions, *doubts, *(draws.warnings if draws else ())],
+            [*solution.warnings, *appraisal.warnings, *(draws.warnings if draws else ())],
             draws.divergences if draws else 0,
         )
         posterior = None if draws is None else posterior_tree(parts.variables(), draws)
-        summary = (
-            heading
-            | {"goodness_of_fit": asdict(goodness), "clustering": clustering}
-            | parts.entries()
-        )
+        summary = heading | appraisal.entries | parts.entries()
         result = cls(parts.counts(), plain(summary), posterior)
         first = [sky for sky in solution.problem.maps if sky.band == solution.problem.maps[0].band]
         wavelength = preset_wavelength([*map(recognised_preset, first)])

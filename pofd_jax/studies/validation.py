@@ -20,7 +20,7 @@ from pofd_jax.physics.counts import Counts
 from pofd_jax.results.folder import check_writable
 from pofd_jax.results.summary import Summary
 from pofd_jax.results.validation_result import ValidationResult
-from pofd_jax.runtime import find_devices
+from pofd_jax.runtime import find_devices, serial_blas
 from pofd_jax.studies.checkpoint import Checkpoint
 from pofd_jax.studies.execution import connect, run_locally, run_on_cluster
 from pofd_jax.studies.experiment import Experiment
@@ -92,7 +92,7 @@ def validate(
     if store.path is not None:
         check_writable(store.path.parent, [store.path.name], overwrite=True)
     wanted = [index for index in range(realisations) if index not in store.records]
-    with ExitStack() as stack:
+    with serial_blas(), ExitStack() as stack:
         if scheduler is None:
             stack.enter_context(jax.default_device(find_devices(device)[0]))
             finished = run_locally(experiment, wanted, workers)

@@ -47,5 +47,5 @@ def test_devices_are_found_by_name():
 def test_a_missing_gpu_is_refused_with_the_remedy():
     if jax.default_backend() == "gpu":
         pytest.skip("there is a GPU")
-    with pytest.raises(InputError, match=r"JAX finds none: install \"pofd_jax\[cuda\]\""):
+    with pytest.raises(InputError, match='JAX finds none: install the "cuda" extra'):
         runtime.find_devices("gpu")

@@ -139,3 +139,18 @@ def test_a_start_outside_its_bounds_is_refused():
     counts = pofd.BrokenPowerLaw([0.01, 0.1], [5, 3], bounds=[[0, 4], [0, 4]])
     with pytest.raises(pofd.InputError, match="10 mJy, 5, is outside its bounds"):
         solve(counts, [observe(SMALL, SMALL_MAP, 0)], (), "beam_area")
+
+
+def test_many_data_sets_fit_together_as_each_does_alone():
+    skies = [pofd.simulate(SMALL, SMALL_MAP, seed=seed)[0].map for seed in (3, 4)]
+    results = pofd.fit_many(pofd.BrokenPowerLaw(SMALL.nodes), [skies[0], [skies[1]]])
+    for seed, result in zip((3, 4), results, strict=True):
+        alone = small_solution(seed)
+        sigma = np.sqrt(np.diag(alone.covariance))[:4]
+        assert result.converged
+        np.testing.assert_array_less(
+            np.abs(result.counts["best"] - alone.best.theta[:4]), sigma / 5
+        )
+        np.testing.assert_allclose(result.counts["sigma"], sigma, rtol=0.05)
+    with pytest.raises(pofd.InputError, match="must be a list"):
+        pofd.fit_many(SMALL, skies[0])

@@ -82,10 +82,10 @@ class Checkpoint:
             {name[6:]: each for name, each in saved.items() if name.startswith("stats.")},
         )
         counters: dict = {name: int(saved[name]) for name in _COUNTERS}
-        return form.unflatten(leaves), replace(state, **counters)
+        return jax.tree.unflatten(form, leaves), replace(state, **counters)
 
     def save(self, coordinates: Coordinates, state: State) -> None:
-        arrays = self._inputs | state.position._asdict() | state.tuning._asdict()
+        arrays: dict = self._inputs | state.position._asdict() | state.tuning._asdict()
         arrays |= {"format_version": FORMAT_VERSION, "settings": json.dumps(self._settings)}
         arrays |= {name: getattr(state, name) for name in _COUNTERS}
         arrays |= {f"stats.{name}": each for name, each in state.stats.items()}

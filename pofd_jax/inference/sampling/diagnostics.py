@@ -1,7 +1,6 @@
 """Whether the draws can be trusted, and the words to say it in if not."""
 
 import sys
-import threading
 import warnings
 from types import ModuleType
 
@@ -12,26 +11,20 @@ from pofd_jax.inference.solve import Solution, grid_error
 MAX_RHAT = 1.01
 _MAX_DIVERGENT = 0.01  # share of the draws, beyond which they do not count as converged
 _GRID_TOLERANCE = 0.3  # sigma, at the most extreme draws
-_IMPORTING = threading.Lock()
 
 
-def import_arviz_soon() -> None:
-    """It takes seconds, which can be spent while other threads compile and sample."""
-    threading.Thread(target=_arviz).start()
-
-
-def _arviz() -> ModuleType:
-    with _IMPORTING:
-        if "arviz" not in sys.modules:
-            warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        import arviz
+def import_arviz() -> ModuleType:
+    """It takes seconds, so it is left until there is sampling to do."""
+    if "arviz" not in sys.modules:
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    import arviz
 
     return arviz
 
 
 def ess_and_rhat(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """ArviZ's bulk ESS and rank R-hat, from shape (chain, draw, n). Stuck chains fail both."""
-    arviz = _arviz()
+    arviz = import_arviz()
     import xarray as xr
 
     data = xr.Dataset({"theta": (("chain", "draw", "parameter"), theta)})

@@ -1,5 +1,6 @@
 """Run the chains until they have converged."""
 
+import importlib
 import time
 from collections.abc import Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -14,12 +15,7 @@ from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.sampling.chains import Chains, vectorises
 from pofd_jax.inference.sampling.checkpoint import Checkpoint
 from pofd_jax.inference.sampling.coordinates import Coordinates
-from pofd_jax.inference.sampling.diagnostics import (
-    ess_and_rhat,
-    import_arviz_soon,
-    judge,
-    shortfall,
-)
+from pofd_jax.inference.sampling.diagnostics import ess_and_rhat, import_arviz, judge, shortfall
 from pofd_jax.inference.sampling.kernels import CHUNK, parameters
 from pofd_jax.inference.sampling.learning import first_coordinates, learn
 from pofd_jax.inference.sampling.progress import progress_bar
@@ -30,6 +26,12 @@ from pofd_jax.runtime import cores, find_devices
 
 _ROUND = 4  # chunks at most, between chances to save or to be interrupted
 _SAVING_SHARE = 0.05  # of the time, at most
+
+
+def import_libraries() -> None:
+    """Those that only sampling needs, for a caller with a thread to spare beforehand."""
+    importlib.import_module("numpyro.infer.hmc")
+    import_arviz()
 
 
 def sample(
@@ -102,7 +104,7 @@ def _begin(
     pool: Executor,
     checkpoint: Checkpoint | None,
 ) -> tuple[Coordinates, State]:
-    """Learn the coordinates, compile the sampler and import ArviZ, all side by side."""
+    """Learn the coordinates and compile the sampler, side by side."""
     rng = settings.random(0)
     blank, surrogate = first_coordinates(solution.problem.posterior, solution.best.centre, rng)
     if checkpoint and (restored := checkpoint.restore(solution, blank)):
@@ -115,9 +117,7 @@ def _begin(
         return coordinates
 
     learning = pool.submit(learned)
-    programs = chains.lower(blank, state)
-    import_arviz_soon()
-    for program in programs:
+    for program in chains.lower(blank, state):
         program.compile()
     return learning.result(), state
 
