@@ -16,6 +16,7 @@ import numpy as np
 
 import pofd_jax as pofd
 from pofd_jax.config.surveys import load_survey
+from pofd_jax.inference.draws import Draws
 from pofd_jax.inference.optimise import best_fit
 from pofd_jax.inference.problem import build_problem
 from pofd_jax.inference.sampling import sample
@@ -26,6 +27,7 @@ from pofd_jax.results.published import PUBLISHED
 from pofd_jax.results.text import interval
 from pofd_jax.runtime import enable_cache
 from pofd_jax.studies.fisher_forecast import forecast_surveys
+from pofd_jax.studies.variants import variant
 
 BANDS = (250, 350, 500)
 
@@ -80,16 +82,23 @@ def priors(band: int, firas: bool) -> list[pofd.BackgroundPrior]:
     return [pofd.BackgroundPrior.firas(band)] * firas
 
 
+def expected_draws(
+    band: int, counts: pofd.Counts, plan: pofd.PlannedMap, firas: bool, options: argparse.Namespace
+) -> tuple[Draws, np.ndarray, np.ndarray]:
+    """The posterior of the histograms that these counts lead one to expect: nodes, 68% widths."""
+    problem = build_problem(counts, [prepare(plan)], priors(band, firas))
+    solution = with_errors(problem, best_fit(problem.posterior, problem.start), "beam_area")
+    draws = sample(solution, min_ess=options.expected_ess, seed=options.seed, max_draws=80_000)
+    nodes = draws.theta[..., : len(counts.nodes)].reshape(-1, len(counts.nodes))
+    return draws, nodes, np.ptp(np.percentile(nodes, [16, 84], axis=0), axis=0)
+
+
 def expected(band: int, options: argparse.Namespace) -> None:
-    """The posterior of the histograms that the paper's best fit leads one to expect."""
+    """Widths and correlations, if the truth is the paper's best fit."""
     columns: dict[str, Iterable] = {"Node": model(band).names}
     for firas in (False, True):
         counts, theirs = model(band, BEST[band, firas]), paper(band, firas)
-        problem = build_problem(counts, [prepare(survey(band))], priors(band, firas))
-        solution = with_errors(problem, best_fit(problem.posterior, problem.start), "beam_area")
-        draws = sample(solution, min_ess=4 * options.min_ess, seed=options.seed)
-        nodes = draws.theta[..., : len(counts.nodes)].reshape(-1, len(counts.nodes))
-        width = np.ptp(np.percentile(nodes, [16, 84], axis=0), axis=0)
+        draws, nodes, width = expected_draws(band, counts, survey(band), firas, options)
         their_width = theirs["upper"] - theirs["lower"]
         adjacent = np.diag(np.corrcoef(nodes.T), 1)
         ours = [f"{each:.2f}" for each in width]
@@ -111,6 +120,23 @@ def expected(band: int, options: argparse.Namespace) -> None:
             f"{', NOT CONVERGED' * (not draws.converged)}).\n"
         )
     show(f"{band} µm, expected histograms (the paper's values in brackets)", columns)
+
+
+def gaps(band: int, options: argparse.Namespace) -> None:
+    """How the widths with FIRAS, over the paper's, depend on the two things that are assumed."""
+    plan, theirs, best = survey(band), paper(band, True), BEST[band, True]
+    medians = [best[0], *theirs["log10_dnds"][1:-1], best[-1]]
+    (noisier,) = variant([plan], "noise", 1.5 * plan.tiers[0].noise)
+    cases = {
+        "As assumed": (best, plan),
+        "1.5 times the noise": (best, noisier),
+        "Truth at the paper's medians": (medians, plan),
+    }
+    columns: dict[str, Iterable] = {"Node": model(band).names[1:-1]}
+    for name, (truth, case) in cases.items():
+        width = expected_draws(band, model(band, truth), case, True, options)[2]
+        columns[name] = map("{:.2f}".format, (width / (theirs["upper"] - theirs["lower"]))[1:-1])
+    show(f"{band} µm with FIRAS: 68% width over the paper's", columns)
 
 
 def maps(band: int, options: argparse.Namespace) -> None:
@@ -145,9 +171,7 @@ def maps(band: int, options: argparse.Namespace) -> None:
     print(f"{peaks}\n")
 
     pivot, last, slope, amplitude, gain = POWER_LAW[band]
-    last = max(
-        last, 1.1 * simulated.catalogue["flux"][0]
-    )  # the paper's is just above the brightest
+    last = max(last, 1.1 * simulated.catalogue["flux"][0])  # just above the brightest source
     single = pofd.fit(
         pofd.PowerLaw([counts.nodes[0], last], pivot=pivot), sky, sampler="none", **rule
     )
@@ -158,7 +182,7 @@ def maps(band: int, options: argparse.Namespace) -> None:
         "Band": [f"{band} µm"],
         "Slope": beside(found[1:], [slope]),
         f"log10 dN/dS at {flux_label(pivot)}": beside(found[:1], [amplitude]),
-        "2ΔΦ": [f"{nested.statistic:.1f} ({gain})"],
+        "2ΔΦ (printed as ΔΦ/2)": [f"{nested.statistic:.1f} ({gain})"],
         "p": [f"{nested.p_value:.1g}"],
     }
     show(f"{band} µm, one power law (the paper's values in brackets)", columns)
@@ -204,14 +228,15 @@ def show(title: str, columns: dict[str, Iterable]) -> None:
     print(f"{title}\n", *(f"| {' | '.join(row)} |" for row in rows), "", sep="\n", flush=True)
 
 
-PARTS = {part.__name__: part for part in (expected, maps, smoothing)}
+PARTS = {part.__name__: part for part in (expected, gaps, maps, smoothing)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--bands", type=int, nargs="+", choices=BANDS, default=BANDS)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--min-ess", type=int, default=400, help="four times it, if expected")
+    parser.add_argument("--min-ess", type=int, default=400)
+    parser.add_argument("--expected-ess", type=int, default=1600, help="for expected histograms")
     parser.add_argument("--simulations", type=int, default=39, help="for the catalogue check")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("-o", "--output", type=Path, default=Path("out/blast"))
