@@ -16,7 +16,7 @@ from pofd_jax.report.style import BLUE, FAINT, GREY, INK, OTHERS, PALE, new_axes
 from pofd_jax.results.outlook import LOOSE
 from pofd_jax.results.result import Result
 from pofd_jax.results.summary import numbers
-from pofd_jax.results.validation_result import NOMINAL, statistics_table
+from pofd_jax.results.validation_result import NOMINAL
 
 _ACROSS = 8
 _REACH = 4.0  # sigma, in a histogram of pulls
@@ -37,9 +37,7 @@ def overview(result: Result) -> Iterator[Block]:
 
 
 def errors(result: Result) -> Iterator[Block]:
-    yield folded_if_long(result._text())
-    if named := result.summary["parameters"]:
-        yield statistics_table("Name", [each["name"] for each in named], named, "Parameters")
+    yield from map(folded_if_long, result._texts())
     counts = result.counts
     ratios = [
         ("sigma_over_scatter", "Quoted", BLUE),

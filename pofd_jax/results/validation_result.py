@@ -105,6 +105,12 @@ class ValidationResult(Result):
         title = f"log10 dN/dS in {len(self.summary['fits']['index'])} realisations"
         return statistics_table("Flux", labels, self.counts, title, note)
 
+    def _texts(self) -> list[TextTable]:
+        """The nodes' table, and that of any other parameters, such as colours."""
+        named = self.summary["parameters"]
+        others = statistics_table("Name", [each["name"] for each in named], named, "Parameters")
+        return [self._text(), *([others] if named else [])]
+
 
 def statistics_table(
     first: str, labels: Sequence[str], entries: Any, title: str, note: str = ""
