@@ -13,6 +13,7 @@ from pofd_jax.inference.sampling.checkpoint import Checkpoint
 from pofd_jax.inference.sampling.settings import Sampler, Settings
 from pofd_jax.inference.solve import Errors, Solution, check_errors, solve, solve_all
 from pofd_jax.maps.alignment import prepare_survey
+from pofd_jax.maps.bands import refuse_bands
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map
 from pofd_jax.physics.clustering import Clustering
@@ -133,6 +134,8 @@ def fit_many(
     check_errors(errors)
     if not isinstance(surveys, Sequence) or not surveys:
         raise InputError("surveys must be a list that holds the map, or maps, of each data set.")
+    for maps in surveys:
+        refuse_bands(maps, "fit_many")
     run = {"sampler": "none", "errors": errors, "device": describe(find_devices(device)[:1])}
     with on_device(device), serial_blas():
         prepared, results = [*map(prepare_observed, surveys)], []

@@ -24,14 +24,13 @@ def fit_warnings(
             "The search for the best fit did not converge: do not use these numbers. Check the "
             "noise, the beam and the units, or try fewer nodes or other starting values."
         )
-    joint = isinstance(problem, JointProblem)
     if isinstance(problem, JointProblem):
-        warnings += joint_warnings(problem, expected)
-    for index in range(0 if joint else len(problem.maps)):
-        zones = problem.zones_of(index)
-        for check in (_too_bright, _too_negative, _unbinned):
-            if message := check(problem, index, zones, expected):
-                warnings.append(f"{problem.maps[index].name}: {message}")
+        warnings += joint_warnings(problem, expected, sigma)
+    else:
+        for index, sky in enumerate(problem.maps):
+            for check in (_too_bright, _too_negative, _unbinned):
+                if message := check(problem, index, problem.zones_of(index), expected):
+                    warnings.append(f"{sky.name}: {message}")
     return (
         warnings
         + _at_bounds(problem, best.theta, sigma)

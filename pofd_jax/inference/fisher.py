@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from pofd_jax.inference.batch import over
+from pofd_jax.inference.joint.model import JointModel
 from pofd_jax.inference.posterior import Posterior
 
 
@@ -36,6 +37,9 @@ def derivatives(posterior: Posterior, theta: Array) -> tuple[tuple[Array, Array]
         terms = posterior.terms(posterior.layout.unpack(theta))
         return terms, terms
 
+    if isinstance(posterior.model, JointModel):  # a batch of its arrays would not stay in cache
+        _, slope, terms = jax.linearize(twice, theta, has_aux=True)
+        return jax.tree.map(lambda rows: rows.T, jax.lax.map(slope, np.eye(len(theta)))), terms
     return jax.jacfwd(twice, has_aux=True)(theta)
 
 

@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from pofd_jax.physics.counts import flux_label
 from pofd_jax.report.blocks import Block, Row, folded_if_long
-from pofd_jax.report.style import INK, OTHERS, decade_ticks, new_axes, picture
+from pofd_jax.report.counts_plots import flux_axes, spread
+from pofd_jax.report.style import INK, OTHERS, RED, decade_ticks, picture
 from pofd_jax.report.survey_plots import LINEAR, residuals, round_ticks
 from pofd_jax.results.bands import colours_text
 from pofd_jax.results.result import Result
@@ -30,12 +31,14 @@ def colours(result: Result) -> Iterator[Block]:
         [flux_label(nodes[0]["flux"]), *map(interval, nodes)]
         for nodes in zip(*(band["counts"] for band in bands), strict=True)
     ]
-    note = "Background: " + "; ".join(f"{interval(b['background'])} MJy/sr" for b in bands) + "."
+    note = " ".join(
+        f"Background in {b['band']}: {interval(b['background'])} MJy/sr." for b in bands
+    )
     header = ["Flux", *(band["band"] for band in bands)]
     implied = TextTable(header, cells, "Implied log10 dN/dS, per deg² per Jy", note)
     yield Row(
         [
-            picture(_colours(result), "The colours at the nodes, with ±1 width shaded."),
+            picture(_colours(result), "Colour against flux in the first band, ± its width."),
             picture(_counts(result), "Each band's counts, with 68% bands, Euclidean-normalised."),
         ]
     )
@@ -48,7 +51,8 @@ def joint_histograms(result: Result) -> Iterator[Block]:
     yield (
         "Positions per unit area of the plane (shaded; zones and any third band are summed) with "
         "the best fit's contours a decade apart, and the residuals in Poisson σ for independent "
-        "pixels. Outside the core, data and model are both blurred to suit the wider bins."
+        "pixels. Outside each dotted box, data and model are both blurred to suit wider bins. That "
+        "makes a step at the box, here and in each band's own histogram below."
     )
     for pair in pairs:
         names = [printable(result.summary["maps"][index]["name"]) for index in pair["maps"]]
@@ -56,45 +60,39 @@ def joint_histograms(result: Result) -> Iterator[Block]:
 
 
 def _colours(result: Result) -> Axes:
-    ends = np.log10(np.asarray(result.counts["flux"])[[0, -1]])
+    nodes = [node["flux"] for band in result.summary["bands"] for node in band["colour"]]
+    flux = np.sort([*result.counts["flux"], *nodes])
     first = printable(result.summary["first_band"])
-    axes = new_axes(f"Flux in band {first} (Jy)", f"ln(S / S in band {first})")
+    axes, shift = flux_axes({"flux": flux}, f"ln(S / S in band {first})")
+    along = np.log10(flux) + shift
     for band, colour in zip(result.summary["bands"], OTHERS, strict=False):
-        x = np.log10([node["flux"] for node in band["colour"]])
+        x = np.log10([node["flux"] for node in band["colour"]]) + shift
         mean, error, width = (
             numbers([node[kind][key] for node in band["colour"]])
             for kind, key in (("mean", "best"), ("mean", "sigma"), ("sigma", "best"))
         )
-        ends = np.array([min(ends[0], x[0]), max(ends[1], x[-1])])
-        along = np.concatenate([ends[:1], x, ends[1:]])
         middle, half = np.interp(along, x, mean), np.interp(along, x, width)
         axes.fill_between(along, middle - half, middle + half, color=colour, alpha=0.2, lw=0)
         axes.plot(along, middle, color=colour, label=f" {printable(band['band'])}")
         axes.errorbar(x, mean, error, fmt="o", ms=3, color=colour)
-    decade_ticks(axes.xaxis, *ends)
-    axes.set_xlim(*ends)
     axes.legend()
     return axes
 
 
 def _counts(result: Result) -> Axes:
-    summary, ends = result.summary, np.log10(np.asarray(result.counts["flux"])[[0, -1]])
-    axes = new_axes("Flux in each band (Jy)", "S²·⁵ dN/dS (Jy¹·⁵ per deg²)")
+    summary = result.summary
+    axes, shift = flux_axes(summary["plots"]["curves"], "S^2.5 dN/dS (Jy^1.5 deg⁻²)")
     first = {"band": summary["first_band"], "curves": summary["plots"]["curves"]}
     heights = []
     for band, colour in zip([first, *summary["bands"]], (INK, *OTHERS), strict=False):
         x = np.log10(band["curves"]["flux"])
-        curve = {key: numbers(each) for key, each in band["curves"]["log10_dnds"].items()}
-        best = curve.get("median", curve["best"]) + 2.5 * x
-        low = curve.get("lower", curve["best"] - curve["sigma"]) + 2.5 * x
-        high = curve.get("upper", curve["best"] + curve["sigma"]) + 2.5 * x
-        axes.fill_between(x, low, high, color=colour, alpha=0.2, lw=0)
-        axes.plot(x, best, color=colour, label=f" {printable(band['band'])}")
+        best, low, high = (each + 2.5 * x for each in spread(band["curves"]["log10_dnds"]))
+        axes.fill_between(x + shift, low, high, color=colour, alpha=0.2, lw=0)
+        axes.plot(x + shift, best, color=colour, label=f" {printable(band['band'])}")
         heights.append(np.nanmax(best))
     limits = min(heights) - 2.5, max(heights) + 0.4
-    decade_ticks(axes.xaxis, *ends)
     decade_ticks(axes.yaxis, *limits)
-    axes.set(xlim=ends, ylim=limits)
+    axes.set_ylim(*limits)
     axes.legend()
     return axes
 
@@ -125,6 +123,10 @@ def _joint(pair: Summary, names: list[str]) -> Figure:
         axes = figure.add_axes((left, 0.13, 0.33, 0.83))
         mesh = axes.pcolormesh(x, y, image, cmap=colours, clim=limits, rasterized=True)
         figure.colorbar(mesh, figure.add_axes((left + 0.34, 0.13, 0.012, 0.83)), label=label)
+        for corners in pair["boxes"]:
+            (x0, x1), (y0, y1) = np.arcsinh(scale * numbers(corners) / knees[:, None])
+            axes.plot([x0, x1, x1, x0, x0], [y0, y0, y1, y1, y0], ":", color=RED, lw=1)
+        axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
         for axis, name, own, knee in zip(
             (axes.xaxis, axes.yaxis), names, edges, knees, strict=True
         ):

@@ -27,7 +27,7 @@ def differential(counts: Table, curves: Summary, others: Sequence[Summary], powe
     limited = np.isfinite(limit)
     firm = np.interp(flux, nodes, limited) < 1e-4
     _band(axes, flux + shift, curves["log10_dnds"], power * flux, firm)
-    centre, low, high = (each + power * nodes for each in _spread(columns))
+    centre, low, high = (each + power * nodes for each in spread(columns))
     kept = ~limited
     name = "Median, 68%" if "median" in columns else "Best fit ± σ (Gaussian)"
     if np.array_equal(low, high):
@@ -51,7 +51,7 @@ def cumulative(curves: Summary) -> Axes:
     axes, shift = flux_axes(curves, "N(>S) (deg⁻²)")
     flux = np.log10(numbers(curves["flux"]))[:-1]
     _band(axes, flux + shift, curves["log10_number"], 0 * flux, np.ones(len(flux), bool))
-    centre, _, high = _spread(curves["log10_number"])
+    centre, _, high = spread(curves["log10_number"])
     seen = np.append(centre, min(high[0], centre[0] + _REACH))
     fit_height(axes, seen, max(centre[0] + 4, _DEPTH))  # down to one source in 10,000 deg²
     return axes
@@ -70,7 +70,7 @@ def flux_axes(
     return axes, np.log10(scale)
 
 
-def _spread(estimate: Summary) -> list[np.ndarray]:
+def spread(estimate: Summary) -> list[np.ndarray]:
     """The centre and the ends of the 68% interval."""
     if "median" in estimate:
         return [numbers(estimate[key]) for key in ("median", "lower", "upper")]
@@ -79,7 +79,7 @@ def _spread(estimate: Summary) -> list[np.ndarray]:
 
 
 def _band(axes: Axes, x: np.ndarray, curve: Summary, tilt: np.ndarray, firm: np.ndarray) -> None:
-    _, low, high = (each + tilt for each in _spread(curve))
+    _, low, high = (each + tilt for each in spread(curve))
     best = numbers(curve["best"]) + tilt
     if np.allclose(low, high, rtol=0, atol=1e-9):
         axes.plot(x, best, color=INK, lw=1, label="Model", zorder=3)

@@ -29,6 +29,10 @@ def joint_histograms(problem: JointProblem, expected: np.ndarray) -> Summary:
                 "maps": [first + band for band in pair],
                 "widths": [min(problem.extents[first + band].rms) for band in pair],
                 "edges": [rounded(edges[band]) for band in pair],
+                "boxes": [
+                    [rounded(level.edges[band][[0, -1]]) for band in pair]
+                    for level in field.levels[:-1]
+                ],
             }
             sums = {key: _keep(cube.sum(axis=0), *pair) for key, cube in cubes.items()}
             pairs.append(entry | {key: [*map(rounded, each)] for key, each in sums.items()})

@@ -5,12 +5,13 @@ import numpy as np
 from pofd_jax.inference.joint.problem import JointProblem
 from pofd_jax.physics.counts import flux_label
 
+_LOOSE = 0.15  # error of a colour at which a posterior starts to leave its grid
 _EMPTY = 1e-4  # pixels expected in a bin that the model takes to be empty
 
 
-def joint_warnings(problem: JointProblem, expected: np.ndarray) -> list[str]:
-    """`expected` is the best fit's pixels in each bin."""
-    warnings = []
+def joint_warnings(problem: JointProblem, expected: np.ndarray, sigma: np.ndarray) -> list[str]:
+    """`expected` is the best fit's pixels in each bin, and `sigma` its Gaussian errors."""
+    warnings = _loose_colours(problem, sigma)
     observed, last = np.asarray(problem.posterior.observed), problem.model.counts.nodes[-1]
     for field, beam in zip(problem.fields, problem.beams, strict=True):
         maps, extent = problem.maps[field.maps], problem.extents[field.maps.start]
@@ -31,6 +32,18 @@ def joint_warnings(problem: JointProblem, expected: np.ndarray) -> list[str]:
                 "glitches and sources of another kind, and check that the astrometry agrees."
             )
     return warnings
+
+
+def _loose_colours(problem: JointProblem, sigma: np.ndarray) -> list[str]:
+    layout = problem.posterior.layout
+    span = layout.span("colours")
+    errors = zip(layout.names[span], sigma[span], strict=True)
+    if not (loose := [name for name, error in errors if error > _LOOSE]):
+        return []
+    return [
+        f"The maps hardly measure the {'; the '.join(loose)}. The model's grids hold only colours "
+        "near the best fit, so those intervals are rough: use fewer colour nodes, or `fixed`."
+    ]
 
 
 def wide_joint_bins(
