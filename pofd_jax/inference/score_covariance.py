@@ -29,7 +29,7 @@ from pofd_jax.quantities import pixel_area
 
 # Of the covariance that uncorrelated pixels would give: what is expected of a pixel's own noise
 # beyond the one-source part, and the least that is believed.
-OWN_NOISE = 0.3
+_OWN_NOISE = 0.3
 _LEAST = 0.1
 
 _CLUSTERED_REACH = 4.0  # beam widths over which the scores of clustered pixels are measured
@@ -141,7 +141,7 @@ def score_covariance(
             near, far = clustered_covariance(sky, clustering.spectrum, contrast, each, radius)
             neighbours, distant = neighbours + near, distant + far
 
-    guess = OWN_NOISE * independent + neighbours
+    guess = _OWN_NOISE * independent + neighbours
     near = blend(single, guess, measured, independent, np.concatenate(shots), sum(patches))
     return near + distant
 

@@ -19,9 +19,11 @@ from pofd_jax.inference.joint.model import FieldModel, JointModel
 from pofd_jax.inference.joint.problem import JointProblem
 from pofd_jax.inference.parameters import Values
 from pofd_jax.inference.problem import expected_pixels
-from pofd_jax.inference.score_covariance import OWN_NOISE, blend, single_sources
+from pofd_jax.inference.score_covariance import blend, single_sources
 from pofd_jax.maps.alignment import BandMap
 from pofd_jax.quantities import pixel_area
+
+_PASSES = 3
 
 
 def joint_score_covariance(
@@ -63,14 +65,18 @@ def joint_score_covariance(
         sums = _pair_sums(sample, bins, table, by_shift, np.sqrt(scale))
         density = np.maximum(sources.ravel(), 0) * widths
         part, shot = single_sources(effect, density, sums, area, pixels, scale)
-        single, measured, patches = (
-            single + part,
-            measured + sums.covariance,
-            patches + sums.windows,
-        )
+        single += part
+        measured += sums.covariance
+        patches += sums.windows
         shots.append(shot)
-    guess = OWN_NOISE * independent
-    return blend(single, guess, measured, independent, np.concatenate(shots), patches)
+    # Noise and overlaps add a like multiple of `independent` to every combination of the scores.
+    # Those that the map measures well give that multiple to those with few sources.
+    multiple, all_shots = 1.0, np.concatenate(shots)
+    for _ in range(_PASSES):
+        total = blend(single, multiple * independent, measured, independent, all_shots, patches)
+        ratios = np.linalg.eigvals(np.linalg.lstsq(independent, total - single)[0])
+        multiple = float(np.median(ratios.real))
+    return total
 
 
 @jax.jit
