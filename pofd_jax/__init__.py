@@ -37,7 +37,7 @@ from pofd_jax.physics.counts import (
 from pofd_jax.physics.observed import observed_counts
 from pofd_jax.physics.presets import preset_beam
 from pofd_jax.physics.spectrum import PowerSpectrum
-from pofd_jax.prediction import ForwardModel, predict
+from pofd_jax.prediction import ForwardModel, effective_beam, predict
 from pofd_jax.results.fit_result import FitResult
 from pofd_jax.results.forecast_result import ForecastResult
 from pofd_jax.results.load import load_result

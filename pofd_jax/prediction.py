@@ -16,6 +16,7 @@ from pofd_jax.limits import MAX_TRANSFORM
 from pofd_jax.maps.prepare import prepare, with_confusion
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.physics import forward
+from pofd_jax.physics.beam import Beam
 from pofd_jax.physics.clustering import Clustering, given_spectrum
 from pofd_jax.physics.counts import Counts, dnds_at
 from pofd_jax.physics.grid import choose_grid, largest_step
@@ -132,6 +133,11 @@ class ForwardModel(eqx.Module):
         )
         points = 2 * (len(phi) - 1) * _POINTS_PER_STEP
         return jnp.roll(forward.density(phi, self.period, points), -self.first)[: len(self.d)]
+
+
+def effective_beam(map: Map | PlannedMap) -> Beam:
+    """The response of one of the map's pixels to a source, after its pixel window and filter."""
+    return prepare(map).beam
 
 
 def predict(

@@ -119,9 +119,14 @@ def _at_bounds(problem: Problem, theta: np.ndarray, sigma: np.ndarray) -> list[s
 def _changed_noise(problem: Problem, theta: np.ndarray, sigma: np.ndarray) -> list[str]:
     layout = problem.posterior.layout
     span = layout.span("noise")
+    change = np.abs(theta[span] - 1)
+    change *= change > np.maximum(_NOISE_CHANGE, 3 * sigma[span])
+    if not (count := np.count_nonzero(change)):
+        return []
+    worst = span.start + int(np.argmax(change))
+    others = f", the furthest of {count} zones that are off" * (count > 1)
     return [
-        f"The {name} fits at {ratio:.2f} ± {error:.2f} times the value given. Noise that is held "
-        "fixed may be as far off, which biases the faint counts: check it, or set fit_noise = true."
-        for name, ratio, error in zip(layout.names[span], theta[span], sigma[span], strict=True)
-        if abs(ratio - 1) > max(_NOISE_CHANGE, 3 * error)
+        f"The {layout.names[worst]} fits at {theta[worst]:.2f} ± {sigma[worst]:.2f} times the "
+        f"value given{others}. Noise that is held fixed may be as far off, which biases the faint "
+        "counts: check it, or set fit_noise = true."
     ]
