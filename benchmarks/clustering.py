@@ -1,6 +1,10 @@
 """The figures of docs/clustering.md: fits of clustered mocks, a wrong beam, cost, and H-ATLAS.
 
-python benchmarks/clustering.py bias 500 40
+    python benchmarks/clustering.py bias|varied|haloes|beam BAND MOCKS
+    python benchmarks/clustering.py cost BAND poisson|given|measured filtered|unfiltered
+    python benchmarks/clustering.py both CONFIG
+
+BAND is 250 or 500.
 """
 
 import argparse
@@ -14,10 +18,10 @@ from scipy import ndimage
 import pofd_jax as pofd
 from pofd_jax.inference.calibration import uncalibrated
 from pofd_jax.inference.clustered import examine, with_clustering
+from pofd_jax.inference.goodness import goodness_of_fit
 from pofd_jax.inference.optimise import best_fit
 from pofd_jax.inference.problem import build_problem
 from pofd_jax.inference.solve import with_errors
-from pofd_jax.inference.systematics import BeamWidthPrior
 from pofd_jax.inference.unclustered import without_clustering
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.simulation.fields import draw_density
@@ -60,6 +64,14 @@ def log_normal(band: int, seed: int) -> pofd.Map:
     return pofd.simulate(COUNTS[band], PLANS[band], seed=seed, clustering=clustering)[0].map
 
 
+def other_slopes(band: int, seed: int) -> pofd.Map:
+    """A log-normal sky whose spectrum, within three beams, is tilted at random by 0.25 rms."""
+    tilt = np.random.default_rng([seed, 8]).normal(0, 0.25)
+    factor = np.maximum(np.array(K) * 3 * PLANS[band].beam.fwhm / 60, 1) ** tilt
+    clustering = pofd.Clustering(pofd.PowerSpectrum(K, factor * SPECTRA[band](np.array(K))))
+    return pofd.simulate(COUNTS[band], PLANS[band], seed=seed, clustering=clustering)[0].map
+
+
 def in_haloes(band: int, seed: int) -> pofd.Map:
     """A sky that breaks the model's assumptions.
 
@@ -90,7 +102,7 @@ def in_haloes(band: int, seed: int) -> pofd.Map:
 def refit(band: int, mocks: int, draw: Callable[[int, int], pofd.Map], kinds: list[str]) -> None:
     """Fit each mock in each way. The bins are built once, so that nothing compiles again."""
     counts, given = COUNTS[band], pofd.Clustering(SPECTRA[band])
-    bins, found, widening, warned = {}, {}, {}, {}
+    bins, found, widening, warned, rejected = {}, {}, {}, {}, {}
     for seed in range(mocks):
         drawn, priors = draw(band, seed), [background_prior(counts, seed)]
         for name, kernel in FILTERS.items():
@@ -113,6 +125,8 @@ def refit(band: int, mocks: int, draw: Callable[[int, int], pofd.Map], kinds: li
                         problem, best_fit(problem.posterior, problem.start), "calibrated"
                     )
                 }
+                if draw is in_haloes:
+                    rejected.setdefault(name, []).append(goodness_of_fit(fits[kind]).p_value < 0.01)
                 if kind == kinds[0] and seed < 4:
                     fits["Poisson"] = without_clustering(fits[kind])
                 for label, fit in fits.items():
@@ -137,6 +151,8 @@ def refit(band: int, mocks: int, draw: Callable[[int, int], pofd.Map], kinds: li
             show("  quoted / scatter", np.median(sigma, axis=0) / scatter)
             show("  quoted / 68% range", np.median(sigma, axis=0) / central)
             show("  share within 1σ", np.mean(np.abs(best - counts.values) < sigma, axis=0))
+    for name, each in rejected.items():
+        print(f"{name}: the goodness of fit rejects {sum(each)} of {len(each)} at p < 0.01")
     print(*(f"{name}: {text}" for name, texts in warned.items() for text in texts), sep="\n")
 
 
@@ -152,7 +168,7 @@ def wrong_beam(band: int, mocks: int) -> None:
     for name, kernel in FILTERS.items():
         prepared = [prepare(replace(sky, beam=wide, filter=kernel)) for sky in maps]
         zones = [replace(prepared[0], values=None, labels=None)]
-        for label, more in (("fixed", []), ("marginalised", [BeamWidthPrior(0.05)])):
+        for label, more in (("fixed", []), ("marginalised", [pofd.BeamWidthPrior(0.05)])):
             problem = build_problem(counts, zones, [background_prior(counts), *more])
             problem = replace(problem, posterior=uncalibrated(problem.posterior))
             fits = []
@@ -184,12 +200,15 @@ def cost(band: int, kind: str, filtered: str) -> None:
 
 
 def both_ways(path: str) -> None:
-    """A configuration's maps with and without their measured clustering, with a FIRAS prior."""
+    """A configuration's maps with and without their measured clustering.
+
+    Both fits have the FIRAS prior, and one more node, at 0.1 mJy, to supply that background.
+    """
     config = pofd.load_config(path)
+    counts = pofd.BrokenPowerLaw([1e-4, *config.counts.nodes])
     priors = [pofd.BackgroundPrior.firas("250 um")]
     for clustering in (None, pofd.Clustering("measure")):
-        options = {"priors": priors, "clustering": clustering, "sampler": "none"}
-        result = pofd.fit(config.counts, config.maps, **options)
+        result = pofd.fit(counts, config.maps, priors=priors, clustering=clustering)
         print(result, result.summary["goodness_of_fit"], result.summary["background"], sep="\n")
     print(result.summary["clustering"]["maps"], result.summary["parameters"]["clustering"])
 
@@ -200,6 +219,7 @@ def show(label: str, values: np.ndarray) -> None:
 
 STUDIES = {
     "bias": lambda band, mocks: refit(int(band), int(mocks), log_normal, ["true", "measured"]),
+    "varied": lambda band, mocks: refit(int(band), int(mocks), other_slopes, ["measured"]),
     "haloes": lambda band, mocks: refit(int(band), int(mocks), in_haloes, ["measured"]),
     "beam": lambda band, mocks: wrong_beam(int(band), int(mocks)),
     "cost": lambda band, kind, filtered: cost(int(band), kind, filtered),
