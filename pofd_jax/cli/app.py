@@ -17,7 +17,7 @@ from pofd_jax.config.starter import starter_config
 from pofd_jax.config.surveys import SURVEYS, survey_config
 from pofd_jax.demo import INTRODUCTION, demo_configs
 from pofd_jax.errors import InputError
-from pofd_jax.results.folder import atomic_file
+from pofd_jax.files.folder import atomic_file
 from pofd_jax.results.summary import versions
 from pofd_jax.runtime import enable_cache
 

@@ -15,11 +15,11 @@ from pofd_jax.config.document import dump_toml, unfilled
 from pofd_jax.config.messages import Fault, key_name, refusal
 from pofd_jax.config.tables import write_spectrum
 from pofd_jax.errors import InputError
+from pofd_jax.files.folder import atomic_file, atomic_files, check_writable
 from pofd_jax.inference.sampling.checkpoint import has_checkpoint
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.physics.clustering import Clustering, given_spectrum
 from pofd_jax.physics.counts import Counts
-from pofd_jax.results.folder import atomic_file, atomic_files, check_writable
 from pofd_jax.results.result import RESULT_FILES
 from pofd_jax.runtime import find_devices
 from pofd_jax.simulation import SimulatedMap

@@ -8,7 +8,7 @@ from pofd_jax.cli import steps
 from pofd_jax.cli.display import say, tell
 from pofd_jax.config import Config
 from pofd_jax.errors import InputError
-from pofd_jax.results.folder import check_writable
+from pofd_jax.files.folder import check_writable
 from pofd_jax.results.result import RESULT_FILES, Result
 from pofd_jax.studies.forecasting import forecast, sweep
 from pofd_jax.studies.validation import validate

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import astropy.units as u
 import numpy as np
 from astropy.table import Column, Table
 
 from pofd_jax.errors import InputError
-from pofd_jax.files.text import column_values, find_column, read_table
+from pofd_jax.files.text import column_values, find_column, log10_values, read_table
 from pofd_jax.limits import MAX_NODES
 from pofd_jax.physics.counts import BrokenPowerLaw
 from pofd_jax.physics.spectrum import PowerSpectrum
@@ -27,7 +26,7 @@ def read_counts(path: str | Path) -> BrokenPowerLaw:
     fluxes, values = _two_columns(path, ("flux", "s"), ("dnds", *_LOGARITHMS))
     flux = column_values(fluxes, "Jy")
     if values.name.lower().startswith(("log", "best")):
-        log10_dnds = _logarithms(values)
+        log10_dnds = log10_values(values, _DNDS, like=values)
     else:
         dnds = column_values(values, _DNDS)
         order = np.argsort(flux)
@@ -73,15 +72,6 @@ def _two_columns(path: str | Path, first: Sequence[str], second: Sequence[str]) 
             f"used {first[0]!r} and {second[0]!r}, with any unit in brackets after the name."
         )
     return found
-
-
-def _logarithms(column: Column) -> np.ndarray:
-    """A unit on such a column is that of the dN/dS inside the logarithm."""
-    unit = column.unit.physical_unit if isinstance(column.unit, u.DexUnit) else column.unit
-    one = Column([1.0], name=column.name, unit=None if unit in (u.dex, u.one) else unit)
-    bare = column.copy(copy_data=False)
-    bare.unit = None
-    return column_values(bare, "") + np.log10(column_values(one, _DNDS))
 
 
 def _needed_rows(ln_flux: np.ndarray, height: np.ndarray, path: str | Path) -> list[int]:

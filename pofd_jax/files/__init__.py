@@ -1,4 +1,4 @@
-"""Readers for the maps, beams and tables that users bring."""
+"""Reading the maps, beams and tables that users bring, and writing files safely."""
 
 from pofd_jax.files.blanks import Circle
 from pofd_jax.files.describe import MapDescription, describe_map

@@ -61,6 +61,13 @@ def find_column(table: Table, names: Sequence[str]) -> Column | None:
     return next((table[by_name[key]] for key in keys if key in by_name), None)
 
 
+def log10_values(column: Column, unit: str, like: Column) -> np.ndarray:
+    """Logarithms of values in `unit`. The unit of `like` is that inside the logarithm."""
+    stated = getattr(like.unit, "physical_unit", like.unit)
+    one = Column([1.0], like.name, unit=None if str(stated) in ("None", "dex", "") else stated)
+    return column_values(Column(column.data, column.name), "") + np.log10(column_values(one, unit))
+
+
 def column_values(column: Column, unit: str) -> np.ndarray:
     """A column as finite numbers in `unit`, which it is taken to have if it states none."""
     if column.ndim != 1 or column.dtype.kind not in "fiu":

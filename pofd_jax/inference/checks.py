@@ -121,7 +121,7 @@ def _changed_noise(problem: Problem, theta: np.ndarray, sigma: np.ndarray) -> li
     span = layout.span("noise")
     change = np.abs(theta[span] - 1)
     change *= change > np.maximum(_NOISE_CHANGE, 3 * sigma[span])
-    if not (count := np.count_nonzero(change)):
+    if not (count := int(np.count_nonzero(change))):
         return []
     worst = span.start + int(np.argmax(change))
     others = f", the furthest of {count} zones that are off" * (count > 1)

@@ -1,9 +1,11 @@
-"""The zones that a planned map would have, found without building its pixels."""
+"""Planned maps: that they are complete, and their zones, found without building any pixels."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 
+from pofd_jax.errors import InputError
 from pofd_jax.maps.kernel import Kernel
 from pofd_jax.maps.prepared import Zone
 from pofd_jax.maps.skymap import PlannedMap
@@ -59,3 +61,19 @@ def _modes(length: int) -> tuple[np.ndarray, np.ndarray]:
     if length % 2 == 0:
         share[-1] -= 0.5 / length  # the Nyquist mode is its own mirror image
     return np.append(frequency, -frequency[1:]), np.append(share, share[1:])
+
+
+def whole_plans(maps: PlannedMap | Sequence[PlannedMap]) -> list[PlannedMap]:
+    """As a list, once each is seen to say enough to be simulated."""
+    plans = list(maps) if isinstance(maps, Sequence) else [maps]
+    if not plans:
+        raise InputError("there are no maps: give at least one.")
+    for plan in plans:
+        if not isinstance(plan, PlannedMap):
+            raise InputError(
+                f"{getattr(plan, 'name', plan)!r} is not a planned map: give it an area, a pixel "
+                "size, a beam and a noise or depth instead of data."
+            )
+        if not plan.has_pixel:
+            raise InputError(f'{plan.name} needs its pixel size: give it, like pixel = "6 arcsec".')
+    return plans

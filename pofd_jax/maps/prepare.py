@@ -29,7 +29,7 @@ def prepare(map: Map | PlannedMap, *, max_zones: int = 12) -> PreparedMap:
             is so different that this would spoil the model.
     """
     if not isinstance(map, Map | PlannedMap):
-        raise InputError(f"prepare takes a Map or a PlannedMap, not a {type(map).__name__}.")
+        raise InputError(f"a map must be a Map or a PlannedMap, not a {type(map).__name__}.")
     if max_zones < 1:
         raise InputError(f"max_zones must be at least 1, not {max_zones!r}.")
     typical = _typical_noise(map)

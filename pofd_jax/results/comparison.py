@@ -9,7 +9,7 @@ import numpy as np
 from astropy.table import Column, Table
 
 from pofd_jax.errors import InputError
-from pofd_jax.files.text import column_values, find_column, read_table
+from pofd_jax.files.text import column_values, find_column, log10_values, read_table
 from pofd_jax.physics.background import FIRAS_RELATIVE_ERROR, firas_background
 from pofd_jax.physics.counts import Counts, dnds_at
 from pofd_jax.physics.panels import panel_edges
@@ -110,10 +110,3 @@ def _columns(table: Table, where: str) -> Summary:
         ends["log10_dnds"] = np.where(ends["is_limit"], limit + shift, ends["log10_dnds"])
     order = np.argsort(flux)
     return {key: each[order] for key, each in ({"flux": flux} | ends).items()}
-
-
-def log10_values(column: Column, unit: str, like: Column) -> np.ndarray:
-    """Logarithms of values in `unit`. The unit of `like` is that inside the logarithm."""
-    stated = getattr(like.unit, "physical_unit", like.unit)
-    one = Column([1.0], like.name, unit=None if str(stated) in ("None", "dex", "") else stated)
-    return column_values(Column(column.data, column.name), "") + np.log10(column_values(one, unit))

@@ -10,8 +10,8 @@ import jax
 from astropy.table import Table
 
 from pofd_jax.errors import InputError
+from pofd_jax.files.folder import atomic_files, refuse_existing
 from pofd_jax.results.bands import band_counts_table, colours_table, colours_text
-from pofd_jax.results.folder import atomic_files, refuse_existing
 from pofd_jax.results.summary import FORMAT_VERSION, Summary, plain, to_json, versions
 from pofd_jax.results.text import TextTable, counts_table
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps.bands import group_fields
+from pofd_jax.maps.planned import whole_plans
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.physics.beam import Beam
 from pofd_jax.physics.clustering import Clustering, given_spectrum
@@ -74,8 +75,8 @@ def simulate(
     With `colours`, the bands of one `field` show the same sources.
     The same seed gives the same maps, and the same sky whatever the noise and the filter.
     """
-    plans = list(maps) if isinstance(maps, Sequence) else [maps]
-    _check(counts, plans, seed, clustering)
+    plans = whole_plans(maps)
+    _check(counts, seed, clustering)
     population = Population.from_counts(counts)
     model = ColourModel.of(colours)
     groups = group_fields(plans, model.bands)
@@ -168,21 +169,9 @@ def _tangent_plane(pixels: Lattice, ra: float) -> "WCS":
     return wcs
 
 
-def _check(counts: object, plans: list, seed: object, clustering: object) -> None:
+def _check(counts: object, seed: object, clustering: object) -> None:
     if not isinstance(counts, Counts):
         raise InputError(f"simulate needs counts, like BrokenPowerLaw(...), not {counts!r}.")
-    if not plans:
-        raise InputError("there is nothing to simulate: give at least one planned map.")
-    for plan in plans:
-        if not isinstance(plan, PlannedMap):
-            raise InputError(
-                f"simulate needs planned maps, not a {type(plan).__name__}: give each an area, a "
-                "pixel size, a beam and a noise level instead of data."
-            )
-        if not plan.has_pixel:
-            raise InputError(
-                f'{plan.name}: a simulation needs the pixel size: give it, like pixel = "6 arcsec".'
-            )
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}.")
     given_spectrum(clustering)

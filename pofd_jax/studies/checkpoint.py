@@ -6,7 +6,7 @@ from os import PathLike, fsync
 from pathlib import Path
 
 from pofd_jax.errors import InputError
-from pofd_jax.results.folder import atomic_file
+from pofd_jax.files.folder import atomic_file
 from pofd_jax.results.summary import Summary
 from pofd_jax.studies.experiment import Experiment
 from pofd_jax.studies.fingerprint import code_digest, digest

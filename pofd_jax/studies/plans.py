@@ -7,6 +7,7 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps.bands import group_fields
+from pofd_jax.maps.planned import whole_plans
 from pofd_jax.maps.prepare import with_confusion
 from pofd_jax.maps.skymap import PlannedMap
 from pofd_jax.physics.colours import Colour, ColourModel
@@ -23,17 +24,7 @@ def checked_plans(
         )
     if len(counts.fixed) == len(counts.names):
         raise InputError("every parameter of the counts is fixed, so none has an error: free one.")
-    plans = list(maps) if isinstance(maps, Sequence) else [maps]
-    if not plans:
-        raise InputError("there are no maps: give at least one.")
-    for plan in plans:
-        if not isinstance(plan, PlannedMap):
-            raise InputError(
-                f"{getattr(plan, 'name', plan)!r} is not a planned map: give it an area, a pixel "
-                "size, a beam and a noise or depth instead of data."
-            )
-        if not plan.has_pixel:
-            raise InputError(f'{plan.name} needs its pixel size: give it, like pixel = "6 arcsec".')
+    plans = whole_plans(maps)
     model = ColourModel.of(colours)
     group_fields(plans, model.bands)
     return [_with_confusion(plan, counts, model) for plan in plans]

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from pofd_jax.errors import InputError
+from pofd_jax.files.folder import check_writable
 from pofd_jax.inference.clustered import with_clustering
 from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.sampling.settings import Sampler, Settings
@@ -17,7 +18,6 @@ from pofd_jax.maps.skymap import PlannedMap
 from pofd_jax.physics.clustering import Clustering
 from pofd_jax.physics.colours import Colour, ColourModel
 from pofd_jax.physics.counts import Counts
-from pofd_jax.results.folder import check_writable
 from pofd_jax.results.summary import Summary
 from pofd_jax.results.validation_result import ValidationResult
 from pofd_jax.runtime import find_devices, serial_blas

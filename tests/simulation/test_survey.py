@@ -154,9 +154,9 @@ def test_clustering_adds_the_variance_of_the_appendix():
     [
         ({"counts": BrokenPowerLaw([1e-3, 1])}, "have no values"),
         ({"counts": SPARSE.with_parameters([400, 3, 0])}, "add up to inf"),
-        ({"maps": []}, "nothing to simulate"),
-        ({"maps": "map.fits"}, "needs planned maps"),
-        ({"maps": PlannedMap(beam=GaussianBeam(18), noise=1)}, "needs the pixel size"),
+        ({"maps": []}, "there are no maps"),
+        ({"maps": "map.fits"}, "is not a planned map"),
+        ({"maps": PlannedMap(beam=GaussianBeam(18), noise=1)}, "needs its pixel size"),
         ({"maps": replace(PLAN, area=5000)}, "several smaller fields"),
         ({"seed": -1}, "seed must be"),
         ({"clustering": HALO_MODEL}, r"Clustering\(spectrum\)"),

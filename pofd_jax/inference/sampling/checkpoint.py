@@ -11,13 +11,13 @@ import jax
 import numpy as np
 
 from pofd_jax.errors import InputError
+from pofd_jax.files.folder import atomic_file, check_writable
 from pofd_jax.inference.fisher import linearise
 from pofd_jax.inference.sampling.coordinates import Coordinates
 from pofd_jax.inference.sampling.kernels import Position, Tuning
 from pofd_jax.inference.sampling.settings import Settings
 from pofd_jax.inference.sampling.state import State
 from pofd_jax.inference.solve import Solution
-from pofd_jax.results.folder import atomic_file, check_writable
 
 FORMAT_VERSION = 1
 _COUNTERS = ("chunks", "restarts", "discarded", "goal")
