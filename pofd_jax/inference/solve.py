@@ -118,7 +118,8 @@ def _with_errors(problems: list[Problem], bests: list[BestFit], errors: Errors) 
 
 def _with_warnings(solution: Solution, grid_miss: float) -> Solution:
     sigma = np.sqrt(np.diag(solution.covariance))
-    warnings = [f"{sky.name}: {note}" for sky in solution.problem.maps for note in sky.notes]
+    notes = [(sky, note) for sky in solution.problem.maps for note in sky.notes]
+    warnings = [f"{sky.name}: {note}" for sky, note in notes if note not in sky.routine]
     warnings += fit_warnings(solution.problem, solution.best, solution.expected, sigma)
     if not (accurate := grid_miss < GRID_TOLERANCE):
         warnings.append(

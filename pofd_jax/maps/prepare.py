@@ -9,7 +9,7 @@ from pofd_jax.errors import InputError
 from pofd_jax.maps.convolution import filter_masked, row_blocks
 from pofd_jax.maps.kernel import Kernel, build_kernel
 from pofd_jax.maps.planned import planned_zones
-from pofd_jax.maps.prepared import PreparedMap, Zone
+from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.maps.window import pixel_key, windowed_beam
 from pofd_jax.maps.zones import split_into_zones
@@ -17,6 +17,7 @@ from pofd_jax.physics.beam import FWHM_PER_SIGMA, Beam, ChoppedBeam, ImageBeam
 from pofd_jax.physics.counts import Counts
 from pofd_jax.quantities import pixel_area
 
+_ROUTINE_LOSS = 0.1  # of the pixels: no more than a filter's edges usually cost
 _HOPELESS = 1000.0  # times the median noise: such pixels would only swamp their neighbours
 _SAMPLE = 4_000_000  # pixels that are enough for a median
 
@@ -52,10 +53,8 @@ def prepare(map: Map | PlannedMap, *, max_zones: int = 12) -> PreparedMap:
         if (share := sum(zone.pixels for zone in zones) / map.shape[0] / map.shape[1]) < 0.5:
             notes.append(f"The map is small for its filter, whose edges leave {share:.0%} of it.")
         return replace(prepared, zones=zones, notes=tuple(notes))
-    zones, values, labels, more = _observed(map, kernel, typical, max_zones)
-    return replace(
-        prepared, zones=zones, values=values, labels=labels, notes=(*map.notes, *notes, *more)
-    )
+    prepared = replace(prepared, notes=(*map.notes, *notes))
+    return _observed(prepared, map, kernel, typical, max_zones)
 
 
 def with_confusion(map: PlannedMap, counts: Counts) -> PlannedMap:
@@ -105,9 +104,9 @@ def filter_like(map: Map) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray
 
 
 def _observed(
-    sky: Map, kernel: Kernel | None, typical: float, max_zones: int
-) -> tuple[tuple[Zone, ...], np.ndarray, np.ndarray, list[str]]:
-    """The zones, values, labels and notes."""
+    prepared: PreparedMap, sky: Map, kernel: Kernel | None, typical: float, max_zones: int
+) -> PreparedMap:
+    """With the map's zones, values and labels, and notes of the pixels that were lost."""
     noise = sky.noise if np.ndim(sky.noise) else None
     good = np.isfinite(sky.data)
     observed = np.count_nonzero(good)
@@ -147,12 +146,14 @@ def _observed(
         for reason, count in losses.items()
         if count
     ]
+    routine = tuple(notes) if observed - used < _ROUTINE_LOSS * observed else ()
     if (widest := max(zone.spread for zone in zones)) > 0.25:
         notes.append(
             f"The noise varies so much that, in {len(zones)} zones, its variance scatters by up "
             f"to {widest:.0%} within one."
         )
-    return zones, values, labels, notes
+    prepared = replace(prepared, notes=(*prepared.notes, *notes), routine=routine)
+    return replace(prepared, zones=zones, values=values, labels=labels)
 
 
 def _kernel(sky: Map | PlannedMap, noise: float) -> tuple[Kernel | None, list[str]]:

@@ -37,6 +37,7 @@ class PreparedMap:
         values: Filtered pixels (Jy/beam), or None for a map that is only planned.
         labels: Each pixel's index in `zones`, and -1 where it is not used; None likewise.
         notes: What the user should know about how the map was read and prepared.
+        routine: Those of the notes that call for no warning.
         instrument, kernel: The beam as it was given, and the filter's weights if there is one.
         band: Its name, where several bands are fitted together.
     """
@@ -54,3 +55,4 @@ class PreparedMap:
     instrument: Beam | None = None
     kernel: np.ndarray | None = None
     band: str | None = None
+    routine: tuple[str, ...] = ()

@@ -158,6 +158,8 @@ def maps(result: Result) -> Iterator[Block]:
     ]
     header = ["Map", "Area (deg²)", "Effective FWHM (″)", f"Mean level ({unit}/beam)"]
     yield folded_if_long(TextTable(header, rows, "Maps"))
+    notes = [f"{sky['name']}: {note}" for sky in summary["maps"] for note in sky.get("notes", ())]
+    yield from notes if few else [Folded("Pixels left out", [*notes])] * bool(notes)
 
 
 def other_parameters(result: Result) -> Iterator[Block]:

@@ -30,6 +30,7 @@ def describe_map(sky: PreparedMap) -> Summary:
         "pixel": np.sqrt(pixel),
         "effective_fwhm": sky.beam.fwhm,
         "beam_pixels": sky.beam_pixels,
+        "notes": sky.routine,
         "zones": [{"pixels": zone.pixels, "given_noise": zone.noise} for zone in sky.zones],
     }
 

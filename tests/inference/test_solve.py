@@ -147,7 +147,8 @@ def test_many_data_sets_fit_together_as_each_does_alone():
     for seed, result in zip((3, 4), results, strict=True):
         alone = small_solution(seed)
         sigma = np.sqrt(np.diag(alone.covariance))[:4]
-        assert result.converged
+        assert result.converged and not result.warnings
+        assert "falls beyond an edge" in result.summary["maps"][0]["notes"][0]
         np.testing.assert_array_less(
             np.abs(result.counts["best"] - alone.best.theta[:4]), sigma / 5
         )

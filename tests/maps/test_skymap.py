@@ -122,7 +122,7 @@ def test_a_nominal_pixel_stays_nominal_until_one_is_given():
         (lambda: planned(tiers=[{"area": 0.1, "noise": 1}]), "must be a Tier"),
         (lambda: planned(large_scale_noise="5 arcmin"), "must be a LargeScaleNoise"),
         (lambda: planned(area="1 arcsec2"), "no pixels"),
-        (lambda: prepare(ONES), "takes a Map"),
+        (lambda: prepare(ONES), "must be a Map"),
     ],
 )
 def test_bad_maps_are_refused(build, message):

@@ -81,6 +81,7 @@ def test_a_few_odd_pixels_join_a_like_zone_or_are_left_out_with_a_note():
     assert [zone.pixels for zone in prepared.zones] == [noise.size - 33]
     assert np.isnan(prepared.values[1:3, :3]).all()
     assert prepared.notes[0].startswith("33 pixels")
+    assert prepared.routine == prepared.notes
 
 
 def test_a_small_deep_field_in_a_wide_map_is_kept():
