@@ -147,6 +147,7 @@ def scatter(bands: int, realisations: int, filtered: bool, output: Path | None) 
         colours=COLOURS[: bands - 1],
         realisations=realisations,
         goodness_of_fit=bands == 2,
+        seed=1,
         workers=1,
     )
     print(result)

@@ -133,6 +133,10 @@ def test_what_takes_one_band_refuses_several():
         pofd.simulate(COUNTS, plans, colours=[pofd.Colour("350", 0.01)])
     with pytest.raises(pofd.InputError, match="a sweep takes one band"):
         pofd.sweep(COUNTS, plans, "area", [1, 2])
+    with pytest.raises(pofd.InputError, match="fit_many takes one band"):
+        pofd.fit_many(COUNTS, [pair()])
+    with pytest.raises(pofd.InputError, match="a comparison of models takes one band"):
+        pofd.compare_models(pofd.PowerLaw(COUNTS.nodes), COUNTS, pair())
 
 
 @pytest.mark.parametrize("study", [pofd.fit, pofd.forecast, pofd.validate])

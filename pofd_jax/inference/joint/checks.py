@@ -23,6 +23,16 @@ def joint_warnings(problem: JointProblem, expected: np.ndarray, sigma: np.ndarra
                 f"{flux_label(extent.high / peak)}, beyond the last node, {flux_label(last)}. That "
                 "biases the bright counts and colours: add a node above it, or exclude the source."
             )
+        for sky, own, response in zip(
+            maps, problem.extents[field.maps], beam.response, strict=True
+        ):
+            trough = max(-response.min(), 0) / response.max()
+            if own.low < own.core - 8 * max(own.rms) - 2 * trough * own.high:
+                warnings.append(
+                    f"{sky.name}: its lowest pixel, {flux_label(own.low)}/beam from the map's "
+                    "centre, is further below zero than the noise and the beam can explain. Mask "
+                    "glitches, and if the map was filtered, give its effective beam."
+                )
         unexplained = np.where(expected < _EMPTY, observed, 0)[field.span]
         if unexplained.sum() > 2:
             place = ", ".join(map(flux_label, field.centres()[unexplained.argmax()]))
