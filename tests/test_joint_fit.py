@@ -147,6 +147,7 @@ def test_a_model_of_two_filtered_fields_describes_their_pixels(sky):
         expected = np.asarray(expected_pixels(problem.model, moved))
         misfits.append(np.mean(((observed - expected) ** 2 / expected)[expected > 20]))
     assert len(problem.spans) == 3
+    assert observed[observed > 0].min() > 1e-100  # a blur's far tail would make the gradient NaN
     assert misfits[0] < 1.5 < misfits[1]
 
 

@@ -8,6 +8,7 @@ from scipy.special import chdtrc
 from pofd_jax.inference.calibration import orthonormal, score_covariances
 from pofd_jax.inference.fisher import linearise
 from pofd_jax.inference.joint.checks import wide_joint_bins
+from pofd_jax.inference.joint.covariance import independent_patches
 from pofd_jax.inference.joint.problem import JointProblem
 from pofd_jax.inference.problem import Problem
 from pofd_jax.inference.solve import Solution
@@ -15,6 +16,7 @@ from pofd_jax.inference.solve import Solution
 _BEAMS_A_BIN = 60  # at the least, so that a bin's count is nearly Gaussian
 _BINS_A_ZONE = 16
 _MOST_BINS = 64  # over all zones, since their covariance has to be measured
+_SMOOTHED = 0.15  # of the Poisson variance: less is left only in patterns that blurred bins erase
 _UNFITTED = 0.8  # of a residual pattern's norm must be beyond the parameters' reach
 
 
@@ -41,18 +43,22 @@ def goodness_of_fit(solution: Solution) -> GoodnessOfFit:
         totals[span, column] = 1
     fitted = orthonormal(np.hstack([totals * root, local.jacobian / root]))
     if isinstance(problem, JointProblem):
-        wide = wide_joint_bins(problem, local.expected, _BEAMS_A_BIN, _MOST_BINS) * root
+        patches = independent_patches(problem)
+        most = int(min(_MOST_BINS, patches / 6 + 6))
+        wide = wide_joint_bins(problem, local.expected, _BEAMS_A_BIN, most) * root
     else:
-        wide = _wide_bins(problem, local.expected) * root
+        patches, wide = np.inf, _wide_bins(problem, local.expected) * root
     wide /= np.linalg.norm(wide, axis=0)
     patterns, sizes, _ = np.linalg.svd(wide - fitted @ (fitted.T @ wide), full_matrices=False)
     scores = patterns[:, sizes > _UNFITTED] / root
-    if not (freedom := scores.shape[1]):
+    if not scores.shape[1]:
         return GoodnessOfFit(0.0, 0, None)
     residuals = (np.asarray(problem.posterior.observed) - local.expected) @ scores
-    covariance = score_covariances([problem], [theta])[0](scores, None)
-    statistic = float(residuals @ np.linalg.solve(covariance, residuals))
-    return GoodnessOfFit(statistic, freedom, float(chdtrc(freedom, statistic)))
+    variances, axes = np.linalg.eigh(score_covariances([problem], [theta])[0](scores, None))
+    terms = ((residuals @ axes) ** 2 / variances)[variances > _SMOOTHED]
+    freedom = len(terms)
+    statistic = float(terms.sum() / (1 + (freedom + 1) / patches))  # a noisy J inflates J⁻¹
+    return GoodnessOfFit(statistic, freedom, float(chdtrc(freedom, statistic)) if freedom else None)
 
 
 def _wide_bins(problem: Problem, expected: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from pofd_jax.inference.joint.levels import FieldBins, Level
 from pofd_jax.maps.alignment import BandMap
 
 _CHUNK = 4096  # pixels at a time
+_NOTHING = 1e-12  # pixels: the far tail of a blur would overflow the likelihood's gradient
 _REACH = 6.0  # of the blur, beyond which a pixel's share is below 1e-9
 
 
@@ -21,7 +22,7 @@ def count_field(maps: Sequence[BandMap], bins: FieldBins) -> np.ndarray:
         for places, _, first, last in _shares(bins, zone, d):
             observed[places.ravel()] += (first.T @ last).ravel()
         observed[bins.zones[zone].stop - 1] += _outside(bins.levels[-1], zone, d).sum()
-    return observed[:-1]
+    return np.where(observed > _NOTHING, observed, 0)[:-1]
 
 
 def pixel_scores(

@@ -79,6 +79,21 @@ def joint_score_covariance(
     return total
 
 
+def independent_patches(problem: JointProblem) -> float:
+    """About how many windows of correlated positions the fields hold, to measure J with."""
+    total = 0.0
+    for field in problem.fields:
+        maps = problem.maps[field.maps]
+        block, window = _window(maps)
+        total += sum(zone.pixels for zone in maps[0].zones) / (block**2 * window.sum())
+    return total
+
+
+def _window(maps: Sequence[BandMap]) -> tuple[int, np.ndarray]:
+    widest = max((sky.beam for sky in maps), key=lambda beam: beam.fwhm)
+    return correlation_window(widest, tuple(maps[0].pixel.ravel()), 0.0)
+
+
 @jax.jit
 def _state(model: JointModel, values: Values) -> tuple[list[Array], list[Array]]:
     dnds = model.seen(values)
@@ -101,8 +116,7 @@ def _pair_sums(
     factors: np.ndarray,
 ) -> PairSums:
     """As `pair_sums`, in the window of the widest beam, with a factor on each zone's scores."""
-    widest = max((sky.beam for sky in maps), key=lambda beam: beam.fwhm)
-    block, window = correlation_window(widest, tuple(maps[0].pixel.ravel()), 0.0)
+    block, window = _window(maps)
     height, width = np.asarray(maps[0].labels).shape
     shape = -(-height // block), -(-width // block)
     sums = np.zeros((shape[0] * shape[1], table.shape[1]))

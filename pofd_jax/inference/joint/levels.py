@@ -16,7 +16,7 @@ from pofd_jax.inference.extent import Extent
 from pofd_jax.maps.alignment import BandMap
 
 # By the number of bands:
-_POINTS = {2: 69, 3: 57}  # along each axis of a transform
+_POINTS = {2: (69, 135), 3: (57, 57)}  # the fewest and most along each axis of a transform
 _RATIO = {2: 3.0, 3: 2.5}  # of one level's step to the one before
 _BIN = {2: (0.8, 0.12), 3: (1.2, 0.22)}  # width over the sharpest feature's, and over D in the tail
 
@@ -24,6 +24,7 @@ _BIN = {2: (0.8, 0.12), 3: (1.2, 0.22)}  # width over the sharpest feature's, an
 _BELOW, _ABOVE = 5.0, 6.0  # the least that a box reaches
 _GUARD = 4.0  # from the box to where signals are cut, on each side
 
+_ALIKE = 1.35  # zones whose steps are within this ratio start on the same level
 _TILT = 6.0  # sums of sources that wrap round are damped by e^-this
 _MOST_LEVELS = 6  # beyond the one that holds the noisiest zone
 
@@ -112,21 +113,29 @@ def lay_out_field(
         troughs: How deep each band's beam goes below zero, over its peak.
         first: The index of the field's first map, and of its first bin.
     """
-    points, pixels = _POINTS[len(maps)], sum(zone.pixels for zone in maps[0].zones)
+    pixels = sum(zone.pixels for zone in maps[0].zones)
     sharpest = np.sqrt(-2 * np.log(np.clip(1e-3 / pixels, 1e-12, 1e-8))) / np.pi  # in steps
     rms = np.maximum(np.transpose([extent.rms for extent in extents]), noise)
     core, low, high = np.transpose([(each.core, each.low, each.high) for each in extents])
+    span = _BELOW + _ABOVE + 2 * _GUARD
+    unblurred = span * sharpest * np.max(rms / noise)  # blurring a confused core loses precision
+    points = int(np.clip(6 * np.ceil(unblurred / 6) + 3, *_POINTS[len(maps)]))
 
     def widths(step: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The blur, the blurred core's width, and whether the period has room for it."""
         blur = np.sqrt(np.maximum((sharpest * step) ** 2 - noise**2, 0))
         width = np.hypot(rms, blur)
-        return blur, width, points * step >= (_BELOW + _ABOVE + 2 * _GUARD) * width
+        return blur, width, points * step >= span * width
 
-    step = noise[0] / sharpest * (1 - 1e-9)
-    while not (fits := widths(step)[2][0]).all():
-        step = np.where(fits, step, 1.04 * step)
+    needed = noise / sharpest * (1 - 1e-9)  # the least step that holds each zone
+    while not (fits := widths(needed)[2]).all():
+        needed = np.where(fits, needed, 1.04 * needed)
 
+    def step_for(waiting: np.ndarray) -> np.ndarray:
+        """That of the deepest zone that has no level yet, and of any others much like it."""
+        return waiting[np.all(waiting <= _ALIKE * waiting[0], axis=1)].max(axis=0)
+
+    step = step_for(needed)
     levels: list[Level] = []
     box, remaining = np.array([core, core]), _MOST_LEVELS
     while remaining:
@@ -157,7 +166,9 @@ def lay_out_field(
         levels.append(Level(points, period, cut, tilt, edges, inner, members, blur[zones], kept))
         if len(zones) == len(noise):
             remaining = 0 if np.all(box[1] > high + 2 * width) else remaining - 1
-        step = step * _RATIO[len(maps)]
+            step = step * _RATIO[len(maps)]
+        else:
+            step = np.clip(step_for(needed[~fits.all(axis=1)]), step, step * _RATIO[len(maps)])
     return _numbered(levels, len(noise), len(maps), first)
 
 
