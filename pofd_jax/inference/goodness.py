@@ -41,13 +41,16 @@ def goodness_of_fit(solution: Solution) -> GoodnessOfFit:
     totals = np.zeros((len(root), len(problem.spans)))
     for column, span in enumerate(problem.spans):
         totals[span, column] = 1
-    fitted = orthonormal(np.hstack([totals * root, local.jacobian / root]))
     if isinstance(problem, JointProblem):
+        # A zone's mean is left out too: under a high-pass its variance cannot be measured nearby.
+        centres = np.concatenate([field.centres() for field in problem.fields])
+        totals = np.hstack([totals, *(totals * d[:, None] for d in centres.T)])
         patches = independent_patches(problem)
         most = int(min(_MOST_BINS, patches / 6 + 6))
         wide = wide_joint_bins(problem, local.expected, _BEAMS_A_BIN, most) * root
     else:
         patches, wide = np.inf, _wide_bins(problem, local.expected) * root
+    fitted = orthonormal(np.hstack([totals * root, local.jacobian / root]))
     wide /= np.linalg.norm(wide, axis=0)
     patterns, sizes, _ = np.linalg.svd(wide - fitted @ (fitted.T @ wide), full_matrices=False)
     scores = patterns[:, sizes > _UNFITTED] / root
