@@ -141,14 +141,16 @@ def test_a_model_of_two_filtered_fields_describes_their_pixels(sky):
     maps = prepare_survey([replace(each.map, fit_offset=False) for each in made], sky.colours)
     problem = problem_of(sky.counts, maps, ())
     values, observed = problem.posterior.layout.defaults, np.asarray(problem.posterior.observed)
-    misfits = []
-    for change in (0.0, 0.1):
-        moved = values | {"colours": values["colours"] + np.array([change, 0])}
-        expected = np.asarray(expected_pixels(problem.model, moved))
-        misfits.append(np.mean(((observed - expected) ** 2 / expected)[expected > 20]))
+    low, expected, high = (
+        expected_pixels(problem.model, values | {"colours": values["colours"] + np.array([by, 0])})
+        for by in (-0.1, 0.0, 0.1)
+    )
     assert len(problem.spans) == 3
     assert observed[observed > 0].min() > 1e-100  # a blur's far tail would make the gradient NaN
-    assert misfits[0] < 1.5 < misfits[1]
+    by_beam = problem.posterior.weight * (observed - expected) ** 2 / expected
+    assert by_beam[expected > 20].mean() < 0.5  # correlation raises χ² by well under a beam's area
+    misfit = problem.posterior.misfit
+    assert min(misfit(low), misfit(high)) > misfit(expected) + 4.5
 
 
 def test_glitches_bright_sources_and_loose_colours_are_told(sky):
