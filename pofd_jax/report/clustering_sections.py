@@ -38,6 +38,10 @@ def clustering(result: Result) -> Iterator[Block]:
             ("Rms of the density in a beam", number(sky["contrast"], ".2g")),
         ]
     )
+    yield (
+        "Sources of every flux are taken to follow one log-normal field. Any that blend in groups "
+        "smaller than the beam are counted as single, brighter sources, and no test here shows it."
+    )
     spectrum = picture(_spectrum(entry), _SPECTRUM)
     if not (poisson := entry["poisson"]) or not poisson["converged"]:
         yield Row([spectrum])

@@ -16,6 +16,7 @@ from pofd_jax.inference.parameters import log_volume
 from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.sampling.coordinates import KNOTS, Coordinates
 from pofd_jax.inference.sampling.surrogate import Surrogate, build_surrogate, features
+from pofd_jax.inference.systematics import CLUSTERING
 
 TEMPERATURE = 3.0
 """A variational fit neglects the tails, where NUTS diverges. So it is made to the density raised to
@@ -25,6 +26,7 @@ _FIRST_TEMPERATURE = 6.0
 _VOLUME_POWER = 0.5  # the same for the logits' own volume, so that it reaches the bounds too
 _ROUNDS, _STEPS, _BATCH = 8, 250, 64
 _RATE = 0.02
+_EXACT_ROUNDS, _EXACT_BATCH = 4, 32
 _LINEAR = 0.11  # dex: the widest error of a node that may count as stiff
 
 
@@ -43,6 +45,8 @@ def first_coordinates(
     # Counts are stiff if they are nearly the best measured; the rest, if clear of their bounds.
     stiff, counts = sigma < 0.1, layout.span("counts")
     error = (sigma * slope)[counts]
+    if CLUSTERING in layout.defaults:  # its amplitude makes up for the variance best of all
+        stiff[layout.span(CLUSTERING)] = sigma[layout.span(CLUSTERING)] < 0.3
     stiff[counts] = error < min(_LINEAR, 2.5 * error.min(initial=np.inf))
     root = _triangular_root(precision, stiff)
     surrogate, by_theta = build_surrogate(posterior, theta, slope[:, None] * root)
@@ -103,9 +107,12 @@ def learn(
     elapsed = np.linspace(0, 1, _ROUNDS * _STEPS, endpoint=False).reshape(_ROUNDS, _STEPS)
     rate = _RATE * np.minimum(1, 0.05 + 20 * elapsed) * (1 - elapsed)
     temperature = np.interp(elapsed, [0, 0.7], [_FIRST_TEMPERATURE, TEMPERATURE])
-    for schedule in zip(rate, temperature, strict=True):
-        z = rng.normal(size=(_STEPS, _BATCH, len(coordinates.centre)))
-        bend, follow = jax.device_get(train(coordinates, surrogate, posterior, z, *schedule))
+    # Clustered histograms are not linear in the features, so the last rounds use the posterior.
+    rough = _ROUNDS - _EXACT_ROUNDS * (CLUSTERING in posterior.layout.defaults)
+    for index, schedule in enumerate(zip(rate, temperature, strict=True)):
+        stand_in, batch = (surrogate, _BATCH) if index < rough else (None, _EXACT_BATCH)
+        z = rng.normal(size=(_STEPS, batch, len(coordinates.centre)))
+        bend, follow = jax.device_get(train(coordinates, stand_in, posterior, z, *schedule))
         coordinates = replace(coordinates, bend=bend, follow=follow)
     return coordinates
 
@@ -113,23 +120,32 @@ def learn(
 @jax.jit
 def train(
     coordinates: Coordinates,
-    surrogate: Surrogate,
+    surrogate: Surrogate | None,
     posterior: Posterior,
     z: Array,
     rate: Array,
     temperature: Array,
 ) -> Any:
-    """Steps of Adam on the reverse Kullback-Leibler divergence. Returns both networks."""
+    """Steps of Adam on the reverse Kullback-Leibler divergence. Returns both networks.
+
+    With no surrogate, it is the divergence from the posterior itself.
+    """
     weights, unravel = ravel_pytree((coordinates.bend, coordinates.follow))
     rates = np.concatenate([each.ravel() for each in jax.tree.leaves(_rates(z.shape[-1]))])
     adam = optax.chain(optax.clip_by_global_norm(10.0), optax.scale_by_adam(b2=0.99))
-    lowest, high = surrogate.misfit(jnp.asarray(surrogate.reference)), 25 + z.shape[-1]
+
+    def misfit_at(theta: Array) -> Array:
+        if surrogate is None:
+            return -posterior.log_density(theta)
+        return surrogate.misfit(features(posterior, theta))
+
+    lowest, high = misfit_at(posterior.layout.bounded(coordinates.centre)), 25 + z.shape[-1]
 
     def loss(networks: Any, z: Array, temperature: Array) -> Array:
         trial = replace(coordinates, bend=networks[0], follow=networks[1])
         logit, volume = trial.logit(posterior, z)
         theta = posterior.layout.bounded(logit)
-        misfit = (surrogate.misfit(features(posterior, theta)) - lowest) / temperature
+        misfit = (misfit_at(theta) - lowest) / temperature
         # One draw far up a wall would drown all the others.
         eased = jnp.minimum(misfit, high) + high * jnp.log(jnp.maximum(misfit / high, 1))
         return eased - volume - _VOLUME_POWER * log_volume(logit)
