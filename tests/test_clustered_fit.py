@@ -67,12 +67,15 @@ def test_simulate_then_fit_with_the_measured_spectrum(tmp_path):
     config = tmp_path / "sky" / "fit.toml"
     assert pofd.load_config(config).clustering == pofd.Clustering(HALO_MODEL)
     text = config.read_text().replace('power_spectrum = "power_spectrum.ecsv"', "measure = true")
-    config.write_text(text)
+    config.write_text(text.replace('sampler = "none"', 'sampler = "nuts"'))
     assert run("fit", config, "-o", tmp_path / "fit") == 0
 
     counts = Table.read(tmp_path / "fit" / "counts.ecsv")
     summary = json.loads((tmp_path / "fit" / "summary.json").read_text())
     assert np.all(np.abs(counts["best"] - COUNTS.values) < 3 * counts["sigma"])
+    assert np.all(
+        np.abs(counts["median"] - COUNTS.values) < 2 * (counts["upper"] - counts["lower"])
+    )
     assert not summary["warnings"]
     poisson = summary["clustering"]["poisson"]
     assert poisson["best"][2] - COUNTS.values[2] > 0.3

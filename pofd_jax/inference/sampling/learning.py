@@ -107,8 +107,8 @@ def learn(
     elapsed = np.linspace(0, 1, _ROUNDS * _STEPS, endpoint=False).reshape(_ROUNDS, _STEPS)
     rate = _RATE * np.minimum(1, 0.05 + 20 * elapsed) * (1 - elapsed)
     temperature = np.interp(elapsed, [0, 0.7], [_FIRST_TEMPERATURE, TEMPERATURE])
-    # Clustered histograms are not linear in the features, so the last rounds use the posterior.
-    rough = _ROUNDS - _EXACT_ROUNDS * (CLUSTERING in posterior.layout.defaults)
+    # A free clustering amplitude multiplies the other features, so the surrogate cannot finish.
+    rough = _ROUNDS - _EXACT_ROUNDS * bool(dict(posterior.layout.free).get(CLUSTERING))
     for index, schedule in enumerate(zip(rate, temperature, strict=True)):
         stand_in, batch = (surrogate, _BATCH) if index < rough else (None, _EXACT_BATCH)
         z = rng.normal(size=(_STEPS, batch, len(coordinates.centre)))
