@@ -3,6 +3,7 @@
 import os
 import sys
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -15,6 +16,11 @@ from pofd_jax.errors import InputError
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 _CACHE_SECONDS = 0.1  # programs that compile sooner than this are not worth a file
+
+# With its older CPU emitters jaxlib 0.10 compiles the large programs in half the time, and they run
+# as fast. Later versions have no such option. It cannot be given to a `jit` inside another.
+_QUICKER = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__[:5] == "0.10." else None
+outermost_jit = partial(jax.jit, compiler_options=_QUICKER)
 
 
 def find_devices(device: str | None = None) -> list[jax.Device]:

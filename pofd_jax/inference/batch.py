@@ -1,5 +1,6 @@
 """One function over many problems, vectorised over those whose arrays have the same shapes."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -34,4 +35,4 @@ def over(function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> 
 
 @partial(jax.jit, static_argnums=0)
 def vectorised(function: Callable[..., Any], *arguments: Any) -> Any:
-    return jax.vmap(function)(*arguments)
+    return jax.vmap(inspect.unwrap(function))(*arguments)

@@ -21,6 +21,7 @@ from pofd_jax.inference.batch import over
 from pofd_jax.inference.fisher import Linearisation, linearise_all
 from pofd_jax.inference.parameters import log_volume
 from pofd_jax.inference.posterior import Posterior
+from pofd_jax.runtime import outermost_jit
 
 _BARRIERS = (100.0, 10.0, 1.0, 0.1, 1e-2, 1e-3, 1e-5)
 _RUNS = 12  # at most, with one barrier
@@ -107,7 +108,7 @@ def _whiten(
     return whitening, 0.5 * float(np.sum(((pull + barrier * (2 * share - 1)) @ whitening) ** 2))
 
 
-@jax.jit
+@outermost_jit
 def descend(
     posterior: Posterior, logit: Array, whitening: Array, barrier: Array, tolerance: Array
 ) -> tuple[Array, Array]:

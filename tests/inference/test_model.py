@@ -1,6 +1,7 @@
 """The binned model and its likelihood."""
 
 from dataclasses import replace
+from inspect import unwrap
 
 import jax
 import numpy as np
@@ -100,7 +101,8 @@ def test_the_fit_and_the_fisher_matrix_lower_for_cuda(problem):
 
     def run(leaves):
         whole = jax.tree.unflatten(tree, leaves)
-        return derivatives(whole, theta), descend(whole, 0 * theta, np.eye(len(theta)), 1.0, 1.0)
+        search = unwrap(descend)(whole, 0 * theta, np.eye(len(theta)), 1.0, 1.0)
+        return derivatives(whole, theta), search
 
     module = jax.export.export(jax.jit(run), platforms=["cuda"])(leaves).mlir_module()
     assert "fft" in module

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from inspect import unwrap
 
 import jax
 import numpy as np
@@ -69,13 +70,13 @@ def test_vectorised_chains_lower_for_cuda_with_no_call_to_the_host(start, sample
     state = State.first(sampler, 3, np.random.default_rng(0))
     seeds = np.zeros((4, 2), np.uint32)
     arguments = (*start[:2], state.tuning, state.position, seeds)
-    assert_lowers(lambda *given: kernels.advance(sampler, *given), arguments)
+    assert_lowers(lambda *given: unwrap(kernels.advance)(sampler, *given), arguments)
 
 
 def test_training_lowers_for_cuda(start):
     posterior, blank, surrogate = start
     schedule = (np.zeros((2, 4, 3)), np.ones(2), np.ones(2))
-    assert_lowers(learning.train, (blank, surrogate, posterior, *schedule))
+    assert_lowers(unwrap(learning.train), (blank, surrogate, posterior, *schedule))
 
 
 def assert_lowers(function, arguments):

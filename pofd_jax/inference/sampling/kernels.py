@@ -10,6 +10,7 @@ from jax import Array
 
 from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.sampling.coordinates import Coordinates
+from pofd_jax.runtime import outermost_jit
 
 CHUNK = 25
 MAX_DEPTH = 9
@@ -95,7 +96,7 @@ def _metropolis(
     return jax.lax.scan(draw, start, (moves, allowances))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(outermost_jit, static_argnums=0)
 def advance(
     sampler: str,
     posterior: Posterior,
@@ -124,7 +125,7 @@ def advance(
     return jax.tree.map(lambda each: each[None], alone)
 
 
-@jax.jit
+@outermost_jit
 def parameters(posterior: Posterior, coordinates: Coordinates, z: Array) -> tuple[Array, Array]:
     """`Coordinates` for z of shape (chain, draw, n)."""
     return jax.vmap(jax.vmap(partial(coordinates, posterior)))(z)

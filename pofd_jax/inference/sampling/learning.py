@@ -17,6 +17,7 @@ from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.sampling.coordinates import KNOTS, Coordinates
 from pofd_jax.inference.sampling.surrogate import Surrogate, build_surrogate, features
 from pofd_jax.inference.systematics import CLUSTERING
+from pofd_jax.runtime import outermost_jit
 
 TEMPERATURE = 3.0
 """A variational fit neglects the tails, where NUTS diverges. So it is made to the density raised to
@@ -117,7 +118,7 @@ def learn(
     return coordinates
 
 
-@jax.jit
+@outermost_jit
 def train(
     coordinates: Coordinates,
     surrogate: Surrogate | None,
