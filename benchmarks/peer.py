@@ -15,6 +15,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+BEST_KNOWN = 490  # likelihoods an effective draw, in the run that gave affine_posterior.ecsv
+
 _WALKERS = 40
 _TIMED_WALKERS = 10
 _LEAST_BURN = 10  # steps; the program accepts no fewer

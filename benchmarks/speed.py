@@ -3,7 +3,8 @@
     python benchmarks/speed.py ../shared/benchmark [--peer BINARIES] [--steps 6000] [--device gpu]
 
 The other program is pofd_affine if `--peer` names the folder of its binaries, and otherwise a plain
-NumPy and emcee version of the paper's method. `--steps 0` times the likelihoods alone.
+NumPy and emcee version of the paper's method. pofd_affine is credited with the more efficient of
+its chain here and its best known one; `--steps 0` leaves out that chain, which takes 15 minutes.
 """
 
 import argparse
@@ -72,14 +73,15 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=6000, help="of the other program's chain")
     parser.add_argument("--device", help="cpu, gpu or one such as gpu:1")
     given = parser.parse_args()
+    if not given.steps and not given.peer:
+        parser.error("--steps 0 needs --peer")
     devices = find_devices(given.device)
     jax.config.update("jax_default_device", devices[0])
     config = pofd.load_config(given.benchmark / "fit.toml")
     truth = np.array(config.counts.values)
     print(f"pofd_jax on {describe(devices)}, {cores()} cores")
-    if given.steps:  # first, since a child process starts with its parent's peak memory
-        with tempfile.TemporaryDirectory() as cache:
-            fits = {n: whole_fit(config.path, cache, given.device) for n in ("cold", "warm")}
+    with tempfile.TemporaryDirectory() as cache:  # first: a child inherits its parent's peak memory
+        fits = {n: whole_fit(config.path, cache, given.device) for n in ("cold", "warm")}
 
     solution = solve_maps(config.counts, config.maps, (), "beam_area")
     ours = gradient_seconds(solution.problem.posterior, solution.best.centre)
@@ -95,8 +97,6 @@ def main() -> None:
         theirs = {"plain NumPy": plain_method.likelihood_seconds(plain, truth)}
     for name, seconds in theirs.items():
         print(f"  {name}, value alone: {1e3 * seconds:.2f} ms, {seconds / ours:.1f} times that")
-    if not given.steps:
-        return
 
     run = sampling.timed(solution, min_ess=2000, devices=devices)
     away = sampling.distances(
@@ -107,16 +107,24 @@ def main() -> None:
         f"{run.evaluations_per_effective_draw:.1f} gradients; {run.draws.divergences} divergences; "
         f"medians at most {np.abs(away).max():.2f} sigma from pofd_affine's"
     )
-    if given.peer:
-        burn = max(given.steps // 6, 10)
-        other = peer.sampling_efficiency(given.peer, given.benchmark, steps=given.steps, burn=burn)
-    else:
-        other = plain_method.sampling_efficiency(plain, truth, given.steps)
-    cost = other.seconds_per_effective_draw
+    name, seconds = next(iter(theirs.items()))
+    needed = [peer.BEST_KNOWN] if given.peer else []
+    if given.steps:
+        if given.peer:
+            other = peer.sampling_efficiency(
+                given.peer, given.benchmark, steps=given.steps, burn=max(given.steps // 6, 10)
+            )
+        else:
+            other = plain_method.sampling_efficiency(plain, truth, given.steps)
+        needed.append(other.likelihoods_per_effective_draw)
+        print(
+            f"  its chain here: {needed[-1]:.0f} likelihoods an effective draw "
+            f"(ESS {other.effective_draws:.0f}, R-hat {other.r_hat:.2f})"
+        )
+    cost = min(needed) * seconds
     print(
-        f"  {next(iter(theirs))}: {cost:.2f} s, {cost / run.seconds_per_effective_draw:.0f} times "
-        f"that; {other.likelihoods_per_effective_draw:.0f} likelihoods "
-        f"(ESS {other.effective_draws:.0f}, R-hat {other.r_hat:.2f})"
+        f"  {name}, at {min(needed):.0f} likelihoods: {cost:.2f} s, "
+        f"{cost / run.seconds_per_effective_draw:.0f} times that"
     )
     ideal = config.fit_options["min_ess"] * cost / cores()
     print(f"the other program on every core, with no burn-in or set-up: {ideal:.0f} s")

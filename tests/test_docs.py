@@ -1,0 +1,37 @@
+"""The manual must name what the package offers, and nothing that it does not."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import pofd_jax
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_examples_use_only_public_names(page):
+    text = page.read_text(encoding="utf-8")
+    for file, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", text):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+    assert set(re.findall(r"\bpofd(?:_jax)?\.(\w+)", text)) <= set(pofd_jax.__all__)
+
+
+def test_every_public_name_is_listed_and_has_a_docstring():
+    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs/python.md").read_text(encoding="utf-8")))
+    assert set(pofd_jax.__all__) <= listed
+    assert all(getattr(pofd_jax, name).__doc__ for name in pofd_jax.__all__)
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
