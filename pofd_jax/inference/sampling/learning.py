@@ -140,7 +140,8 @@ def train(
             return -posterior.log_density(theta)
         return surrogate.misfit(features(posterior, theta))
 
-    lowest, high = misfit_at(posterior.layout.bounded(coordinates.centre)), 25 + z.shape[-1]
+    lowest = misfit_at(posterior.layout.bounded(jnp.asarray(coordinates.centre)))
+    high = 25 + z.shape[-1]
 
     def loss(networks: Any, z: Array, temperature: Array) -> Array:
         trial = replace(coordinates, bend=networks[0], follow=networks[1])
