@@ -46,7 +46,7 @@ def connect(address: str) -> Any:
         from distributed import Client
     except ImportError:
         raise InputError(
-            "a scheduler needs Dask, which is not installed: pip install 'dask[distributed]'."
+            'a scheduler needs Dask, which is not installed: pip install ".[dask]" in the clone.'
         ) from None
     try:
         return Client(address.strip(), timeout=CONNECT_SECONDS, set_as_default=False)

@@ -84,5 +84,5 @@ def test_an_unreachable_scheduler_is_named(monkeypatch):
 
 def test_without_dask_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InputError, match=r"pofd_jax\[dask\]"):
+    with pytest.raises(InputError, match=r'pip install "\.\[dask\]"'):
         validate(true_counts(), PLAN, scheduler="tcp://127.0.0.1:0")
