@@ -1,7 +1,10 @@
 """Pieces of configuration, and small FITS maps, for the tests of configurations and commands."""
 
 import numpy as np
+import pytest
 from astropy.io import fits
+
+from pofd_jax.cli import main
 
 COUNTS = """\
 [counts]
@@ -28,3 +31,10 @@ def write_map(path, *, data=None, rms=0.01, pixel=6, **cards):
     path.parent.mkdir(parents=True, exist_ok=True)
     fits.writeto(path, data, header, overwrite=True)
     return data
+
+
+def command(*arguments):
+    """Run `pofd`, and return its exit status."""
+    with pytest.raises(SystemExit) as stop:
+        main([str(each) for each in arguments])
+    return stop.value.code

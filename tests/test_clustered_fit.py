@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from astropy.table import Table
 from clustered_skies import COUNTS, FILTER, HALO_MODEL, PLAN, clustered_map
+from configs import command
 
 import pofd_jax as pofd
-from pofd_jax.cli import main
 from pofd_jax.config.tables import write_spectrum
 from pofd_jax.inference.systematics import BeamWidthPrior, CalibrationPrior
 from pofd_jax.maps.prepare import prepare
@@ -36,12 +36,6 @@ sampler = "none"
 """
 
 
-def run(*arguments):
-    with pytest.raises(SystemExit) as stop:
-        main([str(each) for each in arguments])
-    return stop.value.code
-
-
 def test_prediction_follows_a_filtered_mock_where_the_poisson_one_does_not():
     plan, values = (
         replace(PLAN, filter=FILTER),
@@ -62,13 +56,13 @@ def test_prediction_follows_a_filtered_mock_where_the_poisson_one_does_not():
 def test_simulate_then_fit_with_the_measured_spectrum(tmp_path):
     write_spectrum(HALO_MODEL, tmp_path / "pk.ecsv")
     (tmp_path / "plan.toml").write_text(CONFIG + 'power_spectrum = "pk.ecsv"')
-    assert run("simulate", tmp_path / "plan.toml", "-o", tmp_path / "sky") == 0
+    assert command("simulate", tmp_path / "plan.toml", "-o", tmp_path / "sky") == 0
     (tmp_path / "pk.ecsv").unlink()
     config = tmp_path / "sky" / "fit.toml"
     assert pofd.load_config(config).clustering == pofd.Clustering(HALO_MODEL)
     text = config.read_text().replace('power_spectrum = "power_spectrum.ecsv"', "measure = true")
     config.write_text(text.replace('sampler = "none"', 'sampler = "nuts"'))
-    assert run("fit", config, "-o", tmp_path / "fit") == 0
+    assert command("fit", config, "-o", tmp_path / "fit") == 0
 
     counts = Table.read(tmp_path / "fit" / "counts.ecsv")
     summary = json.loads((tmp_path / "fit" / "summary.json").read_text())
@@ -85,7 +79,7 @@ def test_simulate_then_fit_with_the_measured_spectrum(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("command", "keys", "message"),
+    ("name", "keys", "message"),
     [
         ("forecast", "measure = true", "clustering.measure: is for `pofd fit`"),
         ("predict", "measure = true", "clustering.measure: is for `pofd fit`"),
@@ -94,9 +88,9 @@ def test_simulate_then_fit_with_the_measured_spectrum(tmp_path):
         ("fit", "amplitude_sigma = 0.2", "needs one of"),
     ],
 )
-def test_bad_sections(tmp_path, capsys, command, keys, message):
+def test_bad_sections(tmp_path, capsys, name, keys, message):
     (tmp_path / "plan.toml").write_text(CONFIG + keys)
-    assert run(command, tmp_path / "plan.toml", "-o", tmp_path / "out") == 2
+    assert command(name, tmp_path / "plan.toml", "-o", tmp_path / "out") == 2
     assert message in " ".join(capsys.readouterr().err.split())
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
+from configs import command
 
 import pofd_jax as pofd
-from pofd_jax.cli import main
 from pofd_jax.config import load_config
 from pofd_jax.inference.building import problem_of
 from pofd_jax.inference.joint.checks import joint_warnings
@@ -31,18 +31,12 @@ PLAN = COUNTS + COLOUR + MAPS + '[fit]\nsampler = "none"\nseed = 2\n'
 TRUTH = np.array([7.1, 5.5, 1.9, -0.2, 0.25])
 
 
-def run(*arguments):
-    with pytest.raises(SystemExit) as stop:
-        main([str(each) for each in arguments])
-    return stop.value.code
-
-
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     """Holds plan.toml, and its simulation in sky/."""
     folder = tmp_path_factory.mktemp("bands")
     (folder / "plan.toml").write_text(PLAN)
-    assert run("simulate", folder / "plan.toml", "-o", folder / "sky") == 0
+    assert command("simulate", folder / "plan.toml", "-o", folder / "sky") == 0
     return folder
 
 
@@ -53,7 +47,7 @@ def fitted(folder):
     blind = [line for line in lines if not line.startswith(("log10_dnds", "mean", "sigma"))]
     assert len(blind) == len(lines) - 3
     (folder / "sky/blind.toml").write_text("\n".join(blind))
-    assert run("fit", folder / "sky/blind.toml", "-o", folder / "out") == 0
+    assert command("fit", folder / "sky/blind.toml", "-o", folder / "out") == 0
     return pofd.load_result(folder / "out")
 
 
@@ -108,12 +102,12 @@ def test_the_report_has_the_joint_histogram_and_names_stay_text(fitted, folder):
 def test_forecast_and_scatter_agree_with_the_fit(fitted, folder):
     """Twelve fits tell the errors to about 15%: enough to reject the paper's rule."""
     plan = folder / "plan.toml"
-    assert run("forecast", plan, "-o", folder / "forecast") == 0
+    assert command("forecast", plan, "-o", folder / "forecast") == 0
     truth, forecast = estimates(pofd.load_result(folder / "forecast"), "truth")
     np.testing.assert_allclose(truth, TRUTH)
     np.testing.assert_allclose(forecast, estimates(fitted)[1], rtol=0.25)
 
-    assert run("validate", plan, "-o", folder / "study", "--realisations", 12) == 0
+    assert command("validate", plan, "-o", folder / "study", "--realisations", 12) == 0
     found = json.loads((folder / "study/summary.json").read_text())["fits"]
     pulls, by_area = (
         (found[f"{rule}best"] - TRUTH) / found[f"{rule}sigma"] for rule in ("", "beam_area_")
@@ -168,7 +162,7 @@ def test_glitches_bright_sources_and_loose_colours_are_told(sky):
 
 
 @pytest.mark.parametrize(
-    ("command", "text", "message"),
+    ("name", "text", "message"),
     [
         ("simulate", COUNTS + MAPS, "has no colour"),
         ("simulate", PLAN.replace("[[colours]]", "[colours]"), "double brackets"),
@@ -185,10 +179,10 @@ def test_glitches_bright_sources_and_loose_colours_are_told(sky):
     ],
     ids=range(8),
 )
-def test_commands_refuse_by_name(folder, tmp_path, capsys, command, text, message):
-    start = (folder / "sky/fit.toml").read_text() if command == "fit" else ""
+def test_commands_refuse_by_name(folder, tmp_path, capsys, name, text, message):
+    start = (folder / "sky/fit.toml").read_text() if name == "fit" else ""
     (path := folder / "sky/bad.toml").write_text(f"{start}\n{text}\n")
-    assert run(command, path, "-o", tmp_path / "out") == 2
+    assert command(name, path, "-o", tmp_path / "out") == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
 
@@ -200,5 +194,5 @@ def test_files_that_do_not_overlap_are_refused(folder, tmp_path, capsys):
         file.writeto(folder / "sky/elsewhere.fits")
     text = (folder / "sky/fit.toml").read_text().replace("long.fits", "elsewhere.fits")
     (folder / "sky/apart.toml").write_text(text)
-    assert run("fit", folder / "sky/apart.toml", "-o", tmp_path / "out") == 2
+    assert command("fit", folder / "sky/apart.toml", "-o", tmp_path / "out") == 2
     assert "short and long do not overlap" in capsys.readouterr().err

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from configs import command
 from sampled import MIN_ESS, SEED, nuts_draws, solution, survey, write_survey
 
 import pofd_jax as pofd
-from pofd_jax.cli import main
 from pofd_jax.inference.sampling import run, sample
 from pofd_jax.inference.sampling.checkpoint import Checkpoint
 from pofd_jax.inference.sampling.settings import Settings
@@ -21,12 +21,6 @@ OPTIONS = {"errors": "beam_area", "min_ess": MIN_ESS, "seed": SEED}
 def chunks_done(path):
     with np.load(path) as saved:
         return int(saved["chunks"])
-
-
-def command(*arguments):
-    with pytest.raises(SystemExit) as stop:
-        main([str(each) for each in arguments])
-    return stop.value.code
 
 
 @pytest.fixture(scope="module")
