@@ -6,7 +6,8 @@ from dataclasses import asdict, replace
 from os import PathLike
 
 from pofd_jax.errors import InputError
-from pofd_jax.inference.clustered import SpectrumOfMaps, examine, examine_bands
+from pofd_jax.inference.clustered import examine, examine_bands
+from pofd_jax.inference.map_spectrum import SpectrumOfMaps
 from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.sampling import import_libraries, sample
 from pofd_jax.inference.sampling.checkpoint import Checkpoint
@@ -47,12 +48,15 @@ def solve_maps(
     errors: Errors,
     clustering: Clustering | None = None,
     colours: Sequence[Colour] = (),
+    *,
+    rough: bool = False,
 ) -> Solution:
+    """`rough` is as in `examine`."""
     skies, prepared = _listed(maps), prepare_observed(maps, colours)
     if colours:
         spectrum, warnings = None, examine_bands(skies, prepared, clustering)
     else:
-        priors, spectrum, warnings = examine(skies, prepared, priors, clustering)
+        priors, spectrum, warnings = examine(skies, prepared, priors, clustering, rough=rough)
     return _examined(solve(counts, prepared, priors, errors), spectrum, warnings)
 
 
@@ -105,7 +109,8 @@ def fit(
     # Compiling leaves Python and the other cores idle, so a second thread does what it can ahead.
     with on_device(device), serial_blas(), ThreadPoolExecutor(1) as aside:
         libraries = None if sampler == "none" else aside.submit(import_libraries)
-        solution = solve_maps(counts, maps, priors, errors, clustering, colours)
+        rough = saved is not None and saved.version == 1
+        solution = solve_maps(counts, maps, priors, errors, clustering, colours, rough=rough)
         appraisal, draws = aside.submit(appraise, solution), None
         if libraries is not None:
             libraries.result()

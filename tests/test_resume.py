@@ -132,8 +132,8 @@ def test_damaged_newer_and_pickled_checkpoints_are_refused(checkpoint):
     for broken in (b"", whole[:-100], whole[:2000] + bytes(500) + whole[2500:]):
         checkpoint.write_bytes(broken)
         refused("is damaged or is not a checkpoint")
-    np.savez(checkpoint, **saved | {"format_version": 2})
-    refused("has format version 2")
+    np.savez(checkpoint, **saved | {"format_version": 3})
+    refused("has format version 3")
     np.savez(checkpoint, **saved | {"z": np.array([{}])})
     refused("is damaged or is not a checkpoint")
 

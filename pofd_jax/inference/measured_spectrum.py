@@ -1,24 +1,48 @@
 """The clustering spectrum that maps show, once their beam, noise and shot noise are taken out.
 
 Shot noise is flat, and clustering is told from it by falling with k. The logarithm of its power is
-fitted at knots an octave apart, with priors that keep it near a power law.
+fitted at knots an octave apart, with priors that keep it near a power law. The beam falls with k
+too, so an error of 1% in its width passes for about 15% of the clustering.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from pofd_jax.maps.power import BandPowers
+from pofd_jax.maps.power import BandPowers, Widening
 from pofd_jax.physics.beam import Beam
 from pofd_jax.physics.spectrum import ARCMIN_PER_RADIAN, PowerSpectrum, beam_power
 
-_FLOOR = 0.015  # the least error of a band's logarithm, for errors of the beam's shape
 _NOISE_SIGMA = 0.3  # of the logarithm of the noise power, about that stated
 _BEND = 0.5  # the change of slope from one octave to the next
 _LAST_SLOPE = (-1.8, 0.25)  # mean and sigma where the beam takes over, as in halo models
 _LOW_SLOPE = -1.0  # beyond the largest scale that is measured
+_SMALL_STRETCH = 1e-3
+
+
+class FreeWidth(NamedTuple):
+    """A prior on the logarithm of the beams' width, and what that does to each map."""
+
+    sigma: float
+    widenings: Sequence[Widening]
+
+
+class Variance(NamedTuple):
+    """What a spectrum adds to one map.
+
+    Attributes:
+        clustering: σ_c², in (Jy/beam)², with its fractional `error`.
+        per_shot: σ_p² for each Jy²/sr of shot noise.
+        by_width: The slope of ln σ_c² in the logarithm of the beam's width, as the fit trades them.
+    """
+
+    clustering: float
+    error: float
+    per_shot: float
+    by_width: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +50,13 @@ class MeasuredSpectrum:
     """A fit to the band powers of some maps.
 
     Attributes:
+        bands: With their windows at the fitted width.
         spectrum: None if shot noise and white noise are enough.
-        covariance: That of the logarithm of its power at its own wavenumbers.
+        covariance: That of the logarithm of its power at its own wavenumbers, then of `ln_width`.
         gain: How much lower χ² is than without clustering.
         misfit: χ² over its degrees of freedom.
         shot, noise: For each map, in Jy²/sr and as in `BandPowers`.
+        widening: That of the first map, if the width is free.
     """
 
     bands: Sequence[BandPowers]
@@ -40,17 +66,35 @@ class MeasuredSpectrum:
     misfit: float
     shot: np.ndarray
     noise: np.ndarray
+    floor: float
+    ln_width: float
+    widening: Widening | None
 
-    def through(self, beam: Beam) -> tuple[float, float, float]:
-        """In a map with this effective beam: σ_c², its fractional error, and σ_p² per Jy²/sr."""
+    def through(self, beam: Beam) -> Variance:
+        """In the first map, whose effective beam is stated to be this."""
         assert self.spectrum is not None
-        power = beam_power(beam)
-        k = np.geomspace(1e-3 * power.x[1], power.x[-1], 2000)
-        weight = 2 * np.pi * k**2 * power(k) * np.log(k[1] / k[0]) * ARCMIN_PER_RADIAN**2
+        k, weight = _variance_weights(beam)
+        slopes = _hats(k, np.array(self.spectrum.k))
+        if self.widening is not None:
+            weight = weight * self.widening(k, self.ln_width)
+            ratio = self.widening(k, self.ln_width + _SMALL_STRETCH) / self.widening(
+                k, self.ln_width
+            )
+            slopes = np.column_stack([slopes, np.log(ratio) / _SMALL_STRETCH])
         parts = weight * self.spectrum(k)
-        slopes = parts @ _hats(k, np.array(self.spectrum.k)) / parts.sum()
-        error = np.sqrt(slopes @ self.covariance @ slopes)
-        return float(parts.sum()), float(error), float(weight.sum())
+        slopes = parts @ slopes / parts.sum()
+        shared = slopes @ self.covariance
+        by_width = 0.0 if self.widening is None else shared[-1] / self.covariance[-1, -1]
+        return Variance(
+            *map(float, (parts.sum(), np.sqrt(shared @ slopes), weight.sum(), by_width))
+        )
+
+    def as_seen(self, beam: Beam) -> PowerSpectrum:
+        """The spectrum, scaled to give the first map's variance through its stated beam."""
+        assert self.spectrum is not None
+        k, weight = _variance_weights(beam)
+        scale = self.through(beam).clustering / np.sum(weight * self.spectrum(k))
+        return replace(self.spectrum, power=scale * np.array(self.spectrum.power))
 
     def points(self, index: int) -> dict[str, np.ndarray]:
         """One map's power with the noise and the beam taken out, and shot noise left in."""
@@ -59,55 +103,86 @@ class MeasuredSpectrum:
         return {
             "k": np.sum(band.k * band.window, axis=1) / window,
             "power": (band.power - self.noise[index]) / window,
-            "error": band.power * _errors(band) / window,
+            "error": band.power * _errors(band, self.floor) / window,
         }
 
 
-def fit_spectrum(bands: Sequence[BandPowers], least_gain: float) -> MeasuredSpectrum:
-    """Clustering is kept only if it lowers χ² by `least_gain`."""
+def fit_spectrum(
+    bands: Sequence[BandPowers], least_gain: float, floor: float, width: FreeWidth | None = None
+) -> MeasuredSpectrum:
+    """Clustering is kept only if it lowers χ² by `least_gain`.
+
+    Args:
+        floor: The least error of a band's logarithm.
+    """
     k = np.concatenate([band.k for band in bands])
-    window = np.concatenate([band.window for band in bands])
     owner = np.concatenate([np.full(len(band.k), i) for i, band in enumerate(bands)])
-    errors = np.concatenate([_errors(band) for band in bands])
+    errors = np.concatenate([_errors(band, floor) for band in bands])
     # The logarithm of a mean of few squares is low by 1 / modes.
     observed = np.concatenate([np.log(band.power) + 1 / band.modes for band in bands])
     noise = np.log([band.noise for band in bands])
     knots = np.geomspace(k.min(), k.max(), max(3, round(np.log2(k.max() / k.min())) + 1))
-    hats, maps = _hats(k, knots), len(bands)
+    hats, maps, widths = _hats(k, knots), len(bands), int(width is not None)
+    cuts = np.cumsum([maps, maps, widths])  # of shot noise, white noise, the width, the heights
+
+    def windows(pull: np.ndarray) -> list[np.ndarray]:
+        if width is None:
+            return [band.window for band in bands]
+        ln_width = float(np.clip(width.sigma * pull[0], -0.5, 0.5))
+        pairs = zip(bands, width.widenings, strict=True)
+        return [band.window * widening(band.k, ln_width) for band, widening in pairs]
 
     def residuals(values: np.ndarray) -> np.ndarray:
-        shot, white, heights = np.split(values, [maps, 2 * maps])
+        shot, white, pull, heights = np.split(values, cuts)
         sky, priors = np.exp(shot)[owner, None], [(white - noise) / _NOISE_SIGMA]
-        priors.append((shot - start[:maps]) / 5)
+        priors += [(shot - start[:maps]) / 5, pull]
         if len(heights):
             sky = sky + np.exp(hats @ heights)
             slope = np.diff(heights) / np.log(knots[1] / knots[0])
             priors += [np.diff(slope) / _BEND, (slope[-1:] - _LAST_SLOPE[0]) / _LAST_SLOPE[1]]
-        model = np.sum(window * sky, axis=1) + np.exp(white)[owner]
+        model = np.sum(np.concatenate(windows(pull)) * sky, axis=1) + np.exp(white)[owner]
         return np.concatenate([(np.log(model) - observed) / errors, *priors])
 
     levels = [np.median(b.power[:5] / b.window[:5].sum(axis=1)) for b in bands]
-    start = np.concatenate([np.log(levels), noise])
+    start = np.concatenate([np.log(levels), noise, np.zeros(widths)])
     found = poisson = least_squares(residuals, start, bounds=(start - 20, start + 20))
     if 2 * poisson.cost > least_gain:
         line = np.log(np.mean(levels)) - 1.2 * np.log(knots / knots[0])
-        first = np.concatenate([poisson.x - np.repeat([0.5, 0], maps), line])
+        flat = poisson.x[: 2 * maps] - np.repeat([0.5, 0], maps)
+        first = np.concatenate([flat, np.zeros(widths), line])
         found = least_squares(residuals, first, bounds=(first - 30, first + 30), max_nfev=60)
-    gain = 2 * (poisson.cost - found.cost)
-    misfit = 2 * found.cost / max(len(found.fun) - len(found.x), 1)
-    spectrum, covariance = None, np.zeros((0, 0))
+    gain = float(2 * (poisson.cost - found.cost))
+    misfit = float(2 * found.cost / max(len(found.fun) - len(found.x), 1))
+    shot, white, pull, heights = np.split((found if gain > least_gain else poisson).x, cuts)
+    spectrum, covariance, sigma = None, np.zeros((0, 0)), width.sigma if width else 0.0
     if gain > least_gain:
-        spectrum = PowerSpectrum(knots, np.exp(found.x[2 * maps :]), low_slope=_LOW_SLOPE)
-        inverse = np.linalg.pinv(found.jac.T @ found.jac)
-        covariance = max(misfit, 1) * inverse[2 * maps :, 2 * maps :]
-    else:
-        found = poisson
-    shot, white = np.exp(found.x[: 2 * maps]).reshape(2, -1)
-    return MeasuredSpectrum(bands, spectrum, covariance, float(gain), float(misfit), shot, white)
+        spectrum = PowerSpectrum(knots, np.exp(heights), low_slope=_LOW_SLOPE)
+        unit = np.eye(len(found.x))
+        kept = np.vstack([unit[cuts[2] :], sigma * unit[cuts[1] : cuts[2]]])
+        covariance = max(misfit, 1) * kept @ np.linalg.pinv(found.jac.T @ found.jac) @ kept.T
+    return MeasuredSpectrum(
+        [replace(band, window=each) for band, each in zip(bands, windows(pull), strict=True)],
+        spectrum,
+        covariance,
+        gain,
+        misfit,
+        np.exp(shot),
+        np.exp(white),
+        floor,
+        sigma * float(pull.sum()),
+        width.widenings[0] if width else None,
+    )
 
 
-def _errors(band: BandPowers) -> np.ndarray:
-    return np.sqrt(2 / band.modes + _FLOOR**2)
+def _variance_weights(beam: Beam) -> tuple[np.ndarray, np.ndarray]:
+    """Wavenumbers, and the variance that a unit of power at each adds to a map."""
+    power = beam_power(beam)
+    k = np.geomspace(1e-3 * power.x[1], power.x[-1], 2000)
+    return k, 2 * np.pi * k**2 * power(k) * np.log(k[1] / k[0]) * ARCMIN_PER_RADIAN**2
+
+
+def _errors(band: BandPowers, floor: float) -> np.ndarray:
+    return np.sqrt(2 / band.modes + floor**2)
 
 
 def _hats(k: np.ndarray, knots: np.ndarray) -> np.ndarray:

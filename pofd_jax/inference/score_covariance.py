@@ -41,6 +41,7 @@ class Sensitivities(NamedTuple):
     `by_counts` (bins, columns) is at a fixed mean, and `by_mean` (bins,) is per Jy/beam. With
     clustering, `contrast` is the factor from the intensity's correlation function to w, which all
     slopes hold fixed, and `by_density` (2, bins) has the first two derivatives by ln density.
+    `by_amplitude` (bins,) is by the logarithm of the clustering power.
     """
 
     expected: Array
@@ -49,6 +50,7 @@ class Sensitivities(NamedTuple):
     by_mean: Array
     contrast: Array | None = None
     by_density: Array | None = None
+    by_amplitude: Array | None = None
 
 
 @jax.jit
@@ -70,17 +72,20 @@ def sensitivities(posterior: Posterior, theta: Array) -> Sensitivities:
     if not mixtures:
         return found
 
-    def denser(factor: Array) -> Array:
+    def denser(factor: Array, power: Array) -> Array:
         levels = [(factor - 1) * each.first.sum() * (each.intensity @ dnds) for each in mixtures]
         moved = [mean + level for mean, level in zip(means, levels, strict=True)]
-        held = _same_contrast(model, values, dnds, factor * dnds)
+        raised = values | {CLUSTERING: power * values[CLUSTERING]}
+        held = _same_contrast(model, raised, dnds, factor * dnds)
         return model.expected_at(factor * dnds, moved, held)
 
     step = 0.01
-    less, more = jax.vmap(denser)(jnp.exp(jnp.array([-step, step])))
+    factors = np.exp(step * np.array([[-1, 1, 0, 0], [0, 0, -1, 1]]))
+    less, more, weaker, stronger = jax.vmap(denser)(*factors)
     by_density = jnp.stack([(more - less) / (2 * step), (more + less - 2 * expected) / step**2])
     contrast = mixtures[0].contrast(dnds, model.beams[0].amplitude(values))
-    return found._replace(contrast=contrast, by_density=by_density)
+    by_amplitude = (stronger - weaker) / (2 * step)
+    return found._replace(contrast=contrast, by_density=by_density, by_amplitude=by_amplitude)
 
 
 def _same_contrast(model: HistogramModel, values: Values, dnds: Array, changed: Array) -> Values:
@@ -102,11 +107,13 @@ def score_covariance(
     Args:
         samples: For planned maps, simulated ones with the same zones, of any size.
     """
-    expected, dnds, by_counts, by_mean, contrast, by_density = jax.device_get(slopes)
+    expected, dnds, by_counts, by_mean, contrast, by_density, by_amplitude = jax.device_get(slopes)
     flux, sources = problem.basis.flux, dnds * problem.basis.weights
     size = scores.shape[1]
     single, measured, independent, neighbours, distant = np.zeros((5, size, size))
     clustering = problem.systematics.clustering
+    if clustering is not None and clustering.follows_density:
+        by_density = by_density - np.outer([2, 4], by_amplitude)  # the derivatives of density²
     shots, patches = [], []
     for index, sky in enumerate(problem.maps):
         sample = sky if samples is None else samples[index]

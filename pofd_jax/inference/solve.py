@@ -10,9 +10,9 @@ from pofd_jax.errors import InputError
 from pofd_jax.inference.building import problem_of, problems_of
 from pofd_jax.inference.calibration import calibrate_all, uncalibrated
 from pofd_jax.inference.checks import fit_warnings
-from pofd_jax.inference.clustered import SpectrumOfMaps
 from pofd_jax.inference.fisher import covariance, linearise_all
 from pofd_jax.inference.joint.problem import JointProblem
+from pofd_jax.inference.map_spectrum import SpectrumOfMaps
 from pofd_jax.inference.optimise import BestFit, best_fits
 from pofd_jax.inference.posterior import Model
 from pofd_jax.inference.priors import Prior

@@ -74,15 +74,26 @@ class ClusteringPrior(FactorPrior):
     """The sources' power spectrum, and a factor on it; a `sigma` of zero fixes that.
 
     `measured` says that it comes from the maps, so that it is as wrong as their beam and scale.
+    `follows_density` says that it is therefore high where the field happens to be dense, as the
+    histograms' own clustering is, so that the two errors cancel.
     """
 
     spectrum: PowerSpectrum = eqx.field(static=True)
     measured: bool = eqx.field(static=True)
+    follows_density: bool | None = eqx.field(static=True)
 
     block, label, bounds = CLUSTERING, "clustering amplitude", (1e-6, 10.0)
 
-    def __init__(self, spectrum: PowerSpectrum, sigma: float, *, measured: bool = False) -> None:
+    def __init__(
+        self,
+        spectrum: PowerSpectrum,
+        sigma: float,
+        *,
+        measured: bool = False,
+        follows_density: bool = False,
+    ) -> None:
         self.spectrum, self.sigma, self.measured = spectrum, sigma, measured
+        self.follows_density = follows_density or None  # which stored digests leave out
 
 
 class Rescaling(eqx.Module):

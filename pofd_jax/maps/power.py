@@ -10,6 +10,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from pofd_jax.maps.skymap import Map
+from pofd_jax.maps.stretched import stretched
 from pofd_jax.maps.window import windowed_beam
 from pofd_jax.physics.spectrum import ARCMIN_PER_RADIAN, beam_power
 from pofd_jax.quantities import pixel_area
@@ -20,6 +21,7 @@ _LEAST_BEAM = 1e-3  # of its peak power: bands end there
 _LEAST_PASSED = 0.4  # of a high-pass's wavenumber: bands start there
 _BAND = 2**0.25  # ratio of a band's ends
 _RINGS = 6  # in a band
+_LN_STRETCH = 0.08  # either side of the stated width
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,7 @@ class BandPowers:
         k: Wavenumbers within each band (cycles per arcmin), shape (bands, rings).
         window: The beam's power there (sr²), times each ring's share of its band.
         noise: The white power that the stated noise gives.
+        area: That of the pixels used (deg²).
     """
 
     power: np.ndarray
@@ -39,6 +42,7 @@ class BandPowers:
     k: np.ndarray
     window: np.ndarray
     noise: float
+    area: float
 
 
 def band_powers(sky: Map, most_pixels: int) -> BandPowers | None:
@@ -81,9 +85,38 @@ def band_powers(sky: Map, most_pixels: int) -> BandPowers | None:
     noise = float(np.sum(square * variance) / square.sum() * solid_angle)
     power, window = power.sum(axis=1) / total * solid_angle, beam(k) * count / total[:, None]
     kept = power > 0
-    return (
-        BandPowers(power[kept], modes[kept], k[kept], window[kept], noise) if kept.any() else None
-    )
+    if not kept.any():
+        return None
+    area = float(np.count_nonzero(weight) * (side / 60) ** 2)
+    return BandPowers(power[kept], modes[kept], k[kept], window[kept], noise, area)
+
+
+@dataclass(frozen=True, eq=False)
+class Widening:
+    """How the power of a map's beam follows the beam's width, with or without a filter.
+
+    Attributes:
+        terms: Those of ln power in ln width and in its square, at each `k`.
+    """
+
+    k: np.ndarray
+    terms: np.ndarray
+
+    @classmethod
+    def of(cls, sky: Map, bands: BandPowers) -> "Widening":
+        k = np.geomspace(bands.k.min(), bands.k.max(), 200)
+        powers = []
+        for factor in np.exp([-_LN_STRETCH, 0, _LN_STRETCH]):
+            power = beam_power(windowed_beam(stretched(sky.beam, factor), sky.pixel))
+            seen = power(np.minimum(k, power.x[-1]))
+            powers.append(np.log(np.maximum(seen, 1e-3 * _LEAST_BEAM * seen.max())))
+        less, stated, more = powers
+        terms = [(more - less) / _LN_STRETCH, (more + less - 2 * stated) / _LN_STRETCH**2]
+        return cls(k, np.array(terms) / 2)
+
+    def __call__(self, k: np.ndarray, ln_width: float) -> np.ndarray:
+        """The factor on the power."""
+        return np.exp(np.interp(k, self.k, [ln_width, ln_width**2] @ self.terms))
 
 
 def _best_part(sky: Map, most_pixels: int) -> tuple[slice, ...]:

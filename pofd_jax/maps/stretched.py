@@ -27,12 +27,16 @@ class StretchedBeam(Beam):
         return self.beam(np.divide(east, self.factor), np.divide(north, self.factor))
 
 
+def stretched(beam: Beam, factor: float) -> Beam:
+    """A wider beam, with any chop as it was."""
+    if isinstance(beam, ChoppedBeam):
+        return ChoppedBeam(StretchedBeam(beam.beam, factor), beam.throw, beam.angle)
+    return StretchedBeam(beam, factor)
+
+
 def stretched_response(sky: PreparedMap, factor: float) -> tuple[Beam, float]:
     """The effective beam, as a shape and a factor on it. The pixels, filter and chop stay put."""
-    beam = sky.instrument or sky.beam
-    wider: Beam = StretchedBeam(beam, factor)
-    if isinstance(beam, ChoppedBeam):
-        wider = ChoppedBeam(StretchedBeam(beam.beam, factor), beam.throw, beam.angle)
+    wider = stretched(sky.instrument or sky.beam, factor)
     kernel = np.ones((1, 1)) if sky.kernel is None else sky.kernel
     effective, gain = convolved_beam(wider, sky.pixel, kernel)
     return effective, 1 / gain

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pofd_jax.inference.clustered import SpectrumOfMaps
+from pofd_jax.inference.map_spectrum import SpectrumOfMaps
 from pofd_jax.inference.solve import Solution
 from pofd_jax.inference.unclustered import without_clustering
 from pofd_jax.physics.clustering import Clustering
@@ -66,6 +66,7 @@ def _measured(found: SpectrumOfMaps) -> Summary:
         "spectrum": None if fit.spectrum is None else _table(fit.spectrum),
         "chi_square_gain": fit.gain,
         "reduced_chi_square": fit.misfit,
+        "beam_width": np.exp(fit.ln_width),
         "maps": [
             {"name": sky.name, "shot_noise": fit.shot[index]} | fit.points(index)
             for index, sky in enumerate(found.maps)

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import pofd_jax as pofd
 from pofd_jax.inference.clustered import examine
-from pofd_jax.maps.power import band_powers
+from pofd_jax.maps.power import Widening, band_powers
 from pofd_jax.maps.prepare import filter_array, prepare
 from pofd_jax.physics.spectrum import clustering_variance
 
@@ -40,7 +40,57 @@ def test_the_spectrum_is_recovered(change):
     ratio = clustering_variance(prior.spectrum, beam) / clustering_variance(HALO_MODEL, beam)
     assert abs(ratio - 1) < 2 * prior.sigma < 0.3
     assert found.fit.shot[0] == pytest.approx(float(COUNTS.shot_noise()), rel=0.1)
+    assert ["only if the beam is exact" in each for each in warnings] == [True]
+
+
+def measured_variance(sky, *priors):
+    """Over the true one, with its quoted error and the warnings."""
+    (*_, prior), found, warnings = look(sky, MEASURE, (BACKGROUND, *priors))
+    true = clustering_variance(HALO_MODEL, prepare(replace(sky, beam=PLAN.beam)).beam)
+    return clustering_variance(prior.spectrum, found.maps[0].beam) / true, prior.sigma, warnings
+
+
+def with_width(factor, **changes):
+    return replace(clustered_map(), beam=pofd.GaussianBeam(factor * PLAN.beam.fwhm), **changes)
+
+
+def test_the_warning_says_what_an_error_of_the_width_does():
+    narrow, (_, _, [warning]), wide = (measured_variance(with_width(w)) for w in (0.995, 1, 1.005))
+    quoted = float(warning.split("changes it by ")[1].split("%")[0])
+    assert quoted == pytest.approx(100 * np.log(narrow[0] / wide[0]), rel=0.2)
+    assert not look(clustered_map(), pofd.Clustering("measure", amplitude_sigma=0.2))[2]
+
+
+@pytest.mark.parametrize("kernel", [None, FILTER])
+@pytest.mark.parametrize("factor", [0.95, 1.05])
+def test_a_prior_on_the_width_covers_a_wrong_beam(kernel, factor):
+    sky = with_width(factor, filter=kernel)
+    ratio, sigma, _ = measured_variance(sky)
+    assert abs(np.log(ratio)) > 4 * sigma
+    ratio, sigma, warnings = measured_variance(sky, pofd.BeamWidthPrior(0.05))
+    assert abs(np.log(ratio)) < 2 * sigma < 0.6
     assert not warnings
+
+
+@pytest.mark.parametrize("chopped", [False, True])
+def test_a_wider_gaussian_has_the_power_of_its_closed_form(chopped):
+    sky = poisson_map(0, beam=pofd.ChoppedBeam(PLAN.beam, 120) if chopped else PLAN.beam)
+    widening, k = Widening.of(sky, band_powers(sky, 10**6)), np.array([0.2, 0.7, 1.3])
+    exponent = (2 * np.pi * k * 35.2 / 60 / np.sqrt(8 * np.log(2))) ** 2
+    for width in (0.94, 1.03):
+        exact = width**4 * np.exp(-exponent * (width**2 - 1))
+        np.testing.assert_allclose(widening(k, np.log(width)), exact, rtol=5e-3)
+
+
+def test_measuring_a_part_of_the_survey_adds_the_variance_of_its_density():
+    """For P = 300 / k, the mean intensity of a disc of area A has a variance of 600 √(π / A)."""
+    _, found, _ = look(clustered_map(), MEASURE)
+    found = replace(found, fit=replace(found.fit, spectrum=pofd.PowerSpectrum.power_law(300, -1)))
+    assert found.patch_error(found.maps, 0.3) == pytest.approx(0, abs=1e-6)
+    variance = 600 * np.sqrt(np.pi / (12 * 3600)) * (60 * np.degrees(1)) ** 2 * (1 - 1 / 2)
+    assert found.patch_error(4 * found.maps, 0.3) == pytest.approx(
+        2 * np.sqrt(variance) / 3e5, rel=0.01
+    )
 
 
 def test_white_noise_is_flat_through_a_mask_at_its_own_level():

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from clustered_skies import FILTER, HALO_MODEL, PLAN
+from clustered_skies import COUNTS as SMALL
+from clustered_skies import FILTER, HALO_MODEL, PLAN, clustered_map
 
 import pofd_jax as pofd
 from pofd_jax.inference.long_range import clustered_covariance
 from pofd_jax.inference.problem import build_problem, expected_pixels
+from pofd_jax.inference.solve import solve
 from pofd_jax.inference.systematics import BeamWidthPrior, CalibrationPrior, ClusteringPrior
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.window import convolved_beam
@@ -67,6 +69,19 @@ def test_distant_pairs_add_up_to_the_variance_of_a_squares_mean(planned):
     mean = 4 * np.log(1 + np.sqrt(2)) - 4 * (np.sqrt(2) - 1) / 3
     assert (near + far).item() == pytest.approx(0.06 * mean / side, rel=0.03)
     assert near.item() == pytest.approx(0.06 * 2 * np.pi * 300 / side**2, rel=0.1)
+
+
+def test_a_spectrum_that_follows_the_density_takes_its_variance_out_of_the_errors():
+    """A denser field has more clustering, which is an error only if the spectrum is not its own."""
+    sky = prepare(clustered_map())
+    priors = [pofd.BackgroundPrior(float(SMALL.background()), 0.01)]
+    sigmas = []
+    for follows in (False, True):
+        prior = ClusteringPrior(HALO_MODEL, 0.0, measured=True, follows_density=follows)
+        solution = solve(SMALL, [sky], [*priors, prior], "calibrated")
+        sigmas.append(np.sqrt(np.diag(solution.covariance))[:4])
+    assert np.all(sigmas[1] < 1.02 * sigmas[0])
+    assert np.min(sigmas[1] / sigmas[0]) < 0.97
 
 
 @pytest.mark.parametrize(

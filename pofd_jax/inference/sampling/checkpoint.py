@@ -19,7 +19,10 @@ from pofd_jax.inference.sampling.settings import Settings
 from pofd_jax.inference.sampling.state import State
 from pofd_jax.inference.solve import Solution
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 has the same arrays. Its draws are of a posterior whose spectrum, if it was measured,
+was measured roughly (see `examine`), so such a file is continued with that and stays at 1."""
+
 _COUNTERS = ("chunks", "restarts", "discarded", "goal")
 
 
@@ -43,13 +46,14 @@ class Checkpoint:
     def __init__(self, path: str | PathLike, resume: bool, settings: Settings, errors: str) -> None:
         if not isinstance(path, str | PathLike):
             raise InputError(f"checkpoint must be the path of a file, not {path!r}.")
-        self.path = Path(path)
+        self.path, self.version = Path(path), FORMAT_VERSION
         self._settings = asdict(settings) | {"errors": errors}
         self._inputs: dict[str, np.ndarray] = {}
         self._saved: dict[str, np.ndarray] = {}
         if not has_checkpoint(self.path, resume):
             return
         self._saved, before = self._read()
+        self.version = int(self._saved["format_version"])
         for name, value in self._settings.items():
             if before.get(name) != value:
                 raise self._changed(f"{name} was {before.get(name)!r} and is now {value!r}")
@@ -86,7 +90,7 @@ class Checkpoint:
 
     def save(self, coordinates: Coordinates, state: State) -> None:
         arrays: dict = self._inputs | state.position._asdict() | state.tuning._asdict()
-        arrays |= {"format_version": FORMAT_VERSION, "settings": json.dumps(self._settings)}
+        arrays |= {"format_version": self.version, "settings": json.dumps(self._settings)}
         arrays |= {name: getattr(state, name) for name in _COUNTERS}
         arrays |= {f"stats.{name}": each for name, each in state.stats.items()}
         arrays |= {f"coordinates.{i}": x for i, x in enumerate(jax.tree.leaves(coordinates))}
@@ -103,9 +107,9 @@ class Checkpoint:
                 f"{self.path} is damaged or is not a checkpoint ({error}): move it away to start "
                 "again."
             ) from error
-        if version != FORMAT_VERSION:
+        if not 1 <= version <= FORMAT_VERSION:
             raise InputError(
-                f"{self.path} has format version {version}, and this pofd_jax reads version "
+                f"{self.path} has format version {version}, and this pofd_jax reads up to "
                 f"{FORMAT_VERSION}: resume with the one that wrote it, or delete it to start again."
             )
         return saved, settings

@@ -1,0 +1,72 @@
+"""What the spectrum of some maps says against the assumptions of their fit."""
+
+import numpy as np
+
+from pofd_jax.inference.map_spectrum import SpectrumOfMaps
+from pofd_jax.inference.measured_spectrum import MeasuredSpectrum
+from pofd_jax.physics.clustering import Clustering, given_spectrum
+from pofd_jax.physics.shells import beam_shells
+
+_MATTERS = 0.05  # clustering variance over the Poisson one
+
+
+def not_poisson(found: SpectrumOfMaps, remedy: str = "fit with") -> list[str]:
+    if found.fit.spectrum is None:
+        return []
+    variance = found.fit.through(found.maps[0].beam)
+    if (share := variance.clustering / (variance.per_shot * found.fit.shot[0])) < _MATTERS:
+        return []
+    size = np.log10(1 + share)
+    return [
+        f"{found.maps[0].name}: the power spectrum rises to large scales, which the Poisson "
+        f"sources of this fit cannot give. That adds {share:.0%} to their variance, and is likely "
+        f"to bias the counts by {size:.2g} to {3 * size:.2g} dex at some nodes. If it is "
+        f'clustering, {remedy} [clustering] measure = true, or Clustering("measure"). Cirrus and '
+        "large-scale noise need a high-pass filter instead, and a beam's wings must be in the beam."
+    ]
+
+
+def poorly_measured(fit: MeasuredSpectrum) -> list[str]:
+    if fit.misfit < 5:
+        return []
+    return [
+        f"Clustering, shot noise and white noise describe the maps' spectrum poorly (χ² is "
+        f"{fit.misfit:.3g} for each degree of freedom), so the measured clustering is doubtful. "
+        "Check the beam, and give maps that are neither filtered nor resampled."
+    ]
+
+
+def other_spectrum(found: SpectrumOfMaps, clustering: Clustering) -> list[str]:
+    """A spectrum in the wrong units, or of another band, must not pass unnoticed."""
+    sky, fit, spectrum = found.maps[0], found.fit, given_spectrum(clustering)
+    assert spectrum is not None
+    given = beam_shells(sky.beam, spectrum).variance
+    if fit.spectrum is None:
+        k, power = (fit.points(0)[key] for key in ("k", "power"))
+        if np.mean(spectrum(k)[:6] / (np.abs(power[:6]) + fit.shot[0])) < 1:
+            return []
+        seen = "none"
+    else:
+        variance, error, *_ = fit.through(sky.beam)
+        allowed = 3 * np.sqrt(error**2 + (clustering.amplitude_sigma or 0) ** 2 + 0.1**2)
+        if abs(np.log(variance / given)) < allowed:
+            return []
+        seen = f"{variance / given:.3g} times as much"
+    return [
+        f"{sky.name}: of the clustering variance that the given spectrum has, the map itself shows "
+        f"{seen}. Check that k is in cycles per arcmin and the power in Jy²/sr, for this band and "
+        "without shot noise."
+    ]
+
+
+def hangs_on_the_beam(found: SpectrumOfMaps) -> list[str]:
+    """For a beam taken as exact, if an error of 1% in its width would be the larger one."""
+    variance = found.fit.through(found.maps[0].beam)
+    if abs(variance.by_width) / 100 < variance.error:
+        return []
+    return [
+        f"The measured clustering is known to {variance.error:.0%} only if the beam is exact: each "
+        f"1% of error in the beam's width changes it by {abs(variance.by_width):.0f}%. Say how "
+        "well the width is known, with [priors] beam_width = { sigma = 0.01 }, or "
+        "BeamWidthPrior(0.01)."
+    ]
