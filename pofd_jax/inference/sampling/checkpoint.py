@@ -21,7 +21,8 @@ from pofd_jax.inference.solve import Solution
 
 FORMAT_VERSION = 2
 """Version 1 has the same arrays. Its draws are of a posterior whose spectrum, if it was measured,
-was measured roughly (see `examine`), so such a file is continued with that and stays at 1."""
+was measured roughly (see `examine`), so such a file is continued with that and stays at 1.
+Its coordinates shear in one pass, and leave out the clustering's feature."""
 
 _COUNTERS = ("chunks", "restarts", "discarded", "goal")
 
@@ -75,10 +76,12 @@ class Checkpoint:
         self._inputs["shape"] = _shape(solution, self._inputs["probe"])
         if not saved:
             return None
-        if not np.allclose(saved["shape"], self._inputs["shape"], rtol=1e-7, atol=1e-6):
+        # In sigma. The fit of a spectrum magnifies round-off, which differs between processors.
+        tolerance = 1e-6 if solution.spectrum is None else 1e-3
+        if not np.allclose(saved["shape"], self._inputs["shape"], rtol=1e-7, atol=tolerance):
             raise self._changed("the beam, noise, counts model, bounds or priors are not the same")
 
-        leaves, form = jax.tree.flatten(blank)
+        leaves, form = jax.tree.flatten(replace(blank, passes=1) if self.version == 1 else blank)
         leaves = [saved[f"coordinates.{index}"] for index in range(len(leaves))]
         state = State(
             Position(*(saved[name] for name in Position._fields)),
