@@ -1,7 +1,7 @@
 """The figures of docs/clustering.md: fits of clustered mocks, a wrong beam, cost, and H-ATLAS.
 
-    python benchmarks/clustering.py bias|varied|haloes|beam BAND MOCKS
-    python benchmarks/clustering.py cost BAND poisson|given|measured filtered|unfiltered
+    python benchmarks/clustering.py bias|posterior|control|varied|haloes|beam|wide BAND MOCKS
+    python benchmarks/clustering.py cost BAND poisson|given|measured filtered|unfiltered [SEED]
     python benchmarks/clustering.py both CONFIG
 
 BAND is 250 or 500.
@@ -20,10 +20,13 @@ from pofd_jax.inference.calibration import uncalibrated
 from pofd_jax.inference.clustered import examine, with_clustering
 from pofd_jax.inference.goodness import goodness_of_fit
 from pofd_jax.inference.optimise import best_fit
-from pofd_jax.inference.problem import build_problem
-from pofd_jax.inference.solve import with_errors
+from pofd_jax.inference.priors import Prior
+from pofd_jax.inference.problem import Problem, build_problem
+from pofd_jax.inference.sampling import sample
+from pofd_jax.inference.solve import Solution, with_errors
 from pofd_jax.inference.unclustered import without_clustering
 from pofd_jax.maps.prepare import prepare
+from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.simulation.fields import draw_density
 from pofd_jax.simulation.lattice import Lattice
 from pofd_jax.simulation.render import renderer
@@ -64,6 +67,15 @@ def log_normal(band: int, seed: int) -> pofd.Map:
     return pofd.simulate(COUNTS[band], PLANS[band], seed=seed, clustering=clustering)[0].map
 
 
+def poisson_sky(band: int, seed: int) -> pofd.Map:
+    return pofd.simulate(COUNTS[band], PLANS[band], seed=seed)[0].map
+
+
+def too_wide(band: int, seed: int) -> pofd.Map:
+    """A log-normal sky whose beam is stated 5% wider than it is."""
+    return replace(log_normal(band, seed), beam=pofd.GaussianBeam(1.05 * PLANS[band].beam.fwhm))
+
+
 def other_slopes(band: int, seed: int) -> pofd.Map:
     """A log-normal sky whose spectrum, within three beams, is tilted at random by 0.25 rms."""
     tilt = np.random.default_rng([seed, 8]).normal(0, 0.25)
@@ -99,6 +111,21 @@ def in_haloes(band: int, seed: int) -> pofd.Map:
     return observe(plan, sky, rng)
 
 
+def priors_of(
+    kind: str, band: int, seed: int, sky: pofd.Map, prepared: list[PreparedMap]
+) -> tuple[Prior, ...]:
+    priors = [background_prior(COUNTS[band], seed)]
+    if kind.startswith("measured"):
+        more = [pofd.BeamWidthPrior(0.05)] if kind == "measured, width free" else []
+        return examine([sky], prepared, [*priors, *more], pofd.Clustering("measure"))[0]
+    return with_clustering(priors, pofd.Clustering(SPECTRA[band]) if kind == "true" else None)
+
+
+def fitted(problem: Problem) -> Solution:
+    problem = replace(problem, posterior=uncalibrated(problem.posterior))
+    return with_errors(problem, best_fit(problem.posterior, problem.start), "calibrated")
+
+
 def refit(band: int, mocks: int, draw: Callable[[int, int], pofd.Map], kinds: list[str]) -> None:
     """Fit each mock in each way. The bins are built once, so that nothing compiles again."""
     counts, given = COUNTS[band], pofd.Clustering(SPECTRA[band])
@@ -109,25 +136,17 @@ def refit(band: int, mocks: int, draw: Callable[[int, int], pofd.Map], kinds: li
             sky = replace(drawn, filter=kernel)
             prepared = [prepare(sky)]
             if name not in bins:
-                plan = [prepare(replace(PLANS[band], filter=kernel))]
+                plan = [prepare(replace(PLANS[band], filter=kernel, beam=sky.beam))]
                 bins[name] = build_problem(counts, plan, with_clustering(priors, given)).bins
                 warned[name] = examine([sky], prepared, priors, None)[2]
             poisson = np.hypot(counts.confusion_noise(prepared[0].beam), prepared[0].zones[0].noise)
             widening.setdefault(name, []).append(np.nanstd(prepared[0].values) / poisson - 1)
             for kind in kinds:
-                full = with_clustering(priors, given)
-                if kind == "measured":
-                    full = examine([sky], prepared, priors, pofd.Clustering("measure"))[0]
-                problem = build_problem(counts, prepared, full, bins=bins[name])
-                problem = replace(problem, posterior=uncalibrated(problem.posterior))
-                fits = {
-                    kind: with_errors(
-                        problem, best_fit(problem.posterior, problem.start), "calibrated"
-                    )
-                }
+                full = priors_of(kind, band, seed, sky, prepared)
+                fits = {kind: fitted(build_problem(counts, prepared, full, bins=bins[name]))}
                 if draw is in_haloes:
                     rejected.setdefault(name, []).append(goodness_of_fit(fits[kind]).p_value < 0.01)
-                if kind == kinds[0] and seed < 4:
+                if kind == kinds[0] != "none" and seed < 4:
                     fits["Poisson"] = without_clustering(fits[kind])
                 for label, fit in fits.items():
                     sigma = np.sqrt(np.diag(fit.covariance))
@@ -150,10 +169,39 @@ def refit(band: int, mocks: int, draw: Callable[[int, int], pofd.Map], kinds: li
             show("  scatter", scatter)
             show("  quoted / scatter", np.median(sigma, axis=0) / scatter)
             show("  quoted / 68% range", np.median(sigma, axis=0) / central)
-            show("  share within 1σ", np.mean(np.abs(best - counts.values) < sigma, axis=0))
+            pull = (best - counts.values) / sigma
+            show("  rms of miss / quoted", np.sqrt(np.mean(pull**2, axis=0)))
+            show("  share within 1σ", np.mean(np.abs(pull) < 1, axis=0))
+            show("  share within 2σ", np.mean(np.abs(pull) < 2, axis=0))
     for name, each in rejected.items():
         print(f"{name}: the goodness of fit rejects {sum(each)} of {len(each)} at p < 0.01")
     print(*(f"{name}: {text}" for name, texts in warned.items() for text in texts), sep="\n")
+
+
+def posteriors(band: int, mocks: int) -> None:
+    """NUTS on log-normal mocks with their measured spectra, in bins that are built once."""
+    counts, given = COUNTS[band], pofd.Clustering(SPECTRA[band])
+    show("node (mJy)", 1e3 * np.array(counts.nodes))
+    for name, kernel in FILTERS.items():
+        plan = [prepare(replace(PLANS[band], filter=kernel))]
+        bins = build_problem(counts, plan, with_clustering([background_prior(counts)], given)).bins
+        found, work, converged = [], [], 0
+        for seed in range(mocks):
+            sky = replace(log_normal(band, seed), filter=kernel)
+            prepared = [prepare(sky)]
+            priors = priors_of("measured", band, seed, sky, prepared)
+            solution = fitted(build_problem(counts, prepared, priors, bins=bins))
+            draws = sample(solution, seed=seed, max_draws=8000)
+            found.append(np.percentile(draws.theta, [2.28, 15.87, 50, 84.13, 97.72], axis=(0, 1)))
+            work.append(draws.evaluations + draws.discarded)
+            converged += draws.converged
+        misses = np.array(found)[..., : len(counts.nodes)] - np.asarray(counts.values)
+        lowest, low, median, high, highest = misses.swapaxes(0, 1)
+        print(f"{name}: {converged} of {mocks} converged, with these gradients: {sorted(work)}")
+        show("  mean bias of medians", median.mean(axis=0))
+        show("  its error", median.std(axis=0, ddof=1) / np.sqrt(mocks))
+        show("  68% holds the truth", np.mean((low < 0) & (high > 0), axis=0))
+        show("  95% holds the truth", np.mean((lowest < 0) & (highest > 0), axis=0))
 
 
 def wrong_beam(band: int, mocks: int) -> None:
@@ -170,11 +218,9 @@ def wrong_beam(band: int, mocks: int) -> None:
         zones = [replace(prepared[0], values=None, labels=None)]
         for label, more in (("fixed", []), ("marginalised", [pofd.BeamWidthPrior(0.05)])):
             problem = build_problem(counts, zones, [background_prior(counts), *more])
-            problem = replace(problem, posterior=uncalibrated(problem.posterior))
             fits = []
             for sky in prepared:
-                own = problem.with_maps([sky])
-                fit = with_errors(own, best_fit(own.posterior, own.start), "calibrated")
+                fit = fitted(problem.with_maps([sky]))
                 fits.append([fit.best.theta, np.sqrt(np.diag(fit.covariance))])
             best, sigma = np.array(fits)[..., : len(counts.nodes)].swapaxes(0, 1)
             pull = (best - np.asarray(counts.values)) / sigma
@@ -184,13 +230,13 @@ def wrong_beam(band: int, mocks: int) -> None:
             show("  share within 2σ", np.mean(np.abs(pull) < 2, axis=0))
 
 
-def cost(band: int, kind: str, filtered: str) -> None:
+def cost(band: int, kind: str, filtered: str, seed: int) -> None:
     """One whole fit, compilation and sampling included: run each kind in a new process."""
     counts = COUNTS[band]
-    sky = replace(log_normal(band, 0), filter=FILTERS[filtered])
+    sky = replace(log_normal(band, seed), filter=FILTERS[filtered])
     clustering = {"given": pofd.Clustering(SPECTRA[band]), "measured": pofd.Clustering("measure")}
     if kind == "poisson":
-        sky = replace(pofd.simulate(counts, PLANS[band])[0].map, filter=sky.filter)
+        sky = replace(poisson_sky(band, seed), filter=sky.filter)
     start = time.process_time()
     result = pofd.fit(
         counts, sky, priors=[background_prior(counts)], clustering=clustering.get(kind)
@@ -214,15 +260,20 @@ def both_ways(path: str) -> None:
 
 
 def show(label: str, values: np.ndarray) -> None:
-    print(f"{label:20}" + "".join(f"{value:9.3f}" for value in np.asarray(values)), flush=True)
+    print(f"{label:24}" + "".join(f"{value:9.3f}" for value in np.asarray(values)), flush=True)
 
 
 STUDIES = {
     "bias": lambda band, mocks: refit(int(band), int(mocks), log_normal, ["true", "measured"]),
+    "posterior": lambda band, mocks: posteriors(int(band), int(mocks)),
+    "control": lambda band, mocks: refit(int(band), int(mocks), poisson_sky, ["none"]),
+    "wide": lambda band, mocks: refit(
+        int(band), int(mocks), too_wide, ["measured", "measured, width free"]
+    ),
     "varied": lambda band, mocks: refit(int(band), int(mocks), other_slopes, ["measured"]),
     "haloes": lambda band, mocks: refit(int(band), int(mocks), in_haloes, ["measured"]),
     "beam": lambda band, mocks: wrong_beam(int(band), int(mocks)),
-    "cost": lambda band, kind, filtered: cost(int(band), kind, filtered),
+    "cost": lambda band, kind, filtered, seed=0: cost(int(band), kind, filtered, int(seed)),
     "both": both_ways,
 }
 

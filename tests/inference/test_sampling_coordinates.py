@@ -4,10 +4,13 @@ from inspect import unwrap
 import jax
 import numpy as np
 import pytest
+from clustered_skies import COUNTS, HALO_MODEL, clustered_map
 from hypothesis import given
 from hypothesis import strategies as st
 from sampled import nuts_draws, solution
 
+import pofd_jax as pofd
+from pofd_jax.fitting import solve_maps
 from pofd_jax.inference.sampling import kernels, learning
 from pofd_jax.inference.sampling.state import State
 from pofd_jax.inference.sampling.surrogate import features
@@ -20,21 +23,33 @@ def start():
     return posterior, *learning.first_coordinates(posterior, solution().best.centre, rng)
 
 
+@pytest.fixture(scope="module")
+def clustered():
+    background = float(COUNTS.background())
+    priors = [pofd.BackgroundPrior(background, 0.1 * background)]
+    clustering = pofd.Clustering(HALO_MODEL, amplitude_sigma=0.05)
+    fit = solve_maps(COUNTS, clustered_map(), priors, "calibrated", clustering)
+    posterior, rng = fit.problem.posterior, np.random.default_rng(0)
+    return posterior, *learning.first_coordinates(posterior, fit.best.centre, rng)
+
+
 @jax.jit
 def jacobian(posterior, coordinates, z):
     return jax.jacfwd(lambda z: coordinates(posterior, z), has_aux=True)(z)
 
 
+@pytest.mark.parametrize("is_clustered", [False, True])
 @given(seed=st.integers(0, 2**32))
-def test_the_volume_is_the_jacobians_whatever_the_weights(start, seed):
-    posterior, blank, _ = start
+def test_the_volume_is_the_jacobians_whatever_the_weights(start, clustered, is_clustered, seed):
+    posterior, blank, _ = clustered if is_clustered else start
+    assert blank.passes == 1 + is_clustered
     assert blank.stiff.any() and not blank.stiff.all() and blank.gain.any()
-    rng = np.random.default_rng(seed)
-    networks = jax.tree.map(lambda r: 0.2 * r * rng.normal(size=r.shape), learning._rates(3))
+    rng, size = np.random.default_rng(seed), len(blank.centre)
+    networks = jax.tree.map(lambda r: 0.2 * r * rng.normal(size=r.shape), learning._rates(size))
     coordinates = replace(blank, bend=networks[0], follow=networks[1])
     width = np.asarray(posterior.layout.upper) - np.asarray(posterior.layout.lower)
     constant = np.linalg.det(width[:, None] * blank.root)
-    matrix, volume = jacobian(posterior, coordinates, rng.normal(size=3))
+    matrix, volume = jacobian(posterior, coordinates, rng.normal(size=size))
     assert np.linalg.det(matrix) == pytest.approx(constant * np.exp(volume), rel=1e-7, abs=0)
 
 
@@ -63,6 +78,20 @@ def test_the_surrogate_follows_the_posterior(start):
     misfit = jax.jit(jax.vmap(lambda theta: surrogate.misfit(features(posterior, theta))))
     true = nuts_draws().stats["lp"][0]
     assert np.std(true + np.asarray(misfit(nuts_draws().theta[0]))) < 0.2 * np.std(true)
+
+
+def test_the_surrogate_follows_a_clustered_posterior(clustered):
+    posterior, blank, surrogate = clustered
+    coordinates = learning.learn(blank, surrogate, posterior, np.random.default_rng(0))
+
+    @jax.jit
+    def both(z):
+        theta = coordinates(posterior, z)[0]
+        return posterior.log_density(theta), surrogate.misfit(features(posterior, theta))
+
+    points = np.random.default_rng(1).normal(size=(200, len(blank.centre))) / np.sqrt(2)
+    true, misfit = np.array([both(z) for z in points]).T
+    assert np.std(true + misfit) < 0.2 * np.std(true)
 
 
 @pytest.mark.parametrize("sampler", ["nuts", "metropolis"])

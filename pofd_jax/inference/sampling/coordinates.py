@@ -35,6 +35,9 @@ class Coordinates(eqx.Module):
         stiff: The parameters so well measured that the features are linear in them.
         gain: The change in those that best makes up for a change of the features from `reference`.
             This shear is solved and not learned, so it holds the ridge where training never went.
+            Features beyond the length of `reference` take no part.
+        passes: How often the shear is applied, each time to what the last one left. Every pass
+            depends on the other parameters alone.
     """
 
     bend: Network
@@ -44,6 +47,7 @@ class Coordinates(eqx.Module):
     stiff: np.ndarray
     gain: np.ndarray
     reference: np.ndarray
+    passes: int = eqx.field(static=True)
 
     def __call__(self, posterior: Posterior, z: Array) -> tuple[Array, Array]:
         """The parameters, and ln of the Jacobian's determinant up to a constant."""
@@ -55,9 +59,11 @@ class Coordinates(eqx.Module):
         bent, slope = _bend(self.bend, z)
         shift, ln_scale = _follow(self.follow, bent)
         logit = self.centre + self.root @ (bent * jnp.exp(ln_scale) + shift)
-        soft = posterior.layout.bounded(jnp.where(self.stiff, self.centre, logit))
-        logit += _squash(self.gain @ (features(posterior, soft) - self.reference), 1)
-        return logit, jnp.sum(jnp.log(slope) + ln_scale)
+        soft, shear = jnp.where(self.stiff, self.centre, logit), jnp.zeros_like(logit)
+        for _ in range(self.passes):
+            known = features(posterior, posterior.layout.bounded(soft + shear))
+            shear += _squash(self.gain @ (known[: len(self.reference)] - self.reference), 1)
+        return logit + shear, jnp.sum(jnp.log(slope) + ln_scale)
 
 
 def _bend(network: Network, z: Array) -> tuple[Array, Array]:

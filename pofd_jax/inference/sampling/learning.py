@@ -23,11 +23,11 @@ TEMPERATURE = 3.0
 """A variational fit neglects the tails, where NUTS diverges. So it is made to the density raised to
 the power 1 / TEMPERATURE, whose bulk reaches those tails."""
 
-_FIRST_TEMPERATURE = 6.0
+_TEMPERATURES = (6.0, TEMPERATURE)  # at the start, and from 70% of the steps on
+_CLUSTERED_TEMPERATURES = (2.0, 2.0)  # any hotter, and the fit settles on a side arm of the ridge
 _VOLUME_POWER = 0.5  # the same for the logits' own volume, so that it reaches the bounds too
 _ROUNDS, _STEPS, _BATCH = 8, 250, 64
 _RATE = 0.02
-_EXACT_ROUNDS, _EXACT_BATCH = 4, 32
 _LINEAR = 0.11  # dex: the widest error of a node that may count as stiff
 
 
@@ -46,7 +46,8 @@ def first_coordinates(
     # Counts are stiff if they are nearly the best measured; the rest, if clear of their bounds.
     stiff, counts = sigma < 0.1, layout.span("counts")
     error = (sigma * slope)[counts]
-    if CLUSTERING in layout.defaults:  # its amplitude makes up for the variance best of all
+    clustered = CLUSTERING in layout.defaults
+    if clustered:  # its amplitude makes up for the variance best of all
         stiff[layout.span(CLUSTERING)] = sigma[layout.span(CLUSTERING)] < 0.3
     stiff[counts] = error < min(_LINEAR, 2.5 * error.min(initial=np.inf))
     root = _triangular_root(precision, stiff)
@@ -58,7 +59,9 @@ def first_coordinates(
 
     first, second = (_first_network(rates, rng) for rates in _rates(len(theta)))
     first[1][-1, len(theta) :] = -0.5  # start narrow, clear of the walls
-    return Coordinates(first, second, centre, root, stiff, gain, surrogate.reference), surrogate
+    passes = 2 if clustered else 1  # amplitude over background is not linear in either
+    coordinates = Coordinates(first, second, centre, root, stiff, gain, surrogate.reference, passes)
+    return coordinates, surrogate
 
 
 def _triangular_root(precision: np.ndarray, stiff: np.ndarray) -> np.ndarray:
@@ -107,13 +110,10 @@ def learn(
     """Train the networks, in rounds so that only one round's random numbers are held at a time."""
     elapsed = np.linspace(0, 1, _ROUNDS * _STEPS, endpoint=False).reshape(_ROUNDS, _STEPS)
     rate = _RATE * np.minimum(1, 0.05 + 20 * elapsed) * (1 - elapsed)
-    temperature = np.interp(elapsed, [0, 0.7], [_FIRST_TEMPERATURE, TEMPERATURE])
-    # A free clustering amplitude multiplies the other features, so the surrogate cannot finish.
-    rough = _ROUNDS - _EXACT_ROUNDS * bool(dict(posterior.layout.free).get(CLUSTERING))
-    for index, schedule in enumerate(zip(rate, temperature, strict=True)):
-        stand_in, batch = (surrogate, _BATCH) if index < rough else (None, _EXACT_BATCH)
-        z = rng.normal(size=(_STEPS, batch, len(coordinates.centre)))
-        bend, follow = jax.device_get(train(coordinates, stand_in, posterior, z, *schedule))
+    ends = _CLUSTERED_TEMPERATURES if CLUSTERING in posterior.layout.defaults else _TEMPERATURES
+    for schedule in zip(rate, np.interp(elapsed, [0, 0.7], ends), strict=True):
+        z = rng.normal(size=(_STEPS, _BATCH, len(coordinates.centre)))
+        bend, follow = jax.device_get(train(coordinates, surrogate, posterior, z, *schedule))
         coordinates = replace(coordinates, bend=bend, follow=follow)
     return coordinates
 
@@ -121,23 +121,18 @@ def learn(
 @outermost_jit
 def train(
     coordinates: Coordinates,
-    surrogate: Surrogate | None,
+    surrogate: Surrogate,
     posterior: Posterior,
     z: Array,
     rate: Array,
     temperature: Array,
 ) -> Any:
-    """Steps of Adam on the reverse Kullback-Leibler divergence. Returns both networks.
-
-    With no surrogate, it is the divergence from the posterior itself.
-    """
+    """Steps of Adam on the reverse Kullback-Leibler divergence. Returns both networks."""
     weights, unravel = ravel_pytree((coordinates.bend, coordinates.follow))
     rates = np.concatenate([each.ravel() for each in jax.tree.leaves(_rates(z.shape[-1]))])
     adam = optax.chain(optax.clip_by_global_norm(10.0), optax.scale_by_adam(b2=0.99))
 
     def misfit_at(theta: Array) -> Array:
-        if surrogate is None:
-            return -posterior.log_density(theta)
         return surrogate.misfit(features(posterior, theta))
 
     lowest = misfit_at(posterior.layout.bounded(jnp.asarray(coordinates.centre)))

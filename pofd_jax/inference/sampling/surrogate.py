@@ -2,9 +2,12 @@
 
 ln φ is linear in the features: dN/dS at the model's fluxes, the noise squared and the offsets.
 Wherever the data are fitted the expected histograms are therefore nearly linear in them too, and
-the curved ridge is no more than the way the features follow from the parameters. Draws are never
+the curved ridge is no more than the way the features follow from the parameters. Clustering adds
+one feature, its power over the background, which sets the skewness that it gives. Draws are never
 taken from the stand-in, so its errors cost only speed.
 """
+
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,22 +15,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pofd_jax.inference.parameters import Values
 from pofd_jax.inference.posterior import Correction, Posterior
+from pofd_jax.inference.systematics import CLUSTERING
 
 _GROUPS = 64
 _LOOSE = 0.1  # a bin whose expected pixels are less certain than this fraction stays Poisson
 
 
 def features(posterior: Posterior, theta: Array) -> Array:
-    """dN/dS, then the parameters that are not counts, then the priors' residuals."""
+    """dN/dS, then the parameters that are not counts, the priors' residuals, and any skewness."""
     layout, model = posterior.layout, posterior.model
     values = layout.unpack(theta)
     others = jnp.where(_is_noise(posterior), theta**2, theta)[layout.span("counts").stop :]
     counts = model.counts.with_parameters(values["counts"])
     residuals = [prior.residuals(counts) for prior in posterior.priors]
-    return jnp.concatenate(
-        [model.seen(values), others, *residuals, *model.factor_residuals(values)]
-    )
+    dnds = model.seen(values)
+    residuals += model.factor_residuals(values)
+    return jnp.concatenate([dnds, others, *residuals, _skewness(posterior, dnds, values)])
+
+
+def _skewness(posterior: Posterior, dnds: Array, values: Values) -> Array:
+    """The clustering's amplitude over the background; empty for Poisson sources."""
+    if CLUSTERING not in values:
+        return jnp.zeros(0)
+    return values[CLUSTERING] / (_intensities(posterior.model)[0] @ dnds)
+
+
+def _intensities(model: Any) -> list[Array]:
+    return [beam.response.intensity for beam in model.beams]
 
 
 def _is_noise(posterior: Posterior) -> np.ndarray:
@@ -77,21 +93,29 @@ class Surrogate(eqx.Module):
 def _linear_model(posterior: Posterior, theta: Array) -> tuple[Array, ...]:
     """The features and their slopes by the parameters; the histograms and theirs by the features.
 
-    The last leaves out the priors' residuals.
+    Those leave out the priors' residuals, which the last array marks.
     """
     model, counts = posterior.model, posterior.layout.span("counts")
     columns, noise = len(model.flux), _is_noise(posterior)[counts.stop :]
 
-    def histograms(dnds_and_others: Array) -> tuple[Array, Array]:
-        dnds, others = dnds_and_others[:columns], dnds_and_others[columns:]
+    clustered = int(CLUSTERING in posterior.layout.defaults)
+
+    def histograms(given: Array) -> tuple[Array, Array]:
+        dnds, others, skewness = jnp.split(given, [columns, columns + len(noise)])
         others = jnp.where(noise, jnp.sqrt(jnp.where(noise, others, 1)), others)
         values = posterior.layout.unpack(jnp.concatenate([theta[counts], others]))
-        expected = model.expected_at(dnds, model.means(dnds, values), values)
+        held = model
+        if clustered:  # with the background that this skewness implies, whatever the counts
+            scale = _skewness(posterior, dnds, values) / skewness
+            held = eqx.tree_at(_intensities, model, replace_fn=lambda each: scale * each)
+        expected = held.expected_at(dnds, model.means(dnds, values), values)
         return expected, expected
 
     by_theta, reference = jax.jacfwd(lambda at: (features(posterior, at),) * 2, has_aux=True)(theta)
-    slopes, expected = jax.jacfwd(histograms, has_aux=True)(reference[: columns + len(noise)])
-    return reference, by_theta, expected, slopes
+    is_prior = np.zeros(len(reference), bool)
+    is_prior[columns + len(noise) : len(reference) - clustered] = True
+    slopes, expected = jax.jacfwd(histograms, has_aux=True)(reference[~is_prior])
+    return reference, by_theta, expected, slopes, jnp.asarray(is_prior)
 
 
 def build_surrogate(
@@ -101,9 +125,9 @@ def build_surrogate(
 
     `root @ root.T` is about the covariance of the parameters.
     """
-    reference, by_theta, expected, slopes = jax.device_get(_linear_model(posterior, theta))
-    is_prior = np.arange(len(reference)) >= slopes.shape[1]
-    slopes = np.pad(slopes, [(0, 0), (0, is_prior.sum())])
+    reference, by_theta, expected, some, is_prior = jax.device_get(_linear_model(posterior, theta))
+    slopes = np.zeros((len(expected), len(reference)))
+    slopes[:, ~is_prior] = some
     weight, observed = jax.device_get((posterior.weight, posterior.observed))
     scores = slopes @ by_theta @ root / expected[:, None]
     loose = np.linalg.norm(scores, axis=1) > _LOOSE
