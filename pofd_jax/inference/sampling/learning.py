@@ -23,10 +23,11 @@ TEMPERATURE = 3.0
 """A variational fit neglects the tails, where NUTS diverges. So it is made to the density raised to
 the power 1 / TEMPERATURE, whose bulk reaches those tails."""
 
-_TEMPERATURES = (6.0, TEMPERATURE)  # at the start, and from 70% of the steps on
-_CLUSTERED_TEMPERATURES = (2.0, 2.0)  # any hotter, and the fit settles on a side arm of the ridge
+# Rounds of training, and the temperatures at its start and from 70% of it on. With clustering the
+# plateaus take longer to find, and a hotter fit settles on a side arm of the ridge.
+_POISSON, _CLUSTERED = (8, [6.0, TEMPERATURE]), (24, [2.0, 2.0])
 _VOLUME_POWER = 0.5  # the same for the logits' own volume, so that it reaches the bounds too
-_ROUNDS, _STEPS, _BATCH = 8, 250, 64
+_STEPS, _BATCH = 250, 64
 _RATE = 0.02
 _LINEAR = 0.11  # dex: the widest error of a node that may count as stiff
 
@@ -108,9 +109,9 @@ def learn(
     coordinates: Coordinates, surrogate: Surrogate, posterior: Posterior, rng: np.random.Generator
 ) -> Coordinates:
     """Train the networks, in rounds so that only one round's random numbers are held at a time."""
-    elapsed = np.linspace(0, 1, _ROUNDS * _STEPS, endpoint=False).reshape(_ROUNDS, _STEPS)
+    rounds, ends = _CLUSTERED if CLUSTERING in posterior.layout.defaults else _POISSON
+    elapsed = np.linspace(0, 1, rounds * _STEPS, endpoint=False).reshape(rounds, _STEPS)
     rate = _RATE * np.minimum(1, 0.05 + 20 * elapsed) * (1 - elapsed)
-    ends = _CLUSTERED_TEMPERATURES if CLUSTERING in posterior.layout.defaults else _TEMPERATURES
     for schedule in zip(rate, np.interp(elapsed, [0, 0.7], ends), strict=True):
         z = rng.normal(size=(_STEPS, _BATCH, len(coordinates.centre)))
         bend, follow = jax.device_get(train(coordinates, surrogate, posterior, z, *schedule))
