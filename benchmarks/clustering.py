@@ -1,6 +1,7 @@
 """The figures of docs/clustering.md: fits of clustered mocks, a wrong beam, cost, and H-ATLAS.
 
-    python benchmarks/clustering.py bias|posterior|control|varied|haloes|beam|wide BAND MOCKS
+    python benchmarks/clustering.py bias|control|varied|haloes|beam|wide BAND MOCKS
+    python benchmarks/clustering.py posterior BAND MOCKS [DEX]
     python benchmarks/clustering.py cost BAND poisson|given|measured filtered|unfiltered [SEED]
     python benchmarks/clustering.py both CONFIG
 
@@ -178,9 +179,15 @@ def refit(band: int, mocks: int, draw: Callable[[int, int], pofd.Map], kinds: li
     print(*(f"{name}: {text}" for name, texts in warned.items() for text in texts), sep="\n")
 
 
-def posteriors(band: int, mocks: int) -> None:
-    """NUTS on log-normal mocks with their measured spectra, in bins that are built once."""
+def posteriors(band: int, mocks: int, dex: float) -> None:
+    """NUTS on log-normal mocks with their measured spectra, in bins that are built once.
+
+    Unless `dex` is zero, the first node is bounded that far on either side of the truth.
+    """
     counts, given = COUNTS[band], pofd.Clustering(SPECTRA[band])
+    if dex:
+        first = {counts.names[0]: (float(counts.values[0]) - dex, float(counts.values[0]) + dex)}
+        counts = pofd.BrokenPowerLaw(counts.nodes, counts.values, bounds=first)
     show("node (mJy)", 1e3 * np.array(counts.nodes))
     for name, kernel in FILTERS.items():
         plan = [prepare(replace(PLANS[band], filter=kernel))]
@@ -265,7 +272,7 @@ def show(label: str, values: np.ndarray) -> None:
 
 STUDIES = {
     "bias": lambda band, mocks: refit(int(band), int(mocks), log_normal, ["true", "measured"]),
-    "posterior": lambda band, mocks: posteriors(int(band), int(mocks)),
+    "posterior": lambda band, mocks, dex=0: posteriors(int(band), int(mocks), float(dex)),
     "control": lambda band, mocks: refit(int(band), int(mocks), poisson_sky, ["none"]),
     "wide": lambda band, mocks: refit(
         int(band), int(mocks), too_wide, ["measured", "measured, width free"]

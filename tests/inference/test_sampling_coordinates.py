@@ -12,6 +12,7 @@ from sampled import nuts_draws, solution
 import pofd_jax as pofd
 from pofd_jax.fitting import solve_maps
 from pofd_jax.inference.sampling import kernels, learning
+from pofd_jax.inference.sampling.diagnostics import loose_first_node
 from pofd_jax.inference.sampling.state import State
 from pofd_jax.inference.sampling.surrogate import features
 
@@ -92,6 +93,17 @@ def test_the_surrogate_follows_a_clustered_posterior(clustered):
     points = np.random.default_rng(1).normal(size=(200, len(blank.centre))) / np.sqrt(2)
     true, misfit = np.array([both(z) for z in points]).T
     assert np.std(true + misfit) < 0.2 * np.std(true)
+
+
+@pytest.mark.parametrize(
+    ("is_clustered", "span", "warns"), [(True, 5.1, True), (True, 2, False), (False, 5.1, False)]
+)
+def test_a_plateau_of_the_first_node_is_warned_of(start, clustered, is_clustered, span, warns):
+    posterior = (clustered if is_clustered else start)[0]
+    draws = np.zeros((201, len(posterior.layout.names)))
+    draws[:, 0] = np.linspace(9 - span, 9, 201)
+    notes = loose_first_node(posterior, draws)
+    assert ["200 µJy, ranges over 4.8 dex" in each for each in notes] == [True] * warns
 
 
 @pytest.mark.parametrize("sampler", ["nuts", "metropolis"])

@@ -6,11 +6,15 @@ from types import ModuleType
 
 import numpy as np
 
+from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.solve import Solution, grid_error
+from pofd_jax.inference.systematics import CLUSTERING
+from pofd_jax.physics.counts import NodeCounts
 
 MAX_RHAT = 1.01
 _MAX_DIVERGENT = 0.01  # share of the draws, beyond which they do not count as converged
 _GRID_TOLERANCE = 0.3  # sigma, at the most extreme draws
+_PLATEAU = 2.5  # dex, of the central 95% of a node's draws
 
 
 def import_arviz() -> ModuleType:
@@ -74,4 +78,23 @@ def judge(
             "the far tails of the posterior are not accurate: narrow the bounds of the nodes that "
             "the data barely constrain."
         )
+    notes += loose_first_node(problem.posterior, draws)
     return bool(mixed and diverging.mean() <= _MAX_DIVERGENT), tuple(notes)
+
+
+def loose_first_node(posterior: Posterior, draws: np.ndarray) -> list[str]:
+    """Its plateau holds much of the prior, and through the clustering it draws the others along."""
+    layout = posterior.layout
+    if CLUSTERING not in layout.defaults or not isinstance(posterior.model.counts, NodeCounts):
+        return []
+    if 0 not in dict(layout.free).get("counts", ()):
+        return []
+    place = layout.span("counts").start
+    if (span := np.ptp(np.quantile(draws[:, place], [0.025, 0.975]))) < _PLATEAU:
+        return []
+    return [
+        f"The first node, {layout.names[place]}, ranges over {span:.1f} dex. With clustering its "
+        "bounds then move the medians of brighter nodes too, and their intervals miss more often "
+        "than they should. Narrow its `bounds` to about 1 dex either side of what deeper surveys "
+        "or models give, and compare the medians with the best fit."
+    ]
