@@ -36,6 +36,14 @@ def test_chains_resume_to_the_result_that_their_release_gave(tmp_path, monkeypat
         assert saved["format_version"] == 1
 
 
+def test_a_spectrum_that_is_only_reported_does_not_loosen_the_check_of_the_inputs(tmp_path):
+    config = pofd.load_config(STORED / "poisson.toml")
+    path = Path(shutil.copy(STORED / "poisson.npz", tmp_path))
+    moved = pofd.BrokenPowerLaw(config.counts.nodes, config.counts.values, bounds={2: (-5, 5.0001)})
+    with pytest.raises(pofd.InputError, match="counts model, bounds or priors"):
+        pofd.fit(moved, config.maps, checkpoint=path, resume=True, **config.fit_options)
+
+
 def test_realisations_are_taken_up_and_not_run_again(tmp_path):
     config = pofd.load_config(STORED / "plan.toml")
     path = Path(shutil.copy(STORED / "realisations.jsonl", tmp_path))

@@ -77,7 +77,8 @@ class Checkpoint:
         if not saved:
             return None
         # In sigma. The fit of a spectrum magnifies round-off, which differs between processors.
-        tolerance = 1e-6 if solution.spectrum is None else 1e-3
+        clustering = solution.problem.systematics.clustering
+        tolerance = 1e-3 if clustering is not None and clustering.measured else 1e-6
         if not np.allclose(saved["shape"], self._inputs["shape"], rtol=1e-7, atol=tolerance):
             raise self._changed("the beam, noise, counts model, bounds or priors are not the same")
 
