@@ -1,7 +1,7 @@
 """The figures of docs/clustering.md: fits of clustered mocks, a wrong beam, cost, and H-ATLAS.
 
     python benchmarks/clustering.py bias|control|varied|haloes|beam|wide BAND MOCKS
-    python benchmarks/clustering.py posterior BAND MOCKS [DEX]
+    python benchmarks/clustering.py posterior BAND MOCKS filtered|unfiltered [DEX]
     python benchmarks/clustering.py cost BAND poisson|given|measured filtered|unfiltered [SEED]
     python benchmarks/clustering.py both CONFIG
 
@@ -179,7 +179,7 @@ def refit(band: int, mocks: int, draw: Callable[[int, int], pofd.Map], kinds: li
     print(*(f"{name}: {text}" for name, texts in warned.items() for text in texts), sep="\n")
 
 
-def posteriors(band: int, mocks: int, dex: float) -> None:
+def posteriors(band: int, mocks: int, filtered: str, dex: float) -> None:
     """NUTS on log-normal mocks with their measured spectra, in bins that are built once.
 
     Unless `dex` is zero, the first node is bounded that far on either side of the truth.
@@ -189,26 +189,30 @@ def posteriors(band: int, mocks: int, dex: float) -> None:
         first = {counts.names[0]: (float(counts.values[0]) - dex, float(counts.values[0]) + dex)}
         counts = pofd.BrokenPowerLaw(counts.nodes, counts.values, bounds=first)
     show("node (mJy)", 1e3 * np.array(counts.nodes))
-    for name, kernel in FILTERS.items():
-        plan = [prepare(replace(PLANS[band], filter=kernel))]
-        bins = build_problem(counts, plan, with_clustering([background_prior(counts)], given)).bins
-        found, work, converged = [], [], 0
-        for seed in range(mocks):
-            sky = replace(log_normal(band, seed), filter=kernel)
-            prepared = [prepare(sky)]
-            priors = priors_of("measured", band, seed, sky, prepared)
-            solution = fitted(build_problem(counts, prepared, priors, bins=bins))
-            draws = sample(solution, seed=seed, max_draws=8000)
-            found.append(np.percentile(draws.theta, [2.28, 15.87, 50, 84.13, 97.72], axis=(0, 1)))
-            work.append(draws.evaluations + draws.discarded)
-            converged += draws.converged
-        misses = np.array(found)[..., : len(counts.nodes)] - np.asarray(counts.values)
-        lowest, low, median, high, highest = misses.swapaxes(0, 1)
-        print(f"{name}: {converged} of {mocks} converged, with these gradients: {sorted(work)}")
-        show("  mean bias of medians", median.mean(axis=0))
-        show("  its error", median.std(axis=0, ddof=1) / np.sqrt(mocks))
-        show("  68% holds the truth", np.mean((low < 0) & (high > 0), axis=0))
-        show("  95% holds the truth", np.mean((lowest < 0) & (highest > 0), axis=0))
+    plan = [prepare(replace(PLANS[band], filter=FILTERS[filtered]))]
+    bins = build_problem(counts, plan, with_clustering([background_prior(counts)], given)).bins
+    found, truth = [], np.asarray(counts.values)
+    for seed in range(mocks):
+        sky = replace(log_normal(band, seed), filter=FILTERS[filtered])
+        prepared = [prepare(sky)]
+        priors = priors_of("measured", band, seed, sky, prepared)
+        solution = fitted(build_problem(counts, prepared, priors, bins=bins))
+        draws = sample(solution, seed=seed, max_draws=8000)
+        points = np.percentile(draws.theta, [2.28, 15.87, 50, 84.13, 97.72], axis=(0, 1))
+        found.append(points[:, : len(truth)] - truth)
+        work = draws.evaluations + draws.discarded
+        print(f"mock {seed}: {work:,} gradients, converged: {draws.converged}", flush=True)
+        if len(found) % 5 == 0 or len(found) == mocks:
+            show_coverage(np.array(found))
+
+
+def show_coverage(misses: np.ndarray) -> None:
+    """From five percentiles less the truth, of shape (mock, percentile, node)."""
+    lowest, low, median, high, highest = misses.swapaxes(0, 1)
+    show("  mean bias of medians", median.mean(axis=0))
+    show("  its error", median.std(axis=0, ddof=1) / np.sqrt(len(median)))
+    show("  68% holds the truth", np.mean((low < 0) & (high > 0), axis=0))
+    show("  95% holds the truth", np.mean((lowest < 0) & (highest > 0), axis=0))
 
 
 def wrong_beam(band: int, mocks: int) -> None:
@@ -272,7 +276,9 @@ def show(label: str, values: np.ndarray) -> None:
 
 STUDIES = {
     "bias": lambda band, mocks: refit(int(band), int(mocks), log_normal, ["true", "measured"]),
-    "posterior": lambda band, mocks, dex=0: posteriors(int(band), int(mocks), float(dex)),
+    "posterior": lambda band, mocks, filtered, dex=0: posteriors(
+        int(band), int(mocks), filtered, float(dex)
+    ),
     "control": lambda band, mocks: refit(int(band), int(mocks), poisson_sky, ["none"]),
     "wide": lambda band, mocks: refit(
         int(band), int(mocks), too_wide, ["measured", "measured, width free"]
