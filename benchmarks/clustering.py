@@ -30,9 +30,9 @@ from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.simulation.fields import draw_density
 from pofd_jax.simulation.lattice import Lattice
+from pofd_jax.simulation.observation import observe
 from pofd_jax.simulation.render import renderer
 from pofd_jax.simulation.sources import Population, draw_haze, draw_sources
-from pofd_jax.simulation.survey import observe
 
 # Glenn et al. 2010, Table 2, with a first node that brings the background near that of FIRAS.
 COUNTS = {

@@ -7,7 +7,6 @@ from os import PathLike
 
 from pofd_jax.errors import InputError
 from pofd_jax.inference.clustered import examine, examine_bands
-from pofd_jax.inference.map_spectrum import SpectrumOfMaps
 from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.sampling import import_libraries, sample
 from pofd_jax.inference.sampling.checkpoint import Checkpoint
@@ -22,6 +21,7 @@ from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import Counts
 from pofd_jax.results.fit_result import Appraisal, FitResult
 from pofd_jax.runtime import describe, find_devices, on_device, serial_blas
+from pofd_jax.spectra.survey import SpectrumOfMaps
 
 
 def _listed(maps: Map | Sequence[Map]) -> list[Map]:

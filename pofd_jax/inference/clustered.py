@@ -6,14 +6,14 @@ from typing import TypeAlias
 import numpy as np
 
 from pofd_jax.errors import InputError
-from pofd_jax.inference import spectrum_warnings as warn
-from pofd_jax.inference.map_spectrum import SpectrumOfMaps, spectrum_of
 from pofd_jax.inference.priors import BackgroundPrior, Prior
 from pofd_jax.inference.systematics import BeamWidthPrior, ClusteringPrior
 from pofd_jax.maps.bands import group_fields
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map
 from pofd_jax.physics.clustering import Clustering, given_spectrum
+from pofd_jax.spectra import warnings as warn
+from pofd_jax.spectra.survey import SpectrumOfMaps, spectrum_of
 
 Examined: TypeAlias = tuple[tuple[Prior, ...], SpectrumOfMaps | None, list[str]]
 """The priors of a fit, the spectrum to report, and warnings."""

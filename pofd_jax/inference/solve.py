@@ -12,13 +12,13 @@ from pofd_jax.inference.calibration import calibrate_all, uncalibrated
 from pofd_jax.inference.checks import fit_warnings
 from pofd_jax.inference.fisher import covariance, linearise_all
 from pofd_jax.inference.joint.problem import JointProblem
-from pofd_jax.inference.map_spectrum import SpectrumOfMaps
 from pofd_jax.inference.optimise import BestFit, best_fits
 from pofd_jax.inference.posterior import Model
 from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.problem import Problem, expected_pixels
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.physics.counts import Counts
+from pofd_jax.spectra.survey import SpectrumOfMaps
 
 Errors: TypeAlias = Literal["calibrated", "beam_area"]
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pofd_jax.inference.map_spectrum import SpectrumOfMaps
 from pofd_jax.inference.solve import Solution
 from pofd_jax.inference.unclustered import without_clustering
 from pofd_jax.physics.clustering import Clustering
@@ -11,6 +10,7 @@ from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.results.estimates import Points
 from pofd_jax.results.parameters import block_values, log10_counts
 from pofd_jax.results.summary import Summary
+from pofd_jax.spectra.survey import SpectrumOfMaps
 
 _MOST_CONTRAST = 1.5  # rms of the density over a beam
 

@@ -1,4 +1,4 @@
-"""Random fields: the log-normal density of sources, and the instrument's noise."""
+"""Random fields, and the log-normal density of sources."""
 
 from functools import lru_cache
 
@@ -6,7 +6,6 @@ import numpy as np
 from scipy import fft
 
 from pofd_jax.errors import InputError
-from pofd_jax.maps.skymap import LargeScaleNoise, PlannedMap
 from pofd_jax.physics.counts import DEG2_PER_SR
 from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.simulation.lattice import Lattice
@@ -23,26 +22,13 @@ def draw_density(
     Its contrast has the spectrum P / background², with the background in Jy per deg².
     """
     gain, variance = _gaussian_gain(spectrum, background, patch)
-    return np.exp(_coloured(gain, patch, rng) - variance / 2)
+    return np.exp(coloured_field(gain, patch, rng) - variance / 2)
 
 
-def draw_noise(plan: PlannedMap, pixels: Lattice, rng: np.random.Generator) -> np.ndarray:
-    """White and large-scale noise, in units of each pixel's white rms."""
-    if plan.large_scale_noise is None:
-        return rng.standard_normal(pixels.shape, np.float32)
-    return _coloured(_noise_gain(plan.large_scale_noise, pixels), pixels, rng)
-
-
-def _coloured(gain: np.ndarray, lattice: Lattice, rng: np.random.Generator) -> np.ndarray:
+def coloured_field(gain: np.ndarray, lattice: Lattice, rng: np.random.Generator) -> np.ndarray:
+    """White noise of unit variance, with each mode of its real FFT multiplied by `gain`."""
     white = rng.standard_normal(lattice.shape, np.float32)
     return fft.irfft2(fft.rfft2(white) * gain, lattice.shape)
-
-
-@lru_cache(maxsize=4)
-def _noise_gain(noise: LargeScaleNoise, pixels: Lattice) -> np.ndarray:
-    k = pixels.wavenumbers()
-    k[0, 0] = np.inf
-    return np.sqrt(1 + (k * noise.knee) ** -noise.slope).astype(np.float32)
 
 
 @lru_cache(maxsize=4)

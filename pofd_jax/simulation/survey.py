@@ -16,17 +16,16 @@ from pofd_jax.physics.clustering import Clustering, given_spectrum
 from pofd_jax.physics.colours import Colour, ColourModel
 from pofd_jax.physics.counts import Counts
 from pofd_jax.simulation.bands import draw_bands
-from pofd_jax.simulation.fields import draw_density, draw_noise
+from pofd_jax.simulation.fields import draw_density
 from pofd_jax.simulation.lattice import Lattice
+from pofd_jax.simulation.observation import observe
 from pofd_jax.simulation.render import renderer
 from pofd_jax.simulation.sources import Population, Sources, draw_haze, draw_sources
 
 if TYPE_CHECKING:
     from astropy.table import Table
-    from astropy.wcs import WCS
 
 _CATALOGUE_ROWS = 200_000
-_FIELD_SPACING = 30.0  # degrees of right ascension between the centres of successive maps
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,27 +90,6 @@ def simulate(
     return [maps_at[place] for place in range(len(plans))]
 
 
-def observe(
-    plan: PlannedMap, sky: np.ndarray, rng: np.random.Generator, *, field_index: int = 0
-) -> Map:
-    """Add the plan's noise to a rendered sky, and give it coordinates."""
-    pixels = Lattice.centred(plan.shape, plan.pixel)
-    noise = plan.noise_map()
-    return Map(
-        sky + noise * draw_noise(plan, pixels, rng),
-        pixel=plan.pixel,
-        beam=plan.beam,
-        noise=noise,
-        filter=plan.filter,
-        fit_noise=plan.fit_noise,
-        fit_offset=plan.fit_offset,
-        name=plan.name,
-        band=plan.band,
-        field=plan.field,
-        wcs=_tangent_plane(pixels, (180 + _FIELD_SPACING * field_index) % 360),
-    )
-
-
 def draw_sky(
     population: Population,
     beam: Beam,
@@ -154,19 +132,6 @@ def _simulate_field(
         )
         for plan, sky, sources in zip(plans, skies, bands, strict=True)
     ]
-
-
-def _tangent_plane(pixels: Lattice, ra: float) -> "WCS":
-    from astropy.wcs import WCS
-
-    wcs = WCS(naxis=2)
-    wcs.wcs.ctype, wcs.wcs.cunit = ["RA---TAN", "DEC--TAN"], ["deg", "deg"]
-    wcs.wcs.crval = [ra, 0.0]
-    wcs.wcs.crpix = (np.array(pixels.shape[::-1]) + 1) / 2
-    scales = np.hypot(*pixels.cell.T) * [-1, 1]
-    wcs.wcs.cdelt, wcs.wcs.pc = scales / 3600, pixels.cell / scales[:, None]
-    wcs.array_shape = pixels.shape
-    return wcs
 
 
 def _check(counts: object, seed: object, clustering: object) -> None:

@@ -16,8 +16,8 @@ from pofd_jax.physics.colours import Colour, ColourModel
 from pofd_jax.physics.counts import Counts
 from pofd_jax.quantities import pixel_area
 from pofd_jax.simulation import simulate
-from pofd_jax.simulation.fields import draw_noise
 from pofd_jax.simulation.lattice import Lattice
+from pofd_jax.simulation.observation import draw_noise
 
 _BEAMS_ACROSS = 170  # about 800 independent patches, which give an error bar to 2.5%
 _MOST_PIXELS_ACROSS = 2000

@@ -9,9 +9,9 @@ from scipy import ndimage
 
 import pofd_jax as pofd
 from pofd_jax.inference.clustered import examine
-from pofd_jax.maps.power import Widening, band_powers
 from pofd_jax.maps.prepare import filter_array, prepare
 from pofd_jax.physics.spectrum import clustering_variance
+from pofd_jax.spectra.band_powers import Widening, band_powers
 
 MEASURE = pofd.Clustering("measure")
 BACKGROUND = pofd.BackgroundPrior(0.3, 0.03)

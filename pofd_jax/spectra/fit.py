@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
-from pofd_jax.maps.power import BandPowers, Widening
 from pofd_jax.physics.beam import Beam
 from pofd_jax.physics.spectrum import ARCMIN_PER_RADIAN, PowerSpectrum, beam_power
+from pofd_jax.spectra.band_powers import BandPowers, Widening
 
 _NOISE_SIGMA = 0.3  # of the logarithm of the noise power, about that stated
 _BEND = 0.5  # the change of slope from one octave to the next

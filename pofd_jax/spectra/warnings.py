@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pofd_jax.inference.map_spectrum import SpectrumOfMaps
-from pofd_jax.inference.measured_spectrum import MeasuredSpectrum
 from pofd_jax.physics.clustering import Clustering, given_spectrum
 from pofd_jax.physics.shells import beam_shells
+from pofd_jax.spectra.fit import MeasuredSpectrum
+from pofd_jax.spectra.survey import SpectrumOfMaps
 
 _MATTERS = 0.05  # clustering variance over the Poisson one
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pofd_jax.inference.measured_spectrum import FreeWidth, MeasuredSpectrum, fit_spectrum
-from pofd_jax.maps.power import Widening, band_powers
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map
 from pofd_jax.quantities import pixel_area
+from pofd_jax.spectra.band_powers import Widening, band_powers
+from pofd_jax.spectra.fit import FreeWidth, MeasuredSpectrum, fit_spectrum
 
 _FLOOR = 0.015  # on the error of a band's logarithm, so that a slightly wrong beam detects nothing
 _EXACT = 1e-4  # a prior on the width that fixes it, and still gives the slope by it
