@@ -12,6 +12,7 @@ from astropy.table import Table
 from pofd_jax.errors import InputError
 from pofd_jax.files.folder import atomic_files, refuse_existing
 from pofd_jax.results.bands import band_counts_table, colours_table, colours_text
+from pofd_jax.results.posterior_file import for_arviz
 from pofd_jax.results.summary import FORMAT_VERSION, Summary, plain, to_json, versions
 from pofd_jax.results.text import TextTable, counts_table
 
@@ -45,6 +46,10 @@ class Result:
 
     def __init_subclass__(cls) -> None:
         KINDS.setdefault(cls.kind, cls)
+
+    def __post_init__(self) -> None:
+        if self.posterior is not None:
+            object.__setattr__(self, "posterior", for_arviz(self.posterior, self.summary))
 
     @classmethod
     def _heading(
