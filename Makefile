@@ -1,13 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test lint
+.PHONY: demo test test-quick lint
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/pofd demo --overwrite
 
 test: $(VENV)/.installed
 	$(VENV)/bin/pytest -q -n 2 --dist loadfile
+
+test-quick: $(VENV)/.installed
+	$(VENV)/bin/pytest -q -n 2 --dist loadfile -m "not slow"
 
 lint: $(VENV)/.installed
 	$(VENV)/bin/ruff check .

@@ -1,0 +1,60 @@
+"""What d794abc wrote: checkpoints of version 2, results and realisations. Never write `v2` again."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pofd_jax as pofd
+from pofd_jax.inference.sampling import run
+
+STORED = Path(__file__).parent / "v2"
+FITS = ["bands", "given", "measured"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FITS)
+def test_chains_resume_to_the_result_that_their_release_gave(tmp_path, monkeypatch, name):
+    config = pofd.load_config(STORED / f"{name}.toml")
+    path = Path(shutil.copy(STORED / f"{name}.npz", tmp_path))
+    monkeypatch.setattr(run.Chains, "advance", None)
+    sky = {key: getattr(config, key) for key in ("colours", "priors", "clustering")}
+    result = pofd.fit(
+        config.counts, config.maps, checkpoint=path, resume=True, **sky, **config.fit_options
+    )
+    before = pofd.load_result(STORED / name)
+    for column in ("median", "lower", "upper"):
+        np.testing.assert_allclose(result.counts[column], before.counts[column], atol=1e-4)
+    assert result.summary["parameters"].keys() == before.summary["parameters"].keys()
+    for block, entries in before.summary["parameters"].items():
+        for old, new in zip(entries, result.summary["parameters"][block], strict=True):
+            assert new["name"] == old["name"]
+            assert new["best"] == pytest.approx(old["best"], abs=0.02 * old["sigma"])
+            assert new["sigma"] == pytest.approx(old["sigma"], rel=0.02)
+
+
+@pytest.mark.parametrize("name", FITS[:2])
+def test_results_open_whole_and_draw_their_report(tmp_path, name):
+    result = pofd.load_result(STORED / name)
+    result.save(tmp_path)
+    again = pofd.load_result(tmp_path)
+    assert again.summary == result.summary
+    assert again.posterior["posterior"].equals(result.posterior["posterior"])
+    for table in (STORED / name).glob("*.ecsv"):
+        assert (tmp_path / table.name).read_text() == table.read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "could not be drawn" not in page
+    assert ("Joint histograms" if name == "bands" else "Clustering") in page
+
+
+@pytest.mark.slow
+def test_realisations_of_two_bands_are_taken_up_and_not_run_again(tmp_path):
+    config = pofd.load_config(STORED / "plan.toml")
+    path = Path(shutil.copy(STORED / "realisations.jsonl", tmp_path))
+    options = {"colours": config.colours, "priors": config.priors, "checkpoint": path}
+    result = pofd.validate(
+        config.counts, config.maps, realisations=3, errors="calibrated", **options
+    )
+    assert len(result.summary["fits"]["index"]) == 3
+    assert path.read_bytes() == (STORED / "realisations.jsonl").read_bytes()
