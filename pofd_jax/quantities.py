@@ -19,8 +19,9 @@ _SPELLINGS = {"µ": "u", "μ": "u", "″": "arcsec", "′": "arcmin", "°": "deg
 
 
 def parse_quantity(text: str) -> u.Quantity:
-    """Read "18.1 arcsec", "18.1″", "5 µJy/beam" or "10 deg²"."""
-    plain = text
+    """Read "18.1 arcsec", "18.1″", '30"', "5 µJy/beam" or "10 deg²"."""
+    plain = re.sub(r"(?<=[\d.])\s*(\"|'')\s*$", " arcsec", text)
+    plain = re.sub(r"(?<=[\d.])\s*'\s*$", " arcmin", plain)
     for typed, meant in _SPELLINGS.items():
         plain = plain.replace(typed, meant)
     plain = re.sub(r"\s+", " ", plain).strip()
@@ -55,6 +56,20 @@ def to_positive(value: Scalar, unit: str, name: str) -> float:
     if number <= 0:
         raise InputError(f"{name} must be above zero, not {value!r}.")
     return number
+
+
+def to_wavelength(value: Scalar, name: str = "wavelength") -> float:
+    """In µm, from a wavelength or a frequency. A bare number is in µm already."""
+    try:
+        given = parse_quantity(value) if isinstance(value, str) else value
+        if isinstance(given, u.Quantity) and given.unit.is_equivalent(u.Hz):
+            return float((to_positive(given, "Hz", name) * u.Hz).to_value(u.um, u.spectral()))
+        return to_positive(given, "um", name)
+    except InputError:
+        raise InputError(
+            f'{name} must be a wavelength or a frequency above zero, like "500 um" or "1.4 GHz", '
+            f"not {value!r}."
+        ) from None
 
 
 def pixel_matrix(pixel: Scalar | np.ndarray) -> np.ndarray:
