@@ -12,6 +12,8 @@ from typing import Any
 
 from pofd_jax.inference.sampling.diagnostics import import_arviz
 
+_CONVERTER = "convert_to_inference_data"
+
 
 @cache
 def let_arviz_take_trees() -> None:
@@ -21,7 +23,7 @@ def let_arviz_take_trees() -> None:
     arviz = import_arviz()
     from xarray import DataTree
 
-    original = arviz.convert_to_inference_data
+    original = getattr(arviz, _CONVERTER)
 
     @wraps(original)
     def convert(obj: Any, **options: Any) -> Any:
@@ -30,5 +32,5 @@ def let_arviz_take_trees() -> None:
         return original(obj, **options)
 
     for name, module in list(sys.modules.items()):
-        if name.partition(".")[0] == "arviz" and vars(module).get(original.__name__) is original:
-            setattr(module, original.__name__, convert)
+        if name.partition(".")[0] == "arviz" and vars(module).get(_CONVERTER) is original:
+            setattr(module, _CONVERTER, convert)

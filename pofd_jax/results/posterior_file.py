@@ -43,7 +43,8 @@ def for_arviz(tree: "DataTree", summary: Summary) -> "DataTree":
     """The tree with what follows from it and its summary: `observed_data` and `tree_depth`."""
     let_arviz_take_trees()
     groups = {name: node.to_dataset() for name, node in tree.children.items()}
-    stats, added = groups.get("sample_stats", {}), {}
+    stats: Any = groups.get("sample_stats", {})
+    added = {}
     nuts = summary.get("settings", {}).get("sampler") == "nuts"
     if nuts and "n_steps" in stats and "tree_depth" not in stats:
         # d doublings take from 2^(d - 1) to 2^d - 1 steps.

@@ -109,9 +109,9 @@ def test_a_long_table_is_followed_closely(tmp_path):
 @pytest.mark.parametrize(
     ("heading", "values", "message"),
     [
-        ("S N(>S)", [5, 2], "call the two to be used 'flux' and 'dnds'"),
+        ("S z", [5, 2], "call the two to be used 'flux' and 'dnds'"),
         ("flux dnds", [5, -2], "If the column holds logarithms"),
-        ("flux dnds[Jy1.5/sr]", [5, 2], "does not convert"),
+        ("flux dnds[Jy/sr]", [5, 2], "does not convert"),
     ],
 )
 def test_tables_of_something_else_are_refused(tmp_path, heading, values, message):

@@ -58,6 +58,7 @@ def columns(tmp_path, text):
         "flux dnds\nmJy 1/(deg2*mJy)\n1.5 2e4\n20 1.5005\n",
         "| flux | dnds |\n|---|---|\n| 1.5e−3 | 2e7 |\n| .02 | +1500.5 |\n",
         ",flux,dnds\n0,0.0015,2e7\n1,0.02,1500.5\n",
+        "flux dnds\n0.0015 20,000,000\n0.02 1,500.5\n",
         "flux dnds\n0,0015 2e7\n0,02 1500,5\n",
     ],
 )
@@ -72,7 +73,8 @@ def test_ways_of_writing_a_table_give_the_same_numbers(tmp_path, text):
     [
         ("flux;dnds\n1;1,500\n2;300\n", "line 2: cannot read '1,500'"),
         ("flux;dnds\n1;1,5\n2;1.300\n", "line 2: cannot read '1,5'"),
-        ('flux,dnds\n1,"1,234.5"\n2,300\n', "line 2: cannot read '1,234.5'"),
+        ('flux,dnds\n1,"1,234.5"\n2,"3,5"\n', "line 2: cannot read '1,234.5'"),
+        ("flux;dnds\n0,5;1.500\n2;300\n", "line 2: cannot read '1.500'"),
         ("flux,dnds\n1,5\n2,n/a\n", "line 3: cannot read 'n/a'"),
         ("flux,dnds\n1,\n2,5\n3,4\n", "no number in row 1"),
         ("flux,dnds\n,7\n\n2,5\n3,4\n", "no number in row 1"),

@@ -1,0 +1,187 @@
+"""Which columns of a table hold fluxes, counts and errors, and in which of the papers' forms."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Self
+
+import astropy.units as u
+from astropy.table import Column, Table
+
+from pofd_jax.errors import InputError
+from pofd_jax.files.table_units import stated_unit
+from pofd_jax.files.text import find_column
+
+_FLUX = re.compile(
+    r"(?:mean|central)?(?:fluxdensity|flux|s|f(?=nu|ν))"
+    r"(?:nu|ν|mean|avg?|med(?:ian)?|mid|c|cent(?:re|er|ral)?|\d+(?:[uμm]m|[gm]hz)?)?"
+)
+_WEIGHT = r"s(?P<{}>25|52|2|15|3|)"  # S^2.5 and S^5/2, once their marks are gone
+_DIFFERENTIAL = re.compile(
+    rf"(?:{_WEIGHT.format('before')}x?)?(?:dnds(?:nu|ν)?|ns)(?:x?{_WEIGHT.format('after')})?"
+)
+_POWERS = {None: 0.0, "": 1.0, "15": 1.5, "2": 2.0, "25": 2.5, "52": 2.5, "3": 3.0}
+_OF_A_FIT = ("median", "best")  # in counts.ecsv
+_FORMS = "dN/dS, S^2.5 dN/dS, dN/dlog10S, dN/dlnS or N(>S)"
+
+
+@dataclass(frozen=True)
+class CountsColumn:
+    """A column that holds S^power dN/dS / `scale`, or its log10, in Jy and deg².
+
+    A cumulative one holds N(>S) / `scale`, and has a `power` of 1.
+    """
+
+    column: Column
+    power: float
+    logarithmic: bool = False
+    cumulative: bool = False
+    per_dex: bool = False
+
+    @classmethod
+    def recognise(cls, column: Column) -> Self | None:
+        """From its name or, where that says no more than "counts", its unit and description."""
+        name, logarithmic = _without_logarithm(column)
+        key, told = _key(name), (column.description or "").lower()
+        flux_power = _flux_power(column)
+        if key in _OF_A_FIT:
+            return cls(column, 0.0, True)
+        if re.fullmatch(r"(?i)n\W*[>≥]\W*s\w{0,3}\W*", name.replace(" ", "")) or re.fullmatch(
+            r"n?(cum(ul(ative)?)?|integral)(n|counts)?|ngts?", key
+        ):
+            return cls(column, 1.0, logarithmic, cumulative=True)
+        if match := re.fullmatch(r"dnd(ln|log(?:10)?)s(?:nu|ν)?", key):
+            return cls(column, 1.0, logarithmic, per_dex=match[1] != "ln")
+        if re.fullmatch(r"euclid(ean|ian)?(normali[sz]ed)?(counts|dnds)?", key):
+            return cls(column, 2.5, logarithmic)
+        match = None if "<" in name else _DIFFERENTIAL.fullmatch(key)
+        if match and (match["before"] is None or match["after"] is None):
+            weight = match["after"] if match["before"] is None else match["before"]
+            if key == "ns" and flux_power not in (-1, 1.5):  # N(S) may be of any kind
+                return None
+            euclidean = weight is None and flux_power == 1.5
+            power = 2.5 if euclidean else _POWERS[weight]
+            return (
+                None if re.search(r"(?i)s\W*-\d|/\s*s", name) else cls(column, power, logarithmic)
+            )
+        if re.fullmatch(r"n|(number|source|diff(erential)?)?counts?", key):
+            if flux_power in (-1, 1.5):
+                return cls(column, flux_power + 1, logarithmic)
+            if flux_power == 0 and re.search("cumulative|integral", told):
+                return cls(column, 1.0, logarithmic, cumulative=True)
+        return None
+
+    @property
+    def unit(self) -> u.UnitBase | None:
+        """That inside any logarithm."""
+        return physical_unit(self.column)
+
+    def scale(self, column: Column | None = None) -> float:
+        """Of this column, or of one of its errors, which has the same unit unless it states one."""
+        if column is None or physical_unit(column) is None:
+            column = self.column
+        unit, wanted = physical_unit(column), u.Jy ** (self.power - 1) / u.deg**2
+        told = (column.description or "").lower()
+        per_ln = 1 / math.log(10) if self.per_dex else 1.0
+        if unit is None and (self.power not in (0, 1) or "euclid" in told):
+            raise InputError(
+                f"the column {column.name!r} has no unit, and normalised counts are printed per sr "
+                'as often as per deg²: head it like "S^2.5 dN/dS (Jy^1.5/sr)".'
+            )
+        if unit is None:
+            return per_ln
+        if self.per_dex and unit.is_equivalent(wanted / u.dex):
+            wanted = wanted / u.dex
+        if not unit.is_equivalent(wanted):
+            raise InputError(
+                f"the column {column.name!r} is in {str(column.unit)!r}, which does not convert to "
+                f"{wanted}: correct the unit, or call the column what it is, of {_FORMS}."
+            )
+        return per_ln * unit.to(wanted)
+
+
+def physical_unit(column: Column) -> u.UnitBase | None:
+    """The unit inside any logarithm; None if there is none, or only "dex"."""
+    unit = stated_unit(column)
+    unit = getattr(unit, "physical_unit", unit)
+    return None if str(unit) in ("None", "dex", "") else unit
+
+
+def is_logarithmic(column: Column) -> bool:
+    return _without_logarithm(column)[1]
+
+
+def flux_and_counts(table: Table, where: str, as_model: bool) -> tuple[Column, CountsColumn]:
+    """Of a fit's counts.ecsv a model takes the best fit, and a comparison the medians."""
+    if [name for name in table.colnames if name[1:2] != "_"] == ["col1", "col2"]:
+        return table["col1"], CountsColumn(table["col2"], 0.0)
+    columns = [table[name] for name in table.colnames if not re.match("[eElbB]_", name)]
+    named = find_column(table, ("flux", "s"))
+    fluxes = [each for each in columns if _FLUX.fullmatch(_key(_without_logarithm(each)[0]))]
+    fluxes = fluxes if named is None else [named]
+    forms = [form for each in columns if (form := CountsColumn.recognise(each))]
+    if len(fluxes) != 1 or not forms or not len(table):
+        raise InputError(
+            f"{where} has the columns {', '.join(map(repr, table.colnames))} and {len(table)} "
+            "rows: it needs rows of 'flux' and of counts, so call the two to be used 'flux' and "
+            f"'dnds', with any unit in brackets after the name. The counts may be {_FORMS}, or "
+            "the log10 of one."
+        )
+
+    def rank(form: CountsColumn) -> tuple[bool, bool, int]:
+        key = _key(form.column.name)
+        kind = key if key in _OF_A_FIT else "log" if form.logarithmic else "linear"
+        order = ("linear", "log", "best", "median") if as_model else ("log", *_OF_A_FIT, "linear")
+        return form.cumulative, form.power != 0, order.index(kind)
+
+    best = min(forms, key=rank)
+    if not as_model:  # a column called just "error" is that of the counts before it
+        followed = {table.colnames.index(form.column.name) + 1: form for form in forms}
+        plain = find_column(table, ("sigma", "error", "err", "lower"))
+        owner = best if plain is None else followed.get(table.colnames.index(plain.name), best)
+        best = owner if owner.power != best.power and not owner.cumulative else best
+    return fluxes[0], best
+
+
+def interval_columns(table: Table, counts: CountsColumn) -> tuple[Column, Column, bool] | None:
+    """The columns below and above the counts, and whether they are ends and not errors."""
+    name = counts.column.name
+    for below, above, are_ends in (("b_", "B_", True), ("e_", "E_", False), ("e_", "e_", False)):
+        if below + name in table.colnames and above + name in table.colnames:
+            return table[below + name], table[above + name], are_ends
+    # A plain "error" that follows cumulative counts is theirs.
+    forms = [CountsColumn.recognise(each) for each in table.itercols()]
+    by_key, theirs = {}, False
+    for column, form in zip(table.itercols(), forms, strict=True):
+        theirs = theirs if form is None else form.cumulative
+        if not theirs:
+            by_key[_key(column.name.replace("+", "plus").replace("-", "minus"))] = column
+    own = _key(name)
+    words = ("sigma", "error", "err", "uncertainty", "unc", "σ")
+    errors = (*(each for word in words for each in (own + word, word + own)), *words)
+    sides = [("minus", "plus"), ("lo", "hi"), ("low", "high"), ("lower", "upper"), ("down", "up")]
+    pairs = [("lower", "upper", True), ("minus", "plus", False)]
+    for word in errors:
+        pairs += [(word + low, word + high, False) for low, high in sides]
+        pairs += [(low + word, high + word, False) for low, high in sides]
+    for below, above, are_ends in [*pairs, *((word, word, False) for word in errors)]:
+        if below in by_key and above in by_key:
+            return by_key[below], by_key[above], are_ends
+    return None
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.lower())
+
+
+def _without_logarithm(column: Column) -> tuple[str, bool]:
+    name = re.sub(r"(?i)^\W*(?:log[ _]?(?:10)?|lg)[ _]*", "", column.name)
+    return name, name != column.name or isinstance(stated_unit(column), u.DexUnit)
+
+
+def _flux_power(column: Column) -> float | None:
+    """p, if the unit is flux^p per solid angle."""
+    unit = physical_unit(column)
+    if unit is None:
+        return None
+    return next((p for p in (-1, 0, 1.5) if unit.is_equivalent(u.Jy**p / u.sr)), None)
