@@ -21,6 +21,7 @@ from pofd_jax.inference.priors import BackgroundPrior, ShotNoisePrior, Smoothnes
 from pofd_jax.inference.systematics import BeamWidthPrior, CalibrationPrior
 from pofd_jax.likelihood import Likelihood
 from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.noise_correlation import NoiseCorrelation
 from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
 from pofd_jax.physics.clustering import Clustering
@@ -70,6 +71,7 @@ __all__ = [
     "LargeScaleNoise",
     "Likelihood",
     "Map",
+    "NoiseCorrelation",
     "PlannedMap",
     "PowerLaw",
     "PowerSpectrum",

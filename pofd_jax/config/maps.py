@@ -24,17 +24,15 @@ from pofd_jax.config.fields import (
     quantity,
     quantity_check,
     refuse_unknown,
-    split_extension,
     with_unit,
 )
+from pofd_jax.config.kernels import Correlation, FilterSection, KernelSection
 from pofd_jax.errors import InputError
-from pofd_jax.files import Circle, describe_map, read_beam, read_map
-from pofd_jax.files.fits_image import choose_image, list_images
-from pofd_jax.maps.filters import Filter
+from pofd_jax.files import Circle, read_beam, read_map
 from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam
 from pofd_jax.physics.presets import preset_beam
-from pofd_jax.quantities import pixel_area, to_value
+from pofd_jax.quantities import to_value
 
 _width = quantity_check("arcsec", "18.1 arcsec")
 _step = quantity_check("arcsec", "6 arcsec", signed=True)
@@ -119,42 +117,6 @@ class BeamSection(Section):
             return beam if self.chop is None else ChoppedBeam(beam, **self.chop.options())
 
 
-class FilterSection(Section):
-    example = 'filter = { smooth = "beam", highpass = "8 arcmin" }'
-
-    smooth: Annotated[str, choice("none", "beam", "matched")] = "none"
-    highpass: Annotated[str, quantity("arcsec", "8 arcmin")] | None = None
-    highpass_across: Annotated[str, quantity("arcsec", "8 arcmin")] | None = None
-    highpass_angle: Direction | None = None
-    confusion: Brightness | None = None
-    kernel: File | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        Filter(**self.options("kernel"))
-        return self
-
-    def build(self) -> Filter:
-        if self.kernel is None:
-            return Filter(**self.options())
-        file, hdu = split_extension(self.kernel)
-        with at("kernel"):
-            kernel = choose_image(list_images(file), hdu, "kernel").load()
-            return Filter(**self.options("kernel"), kernel=kernel)
-
-    def check_pixel(self, pixel: np.ndarray) -> None:
-        """A kernel is used pixel for pixel, so any scale that its file states must be the map's."""
-        if self.kernel is None:
-            return
-        file, hdu = split_extension(self.kernel)
-        own, wanted = describe_map(file, hdu=hdu).pixel, np.sqrt(pixel_area(pixel))
-        if own is not None and abs(own / wanted - 1) > 0.01:
-            raise KeyFault(
-                f"has pixels of {own:.4g} arcsec and the map of {wanted:.4g}: resample the kernel.",
-                "kernel",
-            )
-
-
 class CircleSection(Section):
     example = 'exclude = [{ ra = "215.6 deg", dec = "-0.39 deg", radius = "3 arcmin" }]'
 
@@ -195,6 +157,7 @@ class MapSection(Section):
     pixel: Pixel = None
     beam: BeamSection | None = None
     filter: FilterSection | None = None
+    noise_correlation: Correlation = None
     fit_noise: bool | None = None
     fit_offset: bool = True
     band: Label | None = None
@@ -206,16 +169,17 @@ class MapSection(Section):
 
     def build(self) -> Map | PlannedMap:
         options = self.options()
-        for key in ("beam", "filter"):
-            if key in options:
+        for key in ("beam", "filter", "noise_correlation"):
+            if isinstance(options.get(key), Section):
                 with at(key):
                     options[key] = options[key].build()
         if isinstance(self.pixel, list):
             options["pixel"] = np.vectorize(to_value)(self.pixel, "arcsec", "pixel")
         sky = self._make(options)
-        if self.filter is not None:
-            with at("filter"):
-                self.filter.check_pixel(sky.pixel)
+        for key, section in self:
+            if isinstance(section, KernelSection):
+                with at(key):
+                    section.check_pixel(sky.pixel)
         return sky
 
     def _make(self, options: dict[str, Any]) -> Map | PlannedMap:

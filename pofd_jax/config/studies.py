@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from pofd_jax.config.fields import KeyFault, Section, at, choice, quantity_check
-from pofd_jax.config.maps import FilterSection
+from pofd_jax.config.kernels import FilterSection
 from pofd_jax.errors import InputError
 from pofd_jax.quantities import to_value
 from pofd_jax.results.sweep_result import AXES

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import astropy.units as u
 import numpy as np
@@ -53,6 +53,7 @@ def read_map(
     name: str | None = None,
     band: str | None = None,
     field: str | None = None,
+    noise_correlation: Any = "auto",
 ) -> Map:
     """Read a map into Jy/beam, with each pixel's true noise. `Map.notes` says what was assumed.
 
@@ -77,6 +78,7 @@ def read_map(
         exclude: Circles on the sky to leave out.
         beam: Overrides the header's beam.
         filter: As in `Map`, and so are `fit_noise`, `fit_offset`, `band` and `field`.
+        noise_correlation: As in `Map`. "auto" measures it from the jackknife, if there is one.
         name: What the map is called in results; by default its file's name.
     """
     if mask_keeps not in (None, "zero", "nonzero"):
@@ -140,6 +142,7 @@ def read_map(
         notes=tuple(notes),
         band=band,
         field=field,
+        noise_correlation=noise_correlation,
     )
 
 

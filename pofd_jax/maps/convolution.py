@@ -6,17 +6,25 @@ an edge and nothing masked can leak. The weights stay linear and the lobes disjo
 variance is exact. The middle pixel keeps its own weight: it is never missing, so to share in the
 boost would sharpen the beam on average. A pixel is dropped where too much of a lobe is missing, or
 where the holes change the signal's variance by more than a few per cent.
+
+Correlated noise adds the covariance of each pair of different pixels. That is exact for the pairs
+that the middle pixel is in. For the rest it is exact where depth is even and nothing is missing;
+elsewhere a pixel's partners are taken to have their mean rms, with holes counted as zero.
 """
 
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import pairwise, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
 
 from pofd_jax.maps.kernel import LEAST_COVER, Kernel, Stencil
+from pofd_jax.maps.noise_correlation import WHITE, Autocorrelation, centred
+from pofd_jax.maps.window import convolve
+
+MEDIAN_SAMPLE = 4_000_000  # pixels that are enough for a median
 
 _TILE = 1024
 _BLOCK = 1 << 18  # pixels that fit in a processor's cache
@@ -28,8 +36,23 @@ def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
     return (slice(start, start + rows) for start in range(0, shape[0], rows))
 
 
+def median_noise(data: np.ndarray, noise: np.ndarray | float) -> float:
+    """The median rms of the pixels that are used, of which there must be some."""
+    if not isinstance(noise, np.ndarray):
+        return noise
+    good = np.isfinite(data)
+    stride = np.count_nonzero(good) // MEDIAN_SAMPLE + 1
+    parts = [noise[block][good[block]][::stride].copy() for block in row_blocks(good.shape)]
+    return float(np.median(np.concatenate(parts), overwrite_input=True))
+
+
 def filter_masked(
-    data: np.ndarray, good: np.ndarray, kernel: Kernel, noise: np.ndarray | None, unit: float = 1.0
+    data: np.ndarray,
+    good: np.ndarray,
+    kernel: Kernel,
+    noise: np.ndarray | None,
+    unit: float = 1.0,
+    correlation: Autocorrelation = WHITE,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The filtered `data` and its noise variance in `unit`², both NaN in pixels not to use.
 
@@ -37,9 +60,11 @@ def filter_masked(
         good: Which pixels exist.
         noise: Each pixel's rms, or None if it is `unit` everywhere.
     """
-    reach = [side // 2 for side in kernel.weights.shape]
+    pairs = None if correlation.white else _pairs(kernel, correlation)
+    sides = np.maximum(kernel.weights.shape, correlation.lags.shape)
+    reach = [int(side) // 2 for side in sides]
     (row_tiles, rows), (column_tiles, columns) = map(_tiles, data.shape, reach)
-    size, own = (rows, columns), float(kernel.weights[*reach])
+    size, own = (rows, columns), float(centred(kernel.weights, (1, 1))[0, 0])
     level, down, across = _background(data, good, kernel.removes_planes)
     filtered_level = 0.0 if kernel.removes_planes else float(level * kernel.weights.sum())
     values, variance = (np.full(data.shape, np.nan, data.dtype) for _ in range(2))
@@ -63,7 +88,13 @@ def filter_masked(
         )
         total = own * np.where(keep, flat[inner], 0) + filtered_level
         total_variance = own**2 * np.broadcast_to(squares, exists.shape)[inner]
-        for lobe in kernel.lobes:
+        if pairs is not None:
+            scaled = np.where(exists, np.sqrt(squares), 0).astype(np.float32)
+            levels = _Tile(scaled, exists, size, (slice(len(scaled)), slice(scaled.shape[1])))
+            shared = _Tile(
+                scaled * levels.convolved(pairs.partners, 1).astype(float), exists, size, inner
+            )
+        for index, lobe in enumerate(kernel.lobes):
             cover = present.convolved(lobe, 1) / float(lobe.weights.sum())
             keep &= cover >= 1 - lobe.tolerance / abs(lobe.weights.sum())
             np.maximum(cover, LEAST_COVER, out=cover)
@@ -71,9 +102,39 @@ def filter_masked(
                 part = tile_of.convolved(lobe, exponent)
                 part /= cover if exponent == 1 else np.square(cover)
                 sums += part
+            if pairs is not None:
+                with_own = levels.convolved(pairs.with_middle[index], 1)[inner] * scaled[inner]
+                total_variance += (
+                    with_own + shared.convolved(pairs.within[index], 1) / cover
+                ) / cover
         np.copyto(values[target], total, where=keep)
         np.copyto(variance[target], total_variance, where=keep)
     return values, variance
+
+
+class _Pairs(NamedTuple):
+    """The stencils that sum the noise's covariance over pairs of different pixels.
+
+    Attributes:
+        partners: The mean over those that a pixel is correlated with.
+        with_middle, within: For each lobe, its pairs with the middle pixel, and with the lobes.
+    """
+
+    partners: Stencil
+    with_middle: list[Stencil]
+    within: list[Stencil]
+
+
+@lru_cache(maxsize=4)
+def _pairs(kernel: Kernel, correlation: Autocorrelation) -> _Pairs:
+    others = correlation.lags - centred(np.ones((1, 1)), correlation.lags.shape)
+    shape, own = kernel.weights.shape, centred(kernel.weights, (1, 1))
+    around = centred(convolve(kernel.weights - centred(own, shape), others), shape)
+    return _Pairs(
+        Stencil(np.abs(others) / np.abs(others).sum(), 0),
+        [Stencil(2 * own * lobe.weights * centred(others, shape), 0) for lobe in kernel.lobes],
+        [Stencil(lobe.weights * around, 0) for lobe in kernel.lobes],
+    )
 
 
 class _Tile:
@@ -116,7 +177,7 @@ def _tiles(length: int, reach: int) -> tuple[list[tuple[slice, slice, slice]], i
     return tiles, fft.next_fast_len(size, real=True)
 
 
-@lru_cache(maxsize=7)  # all that one map needs
+@lru_cache(maxsize=12)  # all that one map needs
 def _transfer(
     stencil: Stencil, exponent: int, size: tuple[int, int], dtype: np.dtype
 ) -> np.ndarray:

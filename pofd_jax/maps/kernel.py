@@ -8,6 +8,7 @@ from scipy import fft
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.noise_correlation import NOISE_FLOOR, WHITE, Autocorrelation
 from pofd_jax.maps.window import (
     PixelKey,
     beam_on_pixels,
@@ -16,7 +17,7 @@ from pofd_jax.maps.window import (
     offsets,
     trim,
 )
-from pofd_jax.physics.beam import Beam
+from pofd_jax.physics.beam import FWHM_PER_SIGMA, Beam
 
 LEAST_COVER = 0.05  # no lobe is scaled up by more than one over this
 
@@ -54,13 +55,20 @@ class Kernel:
 
 
 @lru_cache(maxsize=16)
-def build_kernel(beam: Beam, key: PixelKey, filter: Filter, confusion_to_noise: float) -> Kernel:
-    """`confusion_to_noise` is the ratio of the two rms, which only the matched filter uses."""
+def build_kernel(
+    beam: Beam,
+    key: PixelKey,
+    filter: Filter,
+    confusion_to_noise: float,
+    correlation: Autocorrelation = WHITE,
+) -> Kernel:
+    """Only the matched filter uses the ratio of the two rms, and the noise's `correlation`."""
     pixel = np.reshape(key, (2, 2))
     source = beam_on_pixels(beam, pixel)
     weights = np.ones((1, 1))
     if filter.smooth != "none":
-        weights = _matched(source, confusion_to_noise, beam.fwhm / np.hypot(*pixel).min())
+        across = beam.fwhm / np.hypot(*pixel).min()
+        weights = _matched(source, confusion_to_noise, across, correlation)
     if filter.kernel is not None:
         weights = convolve(weights, filter.kernel / np.abs(filter.kernel).max())
         response = convolve(source, weights)
@@ -68,27 +76,33 @@ def build_kernel(beam: Beam, key: PixelKey, filter: Filter, confusion_to_noise: 
             raise InputError("the filter kernel turns sources negative: change its sign.")
     if filter.highpass is not None:
         weights = convolve(weights, _highpass(filter, pixel, beam.fwhm))
+    if filter.background_fwhm is not None:
+        less = _less_background(filter.background_fwhm, pixel, beam.fwhm)
+        weights = convolve(weights, less if filter.smooth == "none" else convolve(less, less))
     weights[np.abs(weights) < 1e-12 * np.abs(weights).max()] = 0  # the transforms' round-off
     effective, gain = convolved_beam(beam, pixel, weights)
     weights = weights * gain
     weights.flags.writeable = False
     lobes = _lobes(weights)
     change = _variance_change(weights, lobes, source)
-    return Kernel(weights, lobes, change, effective, filter.highpass is not None)
+    return Kernel(weights, lobes, change, effective, filter.removes_background)
 
 
-def _matched(source: np.ndarray, confusion_to_noise: float, fwhm_pixels: float) -> np.ndarray:
-    """B*(k) / (noise² + confusion² |B(k)|² / Σb²): Chapin et al. 2011.
+def _matched(
+    source: np.ndarray, confusion_to_noise: float, fwhm_pixels: float, correlation: Autocorrelation
+) -> np.ndarray:
+    """B*(k) / (noise power + confusion² |B(k)|² / Σb²): Chapin et al. 2011.
 
-    With no confusion it is the beam, mirrored. Faint, far wings are left out of the kernel: they
+    With white noise alone it is the beam, mirrored. Faint, far wings are left out of it: they
     would add nothing but lost edges, and the effective beam is exact for the kernel as it is.
     """
     core = trim(source, 1e-3, margin=1.3)
-    if confusion_to_noise == 0:
+    if confusion_to_noise == 0 and correlation.white:
         return core[::-1, ::-1].copy()
     padded = np.pad(core, int(np.ceil(8 * fwhm_pixels)))
     transfer = fft.rfft2(fft.ifftshift(padded))
-    power = 1 + confusion_to_noise**2 * np.abs(transfer) ** 2 / np.sum(core**2)
+    noise = 1 if correlation.white else correlation.rfft_power(padded.shape) + NOISE_FLOOR
+    power = noise + confusion_to_noise**2 * np.abs(transfer) ** 2 / np.sum(core**2)
     weights = fft.fftshift(fft.irfft2(transfer.conj() / power, padded.shape))
     return trim(weights, 1e-3, margin=1.3)
 
@@ -106,6 +120,22 @@ def _highpass(filter: Filter, pixel: np.ndarray, fwhm: float) -> np.ndarray:
     reach = _HIGHPASS_SIGMAS * np.linalg.norm(np.linalg.inv(to_sigmas), axis=1)
     gaussian = np.exp(-np.sum(offsets(to_sigmas, reach) ** 2, axis=0) / 2)
     mean = np.maximum(gaussian - np.exp(-(_HIGHPASS_SIGMAS**2) / 2), 0)
+    return _less_mean(mean)
+
+
+def _less_background(width: float, pixel: np.ndarray, fwhm: float) -> np.ndarray:
+    """A pixel less the mean around it, weighted by a Gaussian of this FWHM."""
+    if width < (least := max(fwhm, 2 * np.hypot(*pixel).max())):
+        raise InputError(
+            f"a background_fwhm of {width:g} arcsec would remove the sources: it must be at least "
+            f"a beam and two pixels, here {least:.3g} arcsec. Check its unit."
+        )
+    to_sigmas = pixel * FWHM_PER_SIGMA / width
+    reach = _HIGHPASS_SIGMAS * np.linalg.norm(np.linalg.inv(to_sigmas), axis=1)
+    return _less_mean(np.exp(-np.sum(offsets(to_sigmas, reach) ** 2, axis=0) / 2))
+
+
+def _less_mean(mean: np.ndarray) -> np.ndarray:
     weights = -mean / mean.sum()
     weights[weights.shape[0] // 2, weights.shape[1] // 2] += 1
     return weights

@@ -16,7 +16,9 @@ _EXACT_MODES = 64
 def planned_zones(plan: PlannedMap, kernel: Kernel | None) -> tuple[Zone, ...]:
     """A zone for each tier, deepest first, less the border that filtering would lose."""
     weights = np.ones((1, 1)) if kernel is None else kernel.weights
-    gain = float(np.sqrt(np.sum(weights**2) + _large_scale_variance(plan, weights)))
+    gain = float(
+        np.sqrt(plan.autocorrelation.variance(weights) + _large_scale_variance(plan, weights))
+    )
     kept = np.array(plan.shape)
     if kernel is not None:
         kept = np.maximum(kept - [_lost_lines(kernel, axis) for axis in (0, 1)], 1)
@@ -39,7 +41,7 @@ def _lost_lines(kernel: Kernel, axis: int) -> int:
 
 
 def _large_scale_variance(plan: PlannedMap, weights: np.ndarray) -> float:
-    """The mean of |K(k)|² (scale / knee)^slope over the map's Fourier modes, without k = 0."""
+    """The mean of |K(k)|² N(k) (scale / knee)^slope over the map's Fourier modes but k = 0."""
     if (excess := plan.large_scale_noise) is None:
         return 0.0
     (down, row_share), (across, column_share) = map(_modes, plan.shape)
@@ -49,6 +51,7 @@ def _large_scale_variance(plan: PlannedMap, weights: np.ndarray) -> float:
     frequency = np.hypot(*waves)
     frequency[frequency == 0] = np.inf
     power = np.abs(left @ weights @ right) ** 2 / (frequency * excess.knee) ** excess.slope
+    power *= plan.autocorrelation.power(down, across)
     return float(row_share @ power @ column_share)
 
 

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from pofd_jax.errors import InputError
-from pofd_jax.maps.convolution import filter_masked, row_blocks
+from pofd_jax.maps.convolution import MEDIAN_SAMPLE, filter_masked, median_noise, row_blocks
 from pofd_jax.maps.kernel import Kernel, build_kernel
+from pofd_jax.maps.noise_correlation import WHITE
 from pofd_jax.maps.planned import planned_zones
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map, PlannedMap
@@ -19,7 +20,6 @@ from pofd_jax.quantities import pixel_area
 
 _ROUTINE_LOSS = 0.1  # of the pixels: no more than a filter's edges usually cost
 _HOPELESS = 1000.0  # times the median noise: such pixels would only swamp their neighbours
-_SAMPLE = 4_000_000  # pixels that are enough for a median
 
 
 def prepare(map: Map | PlannedMap, *, max_zones: int = 12) -> PreparedMap:
@@ -37,16 +37,20 @@ def prepare(map: Map | PlannedMap, *, max_zones: int = 12) -> PreparedMap:
     kernel, notes = _kernel(map, typical)
     notes += _beam_notes(map.beam)
     nominal = isinstance(map, PlannedMap) and not map.has_pixel
+    whole = kernel or _applied(map)
     prepared = PreparedMap(
         name=map.name,
         zones=(),
-        beam=kernel.beam if kernel else windowed_beam(map.beam, None if nominal else map.pixel),
+        beam=whole.beam if whole else windowed_beam(map.beam, None if nominal else map.pixel),
         pixel=map.pixel,
         beam_pixels=_beam_pixels(map),
         fit_noise=map.fit_noise,
         fit_offset=map.fit_offset,
         instrument=map.beam,
-        kernel=kernel.weights if kernel else None,
+        kernel=whole.weights if whole else None,
+        correlation=map.autocorrelation,
+        noise_error=map.autocorrelation.variance_error(kernel.weights if kernel else WHITE.lags),
+        noise_reach=map.autocorrelation.reach(map.pixel),
     )
     if isinstance(map, PlannedMap):
         zones = planned_zones(map, kernel)
@@ -97,7 +101,7 @@ def filter_like(map: Map) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray
         good = usable & np.isfinite(data)
         if kernel is None:
             return np.where(good, data, np.nan), np.where(good, map.noise, np.nan)
-        values, variance = filter_masked(data, good, kernel, noise, typical)
+        values, variance = filter_masked(data, good, kernel, noise, typical, map.autocorrelation)
         return values, typical * np.sqrt(np.where(variance > 0, variance, np.nan))
 
     return filtered
@@ -120,7 +124,9 @@ def _observed(
             variance /= typical
             variance **= 2
     else:
-        values, variance = filter_masked(sky.data, good, kernel, noise, typical)
+        values, variance = filter_masked(
+            sky.data, good, kernel, noise, typical, sky.autocorrelation
+        )
     del good
     if not (filtered := np.count_nonzero(variance > 0)):
         rows, columns = sky.data.shape
@@ -157,7 +163,8 @@ def _observed(
 
 
 def _kernel(sky: Map | PlannedMap, noise: float) -> tuple[Kernel | None, list[str]]:
-    if not sky.filter:
+    """That of the filter which is still to be applied, and notes."""
+    if not sky.filter or sky.filter.applied:
         return None, []
     ratio, notes = 0.0, []
     if sky.filter.confusion is not None:
@@ -176,7 +183,16 @@ def _kernel(sky: Map | PlannedMap, noise: float) -> tuple[Kernel | None, list[st
     try:
         # The confusion is in the ratio, so that maps in other units share the kernel.
         plain = replace(sky.filter, confusion=None)
-        return build_kernel(sky.beam, pixel_key(sky.pixel), plain, ratio), notes
+        follows = plain.smooth == "matched" and not sky.autocorrelation.white
+        correlation = sky.autocorrelation if follows else WHITE
+        return build_kernel(sky.beam, pixel_key(sky.pixel), plain, ratio, correlation), notes
+    except InputError as error:
+        raise InputError(f"{sky.name}: {error}") from None
+
+
+def _applied(sky: Map | PlannedMap) -> Kernel | None:
+    try:
+        return sky.applied_kernel if isinstance(sky, Map) else None
     except InputError as error:
         raise InputError(f"{sky.name}: {error}") from None
 
@@ -189,16 +205,11 @@ def _typical_noise(sky: Map | PlannedMap) -> float:
         order = np.argsort(noises)
         below = np.cumsum(-np.diff(within, append=0)[order])
         return noises[order[np.searchsorted(below, within[0] / 2)]]
-    good = np.isfinite(sky.data)
-    if not (count := np.count_nonzero(good)):
+    if not np.isfinite(sky.data).any():
         raise InputError(
             f"{sky.name} has no usable pixels: check its mask, its noise and what is excluded."
         )
-    if np.ndim(sky.noise) == 0:
-        return sky.noise
-    stride = count // _SAMPLE + 1
-    parts = [sky.noise[block][good[block]][::stride].copy() for block in row_blocks(good.shape)]
-    return float(np.median(np.concatenate(parts), overwrite_input=True))
+    return median_noise(sky.data, sky.noise)
 
 
 def _confusion_to_noise(sky: Map, typical: float) -> float:
@@ -208,7 +219,7 @@ def _confusion_to_noise(sky: Map, typical: float) -> float:
     share one effective beam.
     """
     lag = int(np.ceil(3 * sky.beam.fwhm / np.sqrt(pixel_area(sky.pixel))))
-    stride = sky.data.size // _SAMPLE + 1
+    stride = sky.data.size // MEDIAN_SAMPLE + 1
     noise = np.broadcast_to(sky.noise, sky.data.shape)
     squares, expected = [], []
     for image, rms in ((sky.data, noise), (sky.data.T, noise.T)):

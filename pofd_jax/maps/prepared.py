@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pofd_jax.maps.noise_correlation import WHITE, Autocorrelation
 from pofd_jax.physics.beam import Beam
 
 
@@ -40,6 +41,10 @@ class PreparedMap:
         routine: Those of the notes that call for no warning.
         instrument, kernel: The beam as it was given, and the filter's weights if there is one.
         band: Its name, where several bands are fitted together.
+        correlation: That of the noise of the map as it was given.
+        noise_error: The fractional 1σ error of all its zones' noise variances together, from
+            measuring that correlation.
+        noise_reach: How far (arcsec) the noise was correlated in the map as it was given.
     """
 
     name: str
@@ -56,3 +61,6 @@ class PreparedMap:
     kernel: np.ndarray | None = None
     band: str | None = None
     routine: tuple[str, ...] = ()
+    correlation: Autocorrelation = WHITE
+    noise_error: float = 0.0
+    noise_reach: float = 0.0

@@ -5,6 +5,7 @@ Both take quantities, strings or bare numbers, and hold plain numbers in the pac
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -13,8 +14,18 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_PIXELS, require_at_most
+from pofd_jax.maps.applied import applied_kernel
+from pofd_jax.maps.convolution import median_noise
+from pofd_jax.maps.correlation_fit import measure_correlation
 from pofd_jax.maps.filters import Filter
-from pofd_jax.maps.window import noise_per_depth
+from pofd_jax.maps.kernel import Kernel
+from pofd_jax.maps.noise_correlation import (
+    Autocorrelation,
+    checked_correlation,
+    filtered_white_noise,
+    stated_correlation,
+)
+from pofd_jax.maps.window import noise_per_depth, windowed_beam
 from pofd_jax.physics.beam import Beam
 from pofd_jax.quantities import pixel_area, pixel_matrix, to_positive
 
@@ -25,13 +36,15 @@ ARCSEC2_PER_DEG2 = 3600.0**2
 class Map:
     """An observed map, before filtering.
 
-    One that is filtered already has no `filter`, its effective beam, and the rms of its pixels.
+    One that is filtered already has that `filter` with `applied=True`, and the rms of its pixels.
 
     Attributes:
         data: A 2-D array in Jy/beam, or a Quantity that converts. NaN marks pixels not to use.
         pixel: The pixel size, or the 2×2 matrix from (column, row) to (east, north), in arcsec.
         noise: The true rms of one pixel: one value, or an array like `data`. Pixels where it is
             zero, negative or NaN are masked.
+        noise_correlation: "auto" measures it from the map. Else "none" for white noise, "beam" if
+            its autocorrelation is the beam, or a `NoiseCorrelation` or a dict of its arguments.
         fit_noise: Whether the noise is free. None frees it in all but the survey's deepest zone.
         fit_offset: Whether the zero level is free. If not, the map's own mean is taken as zero.
         band, field: For a fit of several bands: maps of one field are histogrammed together.
@@ -51,6 +64,7 @@ class Map:
     notes: Sequence[str] = ()
     band: str | None = None
     field: str | None = None
+    noise_correlation: Any = "auto"
 
     def __post_init__(self) -> None:
         _check_parts(self)
@@ -71,6 +85,29 @@ class Map:
             note = f"{count:,} pixels were masked because their noise is zero, negative or NaN."
             _set(self, notes=(*self.notes, note))
         _set(self, data=data, noise=noise)
+
+    @cached_property
+    def autocorrelation(self) -> Autocorrelation:
+        """That of the noise on these pixels. It is measured, if it must be, at its first use."""
+        if self.noise_correlation != "auto":
+            return stated_correlation(self.noise_correlation, self.beam, self.pixel)
+        if self.applied_kernel is not None:
+            return filtered_white_noise(self.applied_kernel.weights)
+        return measure_correlation(self.data, self.noise, self.pixel, self.beam).correlation
+
+    @cached_property
+    def applied_kernel(self) -> Kernel | None:
+        """That of a filter which the pixels have been through already."""
+        if self.filter is None or not self.filter.applied:
+            return None
+        noise = median_noise(self.data, self.noise)
+        return applied_kernel(self.beam, self.pixel, self.filter, noise)
+
+    @property
+    def pixel_beam(self) -> Beam:
+        """The response of a pixel of `data` to 1 Jy, with the pixel window in it."""
+        kernel = self.applied_kernel
+        return windowed_beam(self.beam, self.pixel) if kernel is None else kernel.beam
 
     def _image(self, given: Any, what: str) -> np.ndarray:
         """A native float array in Jy/beam. Single precision stays so, and nothing is copied."""
@@ -151,8 +188,10 @@ class PlannedMap:
 
     Attributes:
         noise: The rms of one pixel before filtering (Jy/beam), outside the tiers.
-        depth: A point source's 1σ in white noise (Jy), instead of `noise`. It is turned into
-            `noise` and then holds None, in the tiers too.
+        depth: The 1σ of a point source's best-fitting flux (Jy), without confusion, instead of
+            `noise`. It is turned into `noise` and then holds None, in the tiers too.
+        noise_correlation: As for `Map`, but never "auto". None is white noise, as "none" is, and
+            leaves a fit of a simulated map to find that out.
         area: That of the whole map (deg²); nominally 1.
         pixel: As for `Map`. Without it the beam has no pixel window, and `pixel` holds a nominal
             third of the beam's width.
@@ -176,6 +215,7 @@ class PlannedMap:
     _nominal_pixel: np.ndarray | None = field(default=None, repr=False)  # survives `replace`
     band: str | None = None
     field: str | None = None
+    noise_correlation: Any = None
 
     def __post_init__(self) -> None:
         _set(self, tiers=(self.tiers,) if isinstance(self.tiers, Tier) else tuple(self.tiers))
@@ -204,6 +244,11 @@ class PlannedMap:
                 f"{np.sqrt(pixel_area(self.pixel)):g} arcsec each: check the areas' units."
             )
 
+    @cached_property
+    def autocorrelation(self) -> Autocorrelation:
+        """That of the noise on the map's pixels."""
+        return stated_correlation(self.noise_correlation, self.beam, self.pixel)
+
     @property
     def has_pixel(self) -> bool:
         """False if the pixel is only nominal."""
@@ -219,7 +264,7 @@ class PlannedMap:
         return [self.shape, *(self._rectangle(tier.area) for tier in self.tiers)]
 
     def noise_map(self) -> float | np.ndarray:
-        """The white noise's rms in each pixel: one value, or with tiers an array of `shape`."""
+        """Each pixel's rms without large-scale noise: one value, or with tiers an array."""
         if not self.tiers:
             return self.noise
         rows, columns = self.shape
@@ -238,7 +283,8 @@ class PlannedMap:
     def _noise_of(self, part: "PlannedMap | Tier") -> float:
         if part.depth is None:
             return part.noise
-        return part.depth * noise_per_depth(self.beam, self.pixel)
+        white = part.depth * noise_per_depth(self.beam, self.pixel)
+        return white / self.autocorrelation.depth_factor(self.beam, self.pixel)
 
     def _refuse_what_needs_a_pixel(self) -> None:
         needs = {
@@ -246,6 +292,7 @@ class PlannedMap:
             "a depth": self.depth or any(tier.depth for tier in self.tiers),
             "a pixel_window": self.beam.pixel_window,
             "large_scale_noise": self.large_scale_noise is not None,
+            "noise_correlation": self.noise_correlation not in (None, "none"),
         }
         for what, asked in needs.items():
             if asked:
@@ -281,6 +328,14 @@ def _check_parts(sky: Map | PlannedMap) -> None:
             raise InputError(
                 f"{sky.name}: {what} must be a {kind.__name__}, like {example}, not {part!r}."
             )
+    planned = isinstance(sky, PlannedMap)
+    if planned and sky.filter is not None and sky.filter.applied:
+        raise InputError(
+            f"{sky.name}: a planned map has not been filtered yet: leave `applied` out of its "
+            "filter, and give the noise before filtering."
+        )
+    correlation = checked_correlation(sky.noise_correlation, sky.name, planned=planned)
+    _set(sky, noise_correlation=correlation)
 
 
 def _read_noise_or_depth(part: PlannedMap | Tier, name: str) -> None:

@@ -32,15 +32,20 @@ def observe(
         name=plan.name,
         band=plan.band,
         field=plan.field,
+        noise_correlation=plan.noise_correlation,
         wcs=_tangent_plane(pixels, (180 + _FIELD_SPACING * field_index) % 360),
     )
 
 
 def draw_noise(plan: PlannedMap, pixels: Lattice, rng: np.random.Generator) -> np.ndarray:
-    """White and large-scale noise, in units of each pixel's white rms."""
+    """The plan's noise, in units of each pixel's rms without large-scale noise."""
+    correlation = plan.autocorrelation
     if plan.large_scale_noise is None:
-        return rng.standard_normal(pixels.shape, np.float32)
-    return coloured_field(_noise_gain(plan.large_scale_noise, pixels), pixels, rng)
+        return correlation.draw(pixels.shape, rng)
+    gain = _noise_gain(plan.large_scale_noise, pixels)
+    if not correlation.white:
+        gain = gain * np.sqrt(correlation.rfft_power(pixels.shape)).astype(np.float32)
+    return coloured_field(gain, pixels, rng)
 
 
 @lru_cache(maxsize=4)

@@ -10,6 +10,7 @@ from astropy.io import fits
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.noise_correlation import Autocorrelation, NoiseCorrelation
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
 from pofd_jax.simulation.survey import SimulatedMap
@@ -18,7 +19,7 @@ _SAMPLES_PER_FWHM = 10
 
 
 def file_names(maps: Sequence[Map | PlannedMap]) -> list[dict[str, str]]:
-    """For each map, the files that `write_maps` writes: "map", "catalogue", "beam", "kernel".
+    """For each map, the files that `write_maps` writes: "map", "catalogue", and any images.
 
     They follow the map's name, with a number where two would clash.
     """
@@ -29,6 +30,8 @@ def file_names(maps: Sequence[Map | PlannedMap]) -> list[dict[str, str]]:
             endings["beam"] = "_beam.fits"
         if sky.filter is not None and sky.filter.kernel is not None:
             endings["kernel"] = "_kernel.fits"
+        if _correlation_image(sky) is not None:
+            endings["noise_correlation"] = "_noise_correlation.fits"
         stem = base = re.sub(r"[^A-Za-z0-9_-]+", "_", sky.name).strip("_-")[:80] or "map"
         number = 1
         while taken & (wanted := {(stem + ending).lower() for ending in endings.values()}):
@@ -71,14 +74,30 @@ def _write(simulated: SimulatedMap, folder: Path, names: dict[str, str]) -> dict
     if sky.filter:
         table["filter"] = _filter_table(sky.filter)
         if "kernel" in names:
-            kernel = sky.filter.kernel  # one line of pixels would not be read as an image
-            fits.writeto(folder / names["kernel"], np.pad(kernel, int(1 in kernel.shape)))
+            _write_kernel(folder / names["kernel"], sky.filter.kernel)
             table["filter"]["kernel"] = names["kernel"]
+    if (lags := _correlation_image(sky)) is not None:
+        _write_kernel(folder / names["noise_correlation"], lags)
+        table["noise_correlation"] = {"kernel": names["noise_correlation"]}
+    elif isinstance(stated := sky.noise_correlation, NoiseCorrelation):
+        table["noise_correlation"] = {"fwhm": _text(stated.fwhm, "arcsec")}
+    elif stated != "auto":
+        table["noise_correlation"] = stated
     if sky.fit_noise is not None:
         table["fit_noise"] = sky.fit_noise
     if not sky.fit_offset:
         table["fit_offset"] = False
     return table
+
+
+def _write_kernel(path: Path, kernel: np.ndarray) -> None:
+    """One line of pixels would not be read as an image, so it is padded."""
+    fits.writeto(path, np.pad(kernel, int(1 in kernel.shape)))
+
+
+def _correlation_image(sky: Map | PlannedMap) -> np.ndarray | None:
+    stated = sky.noise_correlation
+    return stated.lags if isinstance(stated, Autocorrelation) else getattr(stated, "kernel", None)
 
 
 def _unchopped(beam: Beam) -> Beam:
@@ -143,6 +162,7 @@ def _filter_table(filter: Filter) -> dict[str, Any]:
         "highpass": "arcsec",
         "highpass_across": "arcsec",
         "highpass_angle": "deg",
+        "background_fwhm": "arcsec",
         "confusion": "Jy/beam",
     }
     given = {

@@ -11,7 +11,8 @@ from scipy import fft, ndimage
 
 from pofd_jax.maps.skymap import Map
 from pofd_jax.maps.stretched import stretched
-from pofd_jax.maps.window import windowed_beam
+from pofd_jax.maps.window import convolved_beam, windowed_beam
+from pofd_jax.physics.beam import Beam
 from pofd_jax.physics.spectrum import ARCMIN_PER_RADIAN, beam_power
 from pofd_jax.quantities import pixel_area
 
@@ -26,15 +27,16 @@ _LN_STRETCH = 0.08  # either side of the stated width
 
 @dataclass(frozen=True, eq=False)
 class BandPowers:
-    """A sky of power P(k), with shot noise, gives `power` = Σ `window` P(`k`) + `noise`.
+    """A sky of power P(k), with shot noise, gives `power` = Σ `window` P(`k`) + the noise's.
 
     Attributes:
         power: In each band, in (Jy/beam)² sr, shape (bands,).
         modes: How many independent real numbers each band holds.
         k: Wavenumbers within each band (cycles per arcmin), shape (bands, rings).
         window: The beam's power there (sr²), times each ring's share of its band.
-        noise: The white power that the stated noise gives.
+        noise: The mean power that the stated noise gives.
         area: That of the pixels used (deg²).
+        noise_shape: Each band's noise power over that mean.
     """
 
     power: np.ndarray
@@ -43,6 +45,7 @@ class BandPowers:
     window: np.ndarray
     noise: float
     area: float
+    noise_shape: np.ndarray | float = 1.0
 
 
 def band_powers(sky: Map, most_pixels: int) -> BandPowers | None:
@@ -52,7 +55,7 @@ def band_powers(sky: Map, most_pixels: int) -> BandPowers | None:
         return None
     side = np.sqrt(pixel_area(sky.pixel)) / 60
     correlation, reach = _tapered_correlation(values, weight)
-    beam = beam_power(windowed_beam(sky.beam, sky.pixel))
+    beam = beam_power(sky.pixel_beam)
     trial = np.linspace(0, min(beam.x[-1], 30 / np.linalg.norm(sky.pixel, 2)), 200)
     aliased = np.interp(60 / np.linalg.norm(sky.pixel, 2) - trial, beam.x, beam(beam.x), right=0)
     clean = (beam(trial) > _LEAST_BEAM * beam(trial).max()) & (beam(trial) > 100 * aliased)
@@ -78,6 +81,10 @@ def band_powers(sky: Map, most_pixels: int) -> BandPowers | None:
         np.bincount(ring, each, bands * _RINGS).reshape(bands, -1) for each in (None, power, k)
     )
     k = np.where(count > 0, k / np.maximum(count, 1), edges[0])
+    shape = np.ones(bands)
+    if not sky.autocorrelation.white:
+        coloured = sky.autocorrelation.power(down.ravel(), across)[inside]
+        shape = np.bincount(ring // _RINGS, coloured, bands) / np.maximum(count.sum(axis=1), 1)
     total, solid_angle = np.maximum(count.sum(axis=1), 1), (side / ARCMIN_PER_RADIAN) ** 2
     square = weight.astype(float) ** 2
     pixels = min(each.sum() ** 2 / np.sum(each**2) for each in (square, square * variance))
@@ -88,7 +95,7 @@ def band_powers(sky: Map, most_pixels: int) -> BandPowers | None:
     if not kept.any():
         return None
     area = float(np.count_nonzero(weight) * (side / 60) ** 2)
-    return BandPowers(power[kept], modes[kept], k[kept], window[kept], noise, area)
+    return BandPowers(power[kept], modes[kept], k[kept], window[kept], noise, area, shape[kept])
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +114,7 @@ class Widening:
         k = np.geomspace(bands.k.min(), bands.k.max(), 200)
         powers = []
         for factor in np.exp([-_LN_STRETCH, 0, _LN_STRETCH]):
-            power = beam_power(windowed_beam(stretched(sky.beam, factor), sky.pixel))
+            power = beam_power(_wider(sky, factor))
             seen = power(np.minimum(k, power.x[-1]))
             powers.append(np.log(np.maximum(seen, 1e-3 * _LEAST_BEAM * seen.max())))
         less, stated, more = powers
@@ -117,6 +124,14 @@ class Widening:
     def __call__(self, k: np.ndarray, ln_width: float) -> np.ndarray:
         """The factor on the power."""
         return np.exp(np.interp(k, self.k, [ln_width, ln_width**2] @ self.terms))
+
+
+def _wider(sky: Map, factor: float) -> Beam:
+    """`Map.pixel_beam` for a wider instrument's beam."""
+    beam = stretched(sky.beam, factor)
+    if sky.applied_kernel is None:
+        return windowed_beam(beam, sky.pixel)
+    return convolved_beam(beam, sky.pixel, sky.applied_kernel.weights)[0]
 
 
 def _best_part(sky: Map, most_pixels: int) -> tuple[slice, ...]:

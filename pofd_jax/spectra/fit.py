@@ -51,7 +51,7 @@ class MeasuredSpectrum:
 
     Attributes:
         bands: With their windows at the fitted width.
-        spectrum: None if shot noise and white noise are enough.
+        spectrum: None if shot noise and the instrument's are enough.
         covariance: That of the logarithm of its power at its own wavenumbers, then of `ln_width`.
         gain: How much lower χ² is than without clustering.
         misfit: χ² over its degrees of freedom.
@@ -102,7 +102,7 @@ class MeasuredSpectrum:
         window = band.window.sum(axis=1)
         return {
             "k": np.sum(band.k * band.window, axis=1) / window,
-            "power": (band.power - self.noise[index]) / window,
+            "power": (band.power - self.noise[index] * band.noise_shape) / window,
             "error": band.power * _errors(band, self.floor) / window,
         }
 
@@ -121,6 +121,7 @@ def fit_spectrum(
     # The logarithm of a mean of few squares is low by 1 / modes.
     observed = np.concatenate([np.log(band.power) + 1 / band.modes for band in bands])
     noise = np.log([band.noise for band in bands])
+    shape = np.concatenate([band.noise_shape * np.ones(len(band.k)) for band in bands])
     knots = np.geomspace(k.min(), k.max(), max(3, round(np.log2(k.max() / k.min())) + 1))
     hats, maps, widths = _hats(k, knots), len(bands), int(width is not None)
     cuts = np.cumsum([maps, maps, widths])  # of shot noise, white noise, the width, the heights
@@ -140,7 +141,7 @@ def fit_spectrum(
             sky = sky + np.exp(hats @ heights)
             slope = np.diff(heights) / np.log(knots[1] / knots[0])
             priors += [np.diff(slope) / _BEND, (slope[-1:] - _LAST_SLOPE[0]) / _LAST_SLOPE[1]]
-        model = np.sum(np.concatenate(windows(pull)) * sky, axis=1) + np.exp(white)[owner]
+        model = np.sum(np.concatenate(windows(pull)) * sky, axis=1) + np.exp(white)[owner] * shape
         return np.concatenate([(np.log(model) - observed) / errors, *priors])
 
     levels = [np.median(b.power[:5] / b.window[:5].sum(axis=1)) for b in bands]

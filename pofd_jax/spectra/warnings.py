@@ -30,9 +30,9 @@ def poorly_measured(fit: MeasuredSpectrum) -> list[str]:
     if fit.misfit < 5:
         return []
     return [
-        f"Clustering, shot noise and white noise describe the maps' spectrum poorly (χ² is "
+        f"Clustering, shot noise and noise describe the maps' spectrum poorly (χ² is "
         f"{fit.misfit:.3g} for each degree of freedom), so the measured clustering is doubtful. "
-        "Check the beam, and give maps that are neither filtered nor resampled."
+        "Check the beam, and state any filter that the maps have been through."
     ]
 
 
