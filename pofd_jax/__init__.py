@@ -13,15 +13,17 @@ from pofd_jax.config import load_config
 from pofd_jax.config.surveys import load_survey
 from pofd_jax.config.tables import read_counts
 from pofd_jax.errors import InputError
-from pofd_jax.files.blanks import Circle
+from pofd_jax.files.exclusions import Circle
 from pofd_jax.files.fits_beam import read_beam
 from pofd_jax.files.fits_map import read_jackknife, read_map
+from pofd_jax.files.fits_primary_beam import read_primary_beam
 from pofd_jax.fitting import fit, fit_many
 from pofd_jax.inference.priors import BackgroundPrior, ShotNoisePrior, SmoothnessPrior
 from pofd_jax.inference.systematics import BeamWidthPrior, CalibrationPrior
 from pofd_jax.likelihood import Likelihood
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.noise_correlation import NoiseCorrelation
+from pofd_jax.maps.primary_beam import PrimaryBeam
 from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
 from pofd_jax.physics.clustering import Clustering
@@ -75,6 +77,7 @@ __all__ = [
     "PlannedMap",
     "PowerLaw",
     "PowerSpectrum",
+    "PrimaryBeam",
     "Schechter",
     "ShotNoisePrior",
     "SmoothnessPrior",
@@ -100,6 +103,7 @@ __all__ = [
     "read_counts",
     "read_jackknife",
     "read_map",
+    "read_primary_beam",
     "simulate",
     "sweep",
     "validate",

@@ -80,7 +80,10 @@ class Config:
         if not isinstance(sky, Map) or "jackknife" not in options:
             raise refusal(self.path, [(["maps", index], "has no `jackknife`: name one.")])
         keys = {"file", "jackknife", "hdu", "unit", "calibration"} & options.keys()
-        return read_jackknife(sky=sky, **{key: options[key] for key in keys})
+        given = {key: options[key] for key in keys}
+        if "primary_beam" in options:
+            given["primary_beam"] = options["primary_beam"].options()
+        return read_jackknife(sky=sky, **given)
 
     def resolved(self) -> dict[str, Any]:
         """The configuration as plain JSON values, with its defaults, and with absolute paths."""

@@ -27,12 +27,15 @@ from pofd_jax.config.fields import (
     with_unit,
 )
 from pofd_jax.config.kernels import Correlation, FilterSection, KernelSection
+from pofd_jax.config.places import Exclusions, PrimaryBeamSection
 from pofd_jax.errors import InputError
-from pofd_jax.files import Circle, read_beam, read_map
+from pofd_jax.files import read_beam, read_map
+from pofd_jax.files.fits_units import NUMBER_AND_UNIT
+from pofd_jax.files.temperature import parse_temperature
 from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam
 from pofd_jax.physics.presets import preset_beam
-from pofd_jax.quantities import to_value
+from pofd_jax.quantities import to_value, to_wavelength
 
 _width = quantity_check("arcsec", "18.1 arcsec")
 _step = quantity_check("arcsec", "6 arcsec", signed=True)
@@ -53,12 +56,15 @@ def _pixel(value: Any) -> Any:
     return [[_step(step) for step in row] for row in value]
 
 
-def _coordinate(value: Any) -> str:
-    if not isinstance(value, str) or re.fullmatch(r"\s*[-+−]?[\d.]*\s*", value):
-        raise InputError(
-            f'needs its unit, in quotes, like "215.6 deg" or "14h22m24s", not {value!r}.'
-        )
-    return value
+def _wavelength(value: Any) -> str:
+    to_wavelength(text := with_unit(value, "500 um"), "it")
+    return text
+
+
+def _noise(value: Any) -> str:
+    """A temperature's unit may say which kind it is, which astropy cannot read."""
+    parts = re.fullmatch(NUMBER_AND_UNIT, value) if isinstance(value, str) else None
+    return value if parts and parse_temperature(parts[2]) else with_unit(value, "9 mJy/beam")
 
 
 def _calibration(value: Any) -> Any:
@@ -117,19 +123,6 @@ class BeamSection(Section):
             return beam if self.chop is None else ChoppedBeam(beam, **self.chop.options())
 
 
-class CircleSection(Section):
-    example = 'exclude = [{ ra = "215.6 deg", dec = "-0.39 deg", radius = "3 arcmin" }]'
-
-    ra: Annotated[str, BeforeValidator(_coordinate)]
-    dec: Annotated[str, BeforeValidator(_coordinate)]
-    radius: Annotated[str, quantity("arcsec", "3 arcmin")]
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        Circle(**self.options())
-        return self
-
-
 class TierSection(Section):
     example = 'tiers = [{ area = "0.8 deg2", noise = "30 mJy/beam" }]'
 
@@ -162,6 +155,8 @@ class MapSection(Section):
     fit_offset: bool = True
     band: Label | None = None
     field: Label | None = None
+    wavelength: Annotated[str, BeforeValidator(_wavelength)] | None = None
+    primary_beam: PrimaryBeamSection | None = None
 
     @property
     def default_name(self) -> str:
@@ -197,18 +192,22 @@ class ObservedSection(MapSection):
     variance: Source = None
     weight: Source = None
     coverage: SourceOrFalse = None
-    noise: Annotated[str, BeforeValidator(lambda rms: with_unit(rms, "9 mJy/beam"))] | None = None
+    noise: Annotated[str, BeforeValidator(_noise)] | None = None
     jackknife: Source = None
     mask: SourceOrFalse = None
     mask_keeps: Annotated[str, choice("zero", "nonzero")] | None = None
-    exclude: list[CircleSection] = []  # noqa: RUF012
+    exclude: Exclusions = []  # noqa: RUF012
 
     @property
     def default_name(self) -> str:
         return re.sub(r"(?i)(\.(fits?|fts))?(\.gz|\.fz)?$", "", Path(self.file).name)
 
     def _make(self, options: dict[str, Any]) -> Map:
-        options["exclude"] = [Circle(**circle.options()) for circle in self.exclude]
+        options["exclude"] = [
+            each if isinstance(each, str) else each.build() for each in self.exclude
+        ]
+        if self.primary_beam is not None:
+            options["primary_beam"] = self.primary_beam.options()
         return read_map(**options)
 
 
@@ -232,6 +231,9 @@ class PlannedSection(MapSection):
         options["tiers"] = [Tier(**tier.options()) for tier in self.tiers]
         if self.large_scale_noise is not None:
             options["large_scale_noise"] = LargeScaleNoise(**self.large_scale_noise.options())
+        if self.primary_beam is not None:
+            with at("primary_beam"):
+                options["primary_beam"] = self.primary_beam.build()
         return PlannedMap(**options)
 
 

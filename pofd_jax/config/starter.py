@@ -14,6 +14,7 @@ from pofd_jax.files.noise_estimate import robust_rms
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.prepared import PreparedMap
+from pofd_jax.maps.primary_beam import EXAMPLE
 from pofd_jax.maps.skymap import Map
 from pofd_jax.physics.beam import GaussianBeam
 from pofd_jax.physics.counts import flux_label
@@ -30,7 +31,7 @@ _TO_FILL_IN = {
     "beam": "a width, a preset or a file",
 }
 _CLOSING = """\
-# Circles to leave out, such as nearby galaxies:
+# Circles to leave out, such as nearby galaxies; or a DS9 file, as in exclude = "holes.reg":
 # exclude = [{ ra = "215.6 deg", dec = "-0.39 deg", radius = "3 arcmin" }]
 
 # The background limits the faintest node, which the map alone does not.
@@ -91,6 +92,11 @@ def _from_headers(about: MapDescription) -> list[str]:
             lines += entries({key: beam})
         else:
             lines += entries({key: known.get(key)})
+    if about.primary_beam is not None:
+        lines += comment(
+            f"By {about.primary_beam}, the map was corrected for a primary beam. Give it:"
+        )
+        lines += comment(EXAMPLE)
     found = about.companions
     noise = [role for role in ("error", "variance", "weight") if role in found][:1]
     others = [role for role in ("coverage", "jackknife", "mask") if role in found]

@@ -1,9 +1,10 @@
 """Reading the maps, beams and tables that users bring, and writing files safely."""
 
-from pofd_jax.files.blanks import Circle
 from pofd_jax.files.describe import MapDescription, describe_map
+from pofd_jax.files.exclusions import Circle
 from pofd_jax.files.fits_beam import read_beam
 from pofd_jax.files.fits_map import read_jackknife, read_map
+from pofd_jax.files.fits_primary_beam import read_primary_beam
 from pofd_jax.files.noise_estimate import estimate_noise
 
 __all__ = [
@@ -14,4 +15,5 @@ __all__ = [
     "read_beam",
     "read_jackknife",
     "read_map",
+    "read_primary_beam",
 ]

@@ -1,20 +1,27 @@
 """Beams from FITS: an image of the beam, or the Gaussian that a map's header states."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, TypeAlias
 
+import astropy.units as u
 import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.files.beam_wings import trim_wings
 from pofd_jax.files.fits_geometry import card_number, read_geometry, turned_like
-from pofd_jax.files.fits_image import Image, choose_image, list_images
+from pofd_jax.files.fits_image import Image, choose_image, list_images, read_table
+from pofd_jax.files.fits_units import parse_unit
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
 from pofd_jax.quantities import Scalar, pixel_area
 
 _NUMBER = r"\s*=\s*([-+]?[\d.]+(?:[ED][-+]?\d+)?)"
 _AIPS_BEAM = re.compile(rf"BMAJ{_NUMBER}\s+BMIN{_NUMBER}(?:\s+BPA{_NUMBER})?", re.IGNORECASE)
 _SCALE_CARDS = ("PIXSCALE", "PIXELSCL", "PIXSIZE", "SECPIX")  # arcsec
+_SAME_WIDTH = 0.01
+
+_Ellipse: TypeAlias = tuple[float, float, float]  # major and minor FWHM (arcsec), and angle (deg)
 
 
 class _UnorientedBeam(ImageBeam):
@@ -74,18 +81,82 @@ def on_map_grid(beam: Beam, pixel: np.ndarray) -> Beam:
 
 
 def header_beam(image: Image) -> GaussianBeam | None:
-    """The Gaussian in BMAJ, BMIN and BPA (degrees), or else in the last AIPS HISTORY card."""
-    stated = [image.card(key) for key in ("BMAJ", "BMIN", "BPA")]
-    if stated[0] is None:
-        history = "\n".join(cards.get("HISTORY", "") for cards in (image.primary, image.cards))
-        if not (found := _AIPS_BEAM.findall(history)):
-            return None
-        stated = list(found[-1])
-    major = card_number(image, "BMAJ", stated[0])
-    minor = major if stated[1] is None else card_number(image, "BMIN", stated[1])
-    if not (major > 0 and minor > 0):
+    """The Gaussian that the file states, from the first place in `_stated_beams` that has one."""
+    stated = _stated_beams(image)
+    for major, minor, angle in stated.values():
+        if major > 0 and minor > 0:
+            return GaussianBeam(major, minor=minor, angle=angle)
+    if not stated:
+        return None
+    major, minor, _ = next(iter(stated.values()))
+    raise InputError(
+        f"{image} has BMAJ = {major / 3600:g} and BMIN = {minor / 3600:g}, which is no beam: "
+        "set `beam`."
+    )
+
+
+def rival_beams(image: Image) -> list[str]:
+    """A note if the file states two different beams, other than in its history."""
+    widths = {
+        place: np.sqrt(major * minor)
+        for place, (major, minor, _) in _stated_beams(image).items()
+        if major > 0 and minor > 0
+    }
+    return [
+        f"The beam is {widths[first]:.4g} arcsec wide in {first}, which was used, but {width:.4g} "
+        f"in {other}. Set `beam` to say which is right."
+        for first in list(widths)[:1]
+        for other, width in widths.items()
+        if abs(width / widths[first] - 1) > _SAME_WIDTH
+    ]
+
+
+def _stated_beams(image: Image) -> dict[str, _Ellipse]:
+    """By where they are stated, best first. The history counts only if there is nothing else."""
+    stated = {}
+    for keys in (("BMAJ", "BMIN", "BPA"), ("CLEANBMJ", "CLEANBMN", "CLEANBPA")):
+        if image.card(keys[0]) is not None:
+            stated[keys[0]] = _from_cards(image, keys, [image.card(key) for key in keys])
+    superseded = bool(stated.get("BMAJ", [0])[0]) and image.card("CASAMBM") is not True
+    if table := _from_table(image, strict=not superseded):
+        first = {"BMAJ": stated["BMAJ"]} if superseded else {}
+        stated = first | {"the BEAMS table": table} | stated
+    history = "\n".join(cards.get("HISTORY", "") for cards in (image.primary, image.cards))
+    if not stated and (found := _AIPS_BEAM.findall(history)):
+        stated["HISTORY"] = _from_cards(image, ("BMAJ", "BMIN", "BPA"), found[-1])
+    return stated
+
+
+def _from_cards(image: Image, keys: Sequence[str], values: Sequence[Any]) -> _Ellipse:
+    major = card_number(image, keys[0], values[0])
+    minor = major if values[1] is None else card_number(image, keys[1], values[1])
+    return major * 3600, minor * 3600, card_number(image, keys[2], values[2] or 0)
+
+
+def _from_table(image: Image, *, strict: bool) -> _Ellipse | None:
+    """CASA's beam for each channel and polarisation. If they differ, `strict` refuses them."""
+    columns = read_table(image.path, "BEAMS")
+    if "BMAJ" not in columns or not len(columns["BMAJ"][0]):
+        return None
+
+    def column(name: str, wanted: u.UnitBase) -> np.ndarray:
+        values, text = columns[name]
+        unit = parse_unit(text.lower()) if text else wanted
+        if unit is None or not unit.is_equivalent(wanted) or values.dtype.kind not in "fiu":
+            raise InputError(
+                f"{name} in the BEAMS table of {image} is not an angle (its unit is {text!r}): "
+                "set `beam`."
+            )
+        return np.ravel(values).astype(float) * unit.to(wanted)
+
+    major = column("BMAJ", u.arcsec)
+    minor = column("BMIN", u.arcsec) if "BMIN" in columns else major
+    angle = column("BPA", u.deg) if "BPA" in columns else 0 * major
+    if all(np.ptp(widths) <= _SAME_WIDTH * widths.max() for widths in (major, minor)):
+        return float(major[0]), float(minor[0]), float(angle[0])
+    if strict:
         raise InputError(
-            f"{image} has BMAJ = {major:g} and BMIN = {minor:g}, which is no beam: set `beam`."
+            f"the BEAMS table of {image} has {len(major)} beams, from {major.min():.4g} to "
+            f"{major.max():.4g} arcsec, and the map is one plane: set `beam` to its own."
         )
-    angle = card_number(image, "BPA", stated[2] or 0)
-    return GaussianBeam(major * 3600, minor=minor * 3600, angle=angle)
+    return None

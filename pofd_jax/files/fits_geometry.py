@@ -12,12 +12,16 @@ from astropy.wcs import WCS
 from pofd_jax.errors import InputError
 from pofd_jax.files.fits_image import Image
 from pofd_jax.files.fits_units import parse_unit
+from pofd_jax.maps.coordinates import SkyGrid, frame_directions
 from pofd_jax.quantities import Scalar, pixel_area, pixel_matrix
 
 _LATITUDE = re.compile(r"DEC|.LAT|..LT")
 _PLACE_CARD = re.compile(r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA|CD|PC|PV)\d")
+_SIP_CARD = re.compile(r"[AB]_(ORDER|\d+_\d+)")
 _NOT_SKY = re.compile(r"FREQ|VELO|VRAD|VOPT|FELO|WAVE|STOKES|TIME")
 _DISTORTION = 0.02  # beyond which the header's pixel is replaced by that at the map's centre
+_AREA_CHANGE = 0.05  # across the map, beyond which the user is told
+_WITH_TERMS = 0.002, 0.02  # the same two where there are distortion terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +52,8 @@ def read_geometry(image: Image, pixel: Scalar | np.ndarray | None = None) -> Geo
     wcs = _celestial_wcs(image, cards, types, matrix)
     if wcs is None or pixel is not None:
         return Geometry(matrix[order], wcs)
-    return _at_centre(image, matrix[order], wcs)
+    has_terms = wcs.sip is not None or _is_tpv(image, cards, types[0])
+    return _at_centre(image, matrix[order], wcs, has_terms)
 
 
 def turned_like(square: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -75,7 +80,12 @@ def require_same_grid(science: Image, other: Image) -> None:
     if own is None or theirs is None:
         return
     points = _spread_points(science)
-    moved = theirs.wcs_world2pix(own.wcs_pix2world(points, 0), 0)
+    if (theirs.sip is None) != (own.sip is None):  # a companion's header may leave the terms out
+        own.sip = theirs.sip = None
+    here, there = SkyGrid.of(own), SkyGrid.of(theirs)
+    if here is None or there is None:
+        here, there = SkyGrid(own), SkyGrid(theirs)
+    moved = there.points(here.directions(points))
     shift = np.nan_to_num(np.hypot(*(moved - points).T)).max()
     if shift > 0.5:
         raise InputError(f"{other} lies up to {shift:.3g} pixels away from {science}: {remedy}.")
@@ -169,9 +179,14 @@ def _celestial_wcs(
                 f"CD{new}_1": matrix[new - 1, 0] / 3600,
                 f"CD{new}_2": matrix[new - 1, 1] / 3600,
             }
-            if not types[0].endswith("TAN"):
-                terms = [key for key in cards if key.startswith(f"PV{axis}_")]
+            terms = [key for key in cards if key.startswith(f"PV{axis}_")]
+            if tpv := _is_tpv(image, cards, types[0]):
+                header[f"CTYPE{new}"] = types[new - 1][:-3] + "TPV"
+            if tpv or "-TAN" not in types[0]:
                 header |= {f"PV{new}{key[3:]}": cards[key] for key in terms}
+        if types[0].endswith("-SIP") and {"A_ORDER", "B_ORDER"} <= cards.keys():
+            header |= {key: value for key, value in cards.items() if _SIP_CARD.fullmatch(key)}
+            header |= {"CTYPE1": types[0], "CTYPE2": types[1]}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             wcs = WCS(header)
@@ -182,28 +197,30 @@ def _celestial_wcs(
     return wcs if wcs.has_celestial else None
 
 
+def _is_tpv(image: Image, cards: dict[str, Any], kind: str) -> bool:
+    """SCAMP wrote TPV's terms under the name TAN, which has no parameters on its latitude axis."""
+    terms = all(cards.get(f"PV{axis}_1") for axis in image.axes)
+    return kind.endswith("TPV") or (kind.endswith("TAN") and terms)
+
+
 def _spread_points(image: Image) -> np.ndarray:
     """(column, row) of the centre, then of four points towards the corners."""
     places = np.array([[0.5, 0.5], [0.1, 0.1], [0.1, 0.9], [0.9, 0.1], [0.9, 0.9]])
     return places * (np.array(image.shape[::-1]) - 1)
 
 
-def sky_directions(wcs: WCS, points: np.ndarray) -> np.ndarray:
-    """Unit vectors (..., 3) towards the pixels at (..., 2) = (column, row)."""
-    world = np.radians(wcs.wcs_pix2world(points.reshape(-1, 2), 0))
-    lon, lat = world[:, wcs.wcs.lng], world[:, wcs.wcs.lat]
-    vectors = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
-    return vectors.reshape(*points.shape[:-1], 3)
-
-
-def _at_centre(image: Image, nominal: np.ndarray, wcs: WCS) -> Geometry:
-    """Far from its reference point, a projection stretches and turns the pixels."""
+def _at_centre(image: Image, nominal: np.ndarray, wcs: WCS, has_terms: bool) -> Geometry:
+    """Distortion stretches and turns the pixels, as does a projection far from its reference."""
+    most_distortion, most_change = _WITH_TERMS if has_terms else (_DISTORTION, _AREA_CHANGE)
     points = _spread_points(image)[:, None]
-    steps = sky_directions(wcs, points + np.eye(2) / 2) - sky_directions(
+    if has_terms:  # which may be largest anywhere
+        lattice = np.mgrid[0:1:7j, 0:1:7j].reshape(2, -1).T * (np.array(image.shape[::-1]) - 1)
+        points = np.concatenate([points, lattice[:, None]])
+    steps = frame_directions(wcs, points + np.eye(2) / 2) - frame_directions(
         wcs, points - np.eye(2) / 2
     )
     steps *= u.rad.to(u.arcsec)
-    centre = sky_directions(wcs, points)[0, 0]
+    centre = frame_directions(wcs, points)[0, 0]
     if not np.isfinite(steps[0]).all():
         return Geometry(nominal, wcs)
     east = np.cross([0, 0, 1], centre)
@@ -214,8 +231,9 @@ def _at_centre(image: Image, nominal: np.ndarray, wcs: WCS) -> Geometry:
     areas = np.linalg.norm(np.cross(steps[:, 0], steps[:, 1]), axis=-1)
     change = np.nanmax(np.abs(areas / areas[0] - 1))
     notes = (
-        f"The projection makes the pixels' area differ by {change:.0%} across the map; the pixel "
-        "at its centre is used throughout.",
+        f"The {'distortion' if has_terms else 'projection'} makes the pixels' area differ by "
+        f"{change:.0%} across the map; the pixel at its centre is used throughout. In a map of "
+        "flux per pixel, fluxes are off by up to as much: resample it to equal areas.",
     )
-    distorted = np.abs(local @ np.linalg.inv(nominal) - np.eye(2)).max() > _DISTORTION
-    return Geometry(local if distorted else nominal, wcs, notes if change > 0.05 else ())
+    distorted = np.abs(local @ np.linalg.inv(nominal) - np.eye(2)).max() > most_distortion
+    return Geometry(local if distorted else nominal, wcs, notes if change > most_change else ())

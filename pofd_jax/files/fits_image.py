@@ -21,7 +21,17 @@ Source: TypeAlias = str | int | Path
 """An extension of the map's file, by name or number; another file; or "file.fits[extension]"."""
 
 ROLES = {
-    "image": ("image", "sci", "science", "signal", "flux", "map", "data", "intensity"),
+    "image": (
+        "image",
+        "sci",
+        "science",
+        "signal",
+        "flux",
+        "map",
+        "data",
+        "intensity",
+        "brightness",
+    ),
     "error": ("error", "err", "errors", "stdev", "stddev", "noise", "rms", "sigma", "uncertainty"),
     "variance": ("variance", "var"),
     "weight": ("weight", "weights", "wht", "ivar", "invvar"),
@@ -56,6 +66,11 @@ class Image:
     @property
     def role(self) -> str | None:
         return next((role for role, names in ROLES.items() if self.name.lower() in names), None)
+
+    @property
+    def is_primary(self) -> bool:
+        """Compressing a primary array moves it to the first extension, which has no name."""
+        return self.index == 0 or (self.index == 1 and "SIMPLE" in self.cards and not self.name)
 
     @property
     def lengths(self) -> list[int]:
@@ -128,6 +143,18 @@ def list_images(file: str | Path) -> list[Image]:
     return images
 
 
+def read_table(path: Path, name: str) -> dict[str, tuple[np.ndarray, str]]:
+    """The values and the unit of each column of a table extension; none if there is no such."""
+    with _opened(path) as hdus:
+        for hdu in hdus:
+            if not hdu.is_image and hdu.name.upper() == name:
+                return {
+                    column.name.upper(): (np.array(hdu.data[column.name]), column.unit or "")
+                    for column in hdu.columns
+                }
+    return {}
+
+
 def choose_image(images: list[Image], hdu: str | int | None, role: str = "image") -> Image:
     """The extension asked for, or else the only one that can be meant."""
     filled = [image for image in images if not image.is_empty]
@@ -140,7 +167,8 @@ def choose_image(images: list[Image], hdu: str | int | None, role: str = "image"
         return image
     for candidates in (
         [image for image in filled if image.role == role],
-        [image for image in filled if image.index == 0],
+        [image for image in filled if image.is_primary],
+        [image for image in filled if _role_and_tag(image)[0] == role],
         [image for image in filled if image.role in (None, "image")],
         filled if role != "image" or len(images) == 1 else [],
     ):
@@ -177,24 +205,53 @@ def find_companion(images: list[Image], source: Source, role: str) -> Image:
 
 
 def companions_by_name(images: list[Image], science: Image) -> dict[str, Image]:
-    """The extensions whose names and shapes say that they go with `science`, by role."""
+    """The best of `possible_companions` in each role."""
+    return {role: found[0] for role, found in possible_companions(images, science).items()}
+
+
+def possible_companions(images: list[Image], science: Image) -> dict[str, list[Image]]:
+    """The extensions whose names and shapes say that they go with `science`, by role.
+
+    First come those named after it, as MFILT_ERROR is after MFILT and Stddev_1mm after
+    Brightness_1mm. Then the order is that of `ROLES`. A name that occurs twice says nothing.
+    """
     maps = [image for image in images if image.role == "image" and not image.is_empty]
+    kind, tag = _role_and_tag(science)
     is_main = maps == [science] or (not maps and science.role is None and science.index <= 1)
-    found: dict[str, list[Image]] = {}
-    for image in images:
-        if image is science or image.is_empty or image.lengths != science.lengths:
+    names = [image.name.lower() for image in images if not image.is_empty]
+    ranked = []
+    for image, name in ((image, image.name.lower()) for image in images):
+        if image is science or _long_axes(image) != _long_axes(science) or names.count(name) != 1:
             continue
-        prefix, _, suffix = image.name.lower().rpartition("_")
-        own = [role for role, names in ROLES.items() if suffix in names]
-        if prefix and prefix == science.name.lower() and own:
-            found[own[0]] = [image]
-        elif image.role and (is_main or image.role in ("coverage", "mask")):
-            found.setdefault(image.role, []).append(image)
-    return {
-        role: same[0]
-        for role, same in found.items()
-        if len(same) == 1 and role not in ("image", "beam")
-    }
+        prefix, _, suffix = name.rpartition("_")
+        if prefix and prefix == science.name.lower():
+            rank, word = 0, suffix
+        elif kind == "image" and tag and _role_and_tag(image)[1] == tag:
+            rank, word = 0, name.removesuffix(f"_{tag}")
+        elif is_main or image.role in ("coverage", "mask"):
+            rank, word = 1, name
+        else:
+            continue
+        ranked += [
+            (rank, words.index(word), image.index, role, image)
+            for role, words in ROLES.items()
+            if word in words and role not in ("image", "beam")
+        ]
+    found: dict[str, list[Image]] = {}
+    for *_, role, image in sorted(ranked):
+        found.setdefault(role, []).append(image)
+    return found
+
+
+def _role_and_tag(image: Image) -> tuple[str | None, str]:
+    """Of a name such as Stddev_1mm, where the tag is a band or an array."""
+    if match := re.fullmatch(r"(.+?)_(\d.*)", image.name.lower()):
+        return next((role for role, names in ROLES.items() if match[1] in names), None), match[2]
+    return None, ""
+
+
+def _long_axes(image: Image) -> list[int]:
+    return [length for length in image.lengths if length != 1]
 
 
 def _named(images: list[Image], hdu: str | int) -> Image | None:

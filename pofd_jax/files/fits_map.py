@@ -1,6 +1,6 @@
 """Reading a FITS map, with its noise, beam and blanks, into Jy/beam."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
@@ -8,24 +8,27 @@ import astropy.units as u
 import numpy as np
 
 from pofd_jax.errors import InputError
-from pofd_jax.files.blanks import Circle, MaskKeeps, blank_circles, blank_fill, blank_masked
-from pofd_jax.files.describe import instrument_preset
-from pofd_jax.files.fits_beam import header_beam, on_map_grid
-from pofd_jax.files.fits_geometry import read_geometry, require_same_grid
+from pofd_jax.files.blanks import MaskKeeps, blank_fill, blank_masked
+from pofd_jax.files.exclusions import Exclusions, blank_excluded
+from pofd_jax.files.fits_band import header_wavelength, instrument_preset
+from pofd_jax.files.fits_beam import header_beam, on_map_grid, rival_beams
+from pofd_jax.files.fits_geometry import Geometry, read_geometry, require_same_grid
 from pofd_jax.files.fits_image import (
     Image,
     Source,
     choose_image,
-    companions_by_name,
     find_companion,
     list_images,
+    possible_companions,
 )
 from pofd_jax.files.fits_noise import NoiseReader, load_jackknife
-from pofd_jax.files.fits_units import FluxScale, brightness_unit
+from pofd_jax.files.fits_primary_beam import blank_outskirts, primary_response, unstated_correction
+from pofd_jax.files.fits_units import FluxScale
 from pofd_jax.maps.filters import Filter
-from pofd_jax.maps.skymap import Map
+from pofd_jax.maps.primary_beam import PrimaryBeam
+from pofd_jax.maps.skymap import Map, preset_wavelength
 from pofd_jax.physics.beam import Beam
-from pofd_jax.quantities import Scalar, pixel_area
+from pofd_jax.quantities import Scalar, pixel_area, to_wavelength
 
 _NOISE_MAPS = ("error", "variance", "weight")
 
@@ -45,7 +48,7 @@ def read_map(
     jackknife: Source | None = None,
     mask: Source | Literal[False] | None = None,
     mask_keeps: MaskKeeps | None = None,
-    exclude: Sequence[Circle] = (),
+    exclude: Exclusions = (),
     beam: Beam | None = None,
     filter: Filter | None = None,
     fit_noise: bool | None = None,
@@ -54,6 +57,8 @@ def read_map(
     band: str | None = None,
     field: str | None = None,
     noise_correlation: Any = "auto",
+    wavelength: Scalar | None = None,
+    primary_beam: PrimaryBeam | Mapping[str, Any] | None = None,
 ) -> Map:
     """Read a map into Jy/beam, with each pixel's true noise. `Map.notes` says what was assumed.
 
@@ -75,7 +80,11 @@ def read_map(
         jackknife: Half the difference of two maps, each made from half of the data.
         mask: An image that flags pixels. False ignores the file's own.
         mask_keeps: Which of the mask's pixels are used; by default the clear majority.
-        exclude: Circles on the sky to leave out.
+        exclude: What to leave out: a DS9 region file, a `Circle` or its (ra, dec, radius), shapes
+            of the `regions` package, or a list of any of those.
+        wavelength: Or a frequency, which a map in K needs; by default the header's or the preset's.
+        primary_beam: A `PrimaryBeam`, or a dict of its arguments in which "file" may name an image.
+            `noise` is then the rms at its centre, and the map returned is corrected for it.
         beam: Overrides the header's beam.
         filter: As in `Map`, and so are `fit_noise`, `fit_offset`, `band` and `field`.
         noise_correlation: As in `Map`. "auto" measures it from the jackknife, if there is one.
@@ -86,9 +95,12 @@ def read_map(
     images = list_images(file)
     science = choose_image(images, hdu)
     geometry = read_geometry(science, pixel)
-    map_unit = brightness_unit(science, unit, calibration)
+    if wavelength is None:
+        wavelength = header_wavelength(science) or preset_wavelength(beam)
+    microns = None if wavelength is None else to_wavelength(wavelength)
+    beam_notes = rival_beams(science) if beam is None else []
     beam = _choose_beam(science, beam, geometry.pixel)
-    scale = FluxScale(science, map_unit, beam, geometry.pixel)
+    scale = FluxScale.of(science, unit, calibration, beam, geometry.pixel, microns)
     rms = None if noise is None else scale.noise(noise)
     named = {
         "error": error,
@@ -108,11 +120,18 @@ def read_map(
         data, geometry.pixel, scale, found.get("jackknife"), smoothed, fit_noise, notes
     )
     hits = reader.load_positive(found["coverage"], "coverage") if "coverage" in found else None
-    notes += [*geometry.notes, *blank_fill(data)]
+    notes += [*geometry.notes, *beam_notes, *scale.notes, *blank_fill(data)]
     data *= scale.factor()
     if "mask" in found:
         notes += blank_masked(data, found["mask"].load(), mask_keeps, str(found["mask"]))
-    notes += blank_circles(data, exclude, geometry.wcs, geometry.pixel)
+    notes += blank_excluded(data, exclude, geometry.wcs)
+    response = None
+    if primary_beam is not None:  # the noise is worked out as it was before the correction
+        response, primary, remarks = primary_response(primary_beam, images, science, geometry)
+        notes += remarks + blank_outskirts(data, response, primary)
+        if primary.corrected:
+            data *= response
+            reader.taper = response
     if np.isnan(data).all():
         raise InputError(
             f"every pixel of {science} is blank, constant, masked or excluded: check `hdu`, "
@@ -129,6 +148,11 @@ def read_map(
     else:
         level = reader.measured() if rms is None else reader.from_constant(rms)
     del hits
+    if response is not None:
+        data /= response
+        level = level / response
+    elif np.ndim(level) == 0:
+        notes += unstated_correction(science)
     return Map(
         data,
         pixel=geometry.pixel,
@@ -142,6 +166,7 @@ def read_map(
         notes=tuple(notes),
         band=band,
         field=field,
+        wavelength=microns,
         noise_correlation=noise_correlation,
     )
 
@@ -154,6 +179,7 @@ def read_jackknife(
     hdu: str | int | None = None,
     unit: str | u.UnitBase | None = None,
     calibration: Scalar | None = None,
+    primary_beam: PrimaryBeam | Mapping[str, Any] | None = None,
 ) -> np.ndarray:
     """The jackknife of a map in Jy/beam, NaN where the map is not used.
 
@@ -163,9 +189,14 @@ def read_jackknife(
     science = choose_image(images, hdu)
     image = find_companion(images, jackknife, "jackknife")
     require_same_grid(science, image)
-    map_unit = brightness_unit(science, unit, calibration)
-    scale = FluxScale(science, map_unit, sky.beam, sky.pixel)
-    return load_jackknife(image, scale, sky.data)
+    scale = FluxScale.of(science, unit, calibration, sky.beam, sky.pixel, sky.wavelength)
+    values = load_jackknife(image, scale, sky.data)
+    if primary_beam is not None:
+        geometry = Geometry(sky.pixel, sky.wcs)
+        response, primary, _ = primary_response(primary_beam, images, science, geometry)
+        if not primary.corrected:
+            values /= response
+    return values
 
 
 def _choose_beam(science: Image, given: Beam | None, pixel: np.ndarray) -> Beam:
@@ -207,21 +238,25 @@ def _companions(
     for role, image in found.items():
         if image.index == science.index and image.path.samefile(science.path):
             raise InputError(f"`{role}` names the map itself, {science}: name its {role} image.")
-    own = companions_by_name(images, science)
+    own = possible_companions(images, science)
     wanted = [role for role in ("coverage", "mask") if named[role] is None]
     if not (rivals or "coverage" in found or "jackknife" in found):
         wanted += [role for role in (*_NOISE_MAPS, "jackknife") if role in own][:1]
     notes = []
     taken = {(image.path, image.index) for image in found.values()}
     for role in wanted:
-        if role not in own or (science.path, own[role].index) in taken:
-            continue
-        if role != "mask" and not (own[role].load() > 0).any():
-            notes.append(f"The extension {own[role]} holds no value above zero and was ignored.")
-            continue
-        found[role] = own[role]
-        if role in _NOISE_MAPS:
-            notes.append(f"No noise was given, so {own[role]} was used as the {role} map.")
+        free = [each for each in own.get(role, []) if (each.path, each.index) not in taken]
+        for place, image in enumerate(free):
+            if role != "mask" and not (image.load() > 0).any():
+                notes.append(f"The extension {image} holds no value above zero and was ignored.")
+                continue
+            found[role] = image
+            rival = "".join(f", rather than {other}" for other in free[place + 1 : place + 2])
+            if role in _NOISE_MAPS:
+                notes.append(f"No noise was given, so {image} was used as the {role} map{rival}.")
+            elif rival:
+                notes.append(f"{image} was used as the {role} map{rival}.")
+            break
     for image in found.values():
         require_same_grid(science, image)
     return found, notes

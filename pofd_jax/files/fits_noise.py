@@ -17,6 +17,7 @@ from pofd_jax.files.noise_estimate import (
 )
 from pofd_jax.quantities import pixel_area
 
+_TAPER_POWERS = {"error": 1, "variance": 2, "weight": -2}
 _DISAGREEMENT = 0.15  # between a stated noise and a measured one, beyond which the user is told
 
 
@@ -43,6 +44,8 @@ class NoiseReader:
     smoothed: bool  # whether the user's filter will smooth the map
     fit_noise: bool | None  # becomes True if the noise could only be bounded
     notes: list[str] = field(default_factory=list)
+    # A primary beam that the file's images were divided by, and `data` has been multiplied by.
+    taper: np.ndarray | None = None
 
     def load_positive(self, image: Image, role: str) -> np.ndarray:
         """An image that must be above zero wherever the map is to be used."""
@@ -56,6 +59,8 @@ class NoiseReader:
                 f"{lost:,} pixels whose {role} is zero, negative or NaN were left out."
             )
         values[bad] = self.data[bad] = np.nan
+        if self.taper is not None and role in _TAPER_POWERS:
+            values *= self.taper ** _TAPER_POWERS[role]
         return values
 
     def from_constant(self, rms: float) -> float:
@@ -138,7 +143,9 @@ class NoiseReader:
         self.notes.append(
             f"The noise cannot be measured from the map, as {doubt}. It is left free, starting "
             f"from {format_noise(rms)}, which includes confusion, so the faintest counts are "
-            f"poorly determined and may be too low. Give {remedy} before relying on them."
+            f"poorly determined and may be too low. Before relying on them give {remedy}. "
+            "Correlated noise is allowed for: `noise` is still the rms of one pixel, as in the "
+            "residual or Stokes V image of a radio map."
         )
         return rms
 
@@ -165,7 +172,10 @@ class NoiseReader:
     def _measure(self, relative: np.ndarray | None) -> NoiseLevel:
         if self.jackknife is None:
             return measure_noise(self.data, self.pixel, self.scale.beam, relative)
-        return measure_jackknife(load_jackknife(self.jackknife, self.scale, self.data), relative)
+        jackknife = load_jackknife(self.jackknife, self.scale, self.data)
+        if self.taper is not None:
+            jackknife *= self.taper
+        return measure_jackknife(jackknife, relative)
 
     def _check(self, rms: float, relative: np.ndarray | None, origin: str) -> None:
         typical = 1.0 if relative is None else self._median(relative)

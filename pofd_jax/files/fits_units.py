@@ -10,9 +10,11 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.files.fits_image import Image
+from pofd_jax.files.temperature import Temperature, cmb_over_rayleigh_jeans, parse_temperature
 from pofd_jax.physics.beam import Beam
 from pofd_jax.quantities import Scalar, pixel_area
 
+NUMBER_AND_UNIT = r"\s*(\+?[\d.]+(?:[eE][-+]?\d+)?)\s*(.*)"
 _UNIT_CARDS = ("BUNIT", "QTTY____", "SIGUNIT", "ZUNITS", "UNITS", "UNIT", "FLUXUNIT")
 _WORDS = {
     r"janskys?": "Jy",
@@ -73,21 +75,36 @@ def header_unit(image: Image, *, inherit: bool = True) -> str | None:
 def _without_comment(text: str) -> str:
     """Some writers put the card's comment inside its value: "Jy/pix   / Unit of the map"."""
     for end in [len(text), *(match.start() for match in re.finditer(r"\s/|\s\(", text))]:
-        if _is_brightness(parse_unit(text[:end])):
+        if _is_brightness(parse_unit(text[:end])) or (
+            parse_temperature(text[:end]) and not text[end:].startswith(" (")  # "K (Ta*)"
+        ):
             return text[:end].strip()
     return text if parse_unit(text) else re.split(r"\s{2,}/", text)[0]
 
 
 def brightness_unit(
-    image: Image, unit: str | u.UnitBase | None, calibration: Scalar | None
+    image: Image,
+    unit: str | u.UnitBase | None,
+    calibration: Scalar | None,
+    wavelength: float | None = None,
 ) -> u.UnitBase:
-    """What a pixel value of 1 stands for: flux per beam, per pixel or per solid angle."""
+    """What a pixel value of 1 stands for: flux per beam, per pixel or per solid angle.
+
+    A temperature needs the `wavelength` (µm).
+    """
     text = header_unit(image) if unit is None else str(unit)
     stated = None if text is None else parse_unit(text)
     if calibration is not None:
         return _calibrated(image, text, stated, calibration)
     if text is None:
         raise InputError(f"{image} does not state its unit: set `unit`, such as {_EXAMPLES}.")
+    if (temperature := parse_temperature(text)) and temperature.power == 1:
+        if wavelength is None:
+            raise InputError(
+                f"{image} is in {text!r}, and does not state its frequency: set `wavelength`, like "
+                '"1.4 GHz", or set `calibration` to the Jy/beam that one such unit stands for.'
+            )
+        return temperature.brightness(wavelength)
     if stated is not None and stated.is_equivalent(u.Jy):
         raise InputError(
             f"{image} is in {text!r}, which may be per beam or per pixel: "
@@ -109,7 +126,7 @@ def brightness_unit(
 def _calibrated(
     image: Image, text: str | None, stated: u.UnitBase | None, calibration: Scalar
 ) -> u.UnitBase:
-    match = re.fullmatch(r"\s*(\+?[\d.]+(?:[eE][-+]?\d+)?)\s*(.*)", str(calibration))
+    match = re.fullmatch(NUMBER_AND_UNIT, str(calibration))
     factor = parse_unit(match[1]) if match and match[1].strip("+0.") else None
     if match is None or factor is None:
         raise InputError(
@@ -137,12 +154,52 @@ def _calibrated(
 
 @dataclass(frozen=True)
 class FluxScale:
-    """Factors to Jy/beam for a map and the images that go with it. `pixel` is its 2×2 matrix."""
+    """Factors to Jy/beam for a map and the images that go with it. `pixel` is its 2×2 matrix.
+
+    Attributes:
+        temperature: The map's own unit if it is a temperature, converted at `wavelength` (µm).
+    """
 
     science: Image
     unit: u.UnitBase
     beam: Beam
     pixel: np.ndarray
+    wavelength: float | None = None
+    temperature: Temperature | None = None
+
+    @classmethod
+    def of(
+        cls,
+        science: Image,
+        unit: str | u.UnitBase | None,
+        calibration: Scalar | None,
+        beam: Beam,
+        pixel: np.ndarray,
+        wavelength: float | None,
+    ) -> "FluxScale":
+        """From the arguments of `read_map`."""
+        worth = brightness_unit(science, unit, calibration, wavelength)
+        text = header_unit(science) if unit is None else str(unit)
+        temperature = parse_temperature(text) if calibration is None else None
+        return cls(science, worth, beam, pixel, wavelength, temperature)
+
+    @property
+    def notes(self) -> list[str]:
+        """Which kind of temperature was assumed, where it matters."""
+        if self.temperature is None or self.temperature.cmb is not None or not self.wavelength:
+            return []
+        if (ratio := cmb_over_rayleigh_jeans(self.wavelength)) > 0.99:
+            return []
+        return [
+            "The map was taken to hold Rayleigh–Jeans temperatures. Thermodynamic ones would make "
+            f"its fluxes {ratio:.3g} times as high: write K_RJ or K_CMB in `unit` to say which."
+        ]
+
+    def _parse(self, text: str) -> u.UnitBase | None:
+        """A unit, with a temperature as a brightness if the map is in one too."""
+        if self.temperature and self.wavelength and (own := parse_temperature(text)):
+            return own.brightness(self.wavelength, self.temperature.cmb)
+        return parse_unit(text)
 
     def factor(self, unit: u.UnitBase | None = None) -> float:
         """Jy/beam in one `unit`, which is the map's own unless given."""
@@ -162,11 +219,11 @@ class FluxScale:
     def stated_factor(self, image: Image, power: int) -> float | None:
         """Jy/beam in one (pixel value)^(1/power), where the image states such a unit itself."""
         text = header_unit(image, inherit=image.path != self.science.path)
-        stated = None if text is None else parse_unit(text)
+        stated = None if text is None else self._parse(text)
         if stated is None:
             return None
         root = stated ** (1 / power)
-        if root == parse_unit(header_unit(self.science) or ""):
+        if root == self._parse(header_unit(self.science) or ""):
             return self.factor()  # so that the user's unit and calibration apply here too
         if root.is_equivalent(u.Jy):
             root = root / next(
@@ -191,6 +248,9 @@ class FluxScale:
     def noise(self, value: Scalar) -> float:
         """A noise level in Jy/beam. It keeps its own unit, and a bare number is in Jy/beam."""
         given = parse_unit(str(value).replace("E", "e")) if _is_positive(value) else None
+        if _is_positive(value) and (split := re.fullmatch(NUMBER_AND_UNIT, str(value))):
+            unit = self._parse(split[2]) if parse_temperature(split[2]) else None
+            given = given if unit is None else u.Unit(float(split[1]) * unit)
         if given is not None:
             for unit in (given, given / u.beam, given * u.Jy / u.beam):
                 if _is_brightness(unit):

@@ -7,13 +7,15 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps.kernel import Kernel
+from pofd_jax.maps.planned_rings import rings
 from pofd_jax.maps.prepared import Zone
 from pofd_jax.maps.skymap import PlannedMap
+from pofd_jax.quantities import pixel_area
 
 _EXACT_MODES = 64
 
 
-def planned_zones(plan: PlannedMap, kernel: Kernel | None) -> tuple[Zone, ...]:
+def planned_zones(plan: PlannedMap, kernel: Kernel | None, max_zones: int = 12) -> tuple[Zone, ...]:
     """A zone for each tier, deepest first, less the border that filtering would lose."""
     weights = np.ones((1, 1)) if kernel is None else kernel.weights
     gain = float(
@@ -22,6 +24,9 @@ def planned_zones(plan: PlannedMap, kernel: Kernel | None) -> tuple[Zone, ...]:
     kept = np.array(plan.shape)
     if kernel is not None:
         kept = np.maximum(kept - [_lost_lines(kernel, axis) for axis in (0, 1)], 1)
+    if plan.primary_beam is not None:
+        border = ((plan.shape - kept) / 2).tolist()
+        return rings([plan], max_zones, border).zones(0, pixel_area(plan.pixel), gain)
     within = [int(np.minimum(shape, kept).prod()) for shape in plan.tier_shapes()]
     pixels: dict[float, int] = {}
     noises = [plan.noise, *(tier.noise for tier in plan.tiers)]

@@ -10,6 +10,7 @@ from pofd_jax.maps.convolution import MEDIAN_SAMPLE, filter_masked, median_noise
 from pofd_jax.maps.kernel import Kernel, build_kernel
 from pofd_jax.maps.noise_correlation import WHITE
 from pofd_jax.maps.planned import planned_zones
+from pofd_jax.maps.planned_rings import median_planned_noise
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.maps.window import pixel_key, windowed_beam
@@ -53,8 +54,11 @@ def prepare(map: Map | PlannedMap, *, max_zones: int = 12) -> PreparedMap:
         noise_reach=map.autocorrelation.reach(map.pixel),
     )
     if isinstance(map, PlannedMap):
-        zones = planned_zones(map, kernel)
-        if (share := sum(zone.pixels for zone in zones) / map.shape[0] / map.shape[1]) < 0.5:
+        zones = planned_zones(map, kernel, max_zones)
+        share = sum(zone.pixels for zone in zones) / map.shape[0] / map.shape[1]
+        if share < 0.5 and map.primary_beam is not None:
+            notes.append(f"The primary beam's cut leaves {share:.0%} of the map.")
+        elif share < 0.5:
             notes.append(f"The map is small for its filter, whose edges leave {share:.0%} of it.")
         return replace(prepared, zones=zones, notes=tuple(notes))
     prepared = replace(prepared, notes=(*map.notes, *notes))
@@ -200,6 +204,8 @@ def _applied(sky: Map | PlannedMap) -> Kernel | None:
 def _typical_noise(sky: Map | PlannedMap) -> float:
     """The median rms of a pixel."""
     if isinstance(sky, PlannedMap):
+        if sky.primary_beam is not None:
+            return median_planned_noise(sky)
         noises = [sky.noise, *(tier.noise for tier in sky.tiers)]
         within = [rows * columns for rows, columns in sky.tier_shapes()]
         order = np.argsort(noises)

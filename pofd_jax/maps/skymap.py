@@ -25,9 +25,10 @@ from pofd_jax.maps.noise_correlation import (
     filtered_white_noise,
     stated_correlation,
 )
+from pofd_jax.maps.primary_beam import PrimaryBeam
 from pofd_jax.maps.window import noise_per_depth, windowed_beam
-from pofd_jax.physics.beam import Beam
-from pofd_jax.quantities import pixel_area, pixel_matrix, to_positive
+from pofd_jax.physics.beam import Beam, ChoppedBeam
+from pofd_jax.quantities import pixel_area, pixel_matrix, to_positive, to_wavelength
 
 ARCSEC2_PER_DEG2 = 3600.0**2
 
@@ -48,6 +49,7 @@ class Map:
         fit_noise: Whether the noise is free. None frees it in all but the survey's deepest zone.
         fit_offset: Whether the zero level is free. If not, the map's own mean is taken as zero.
         band, field: For a fit of several bands: maps of one field are histogrammed together.
+        wavelength: In µm, or a frequency; by default that of the beam's preset, or else None.
         notes: What the user should know about how the map was read.
     """
 
@@ -65,10 +67,12 @@ class Map:
     band: str | None = None
     field: str | None = None
     noise_correlation: Any = "auto"
+    wavelength: Any = None
 
     def __post_init__(self) -> None:
         _check_parts(self)
         _set(self, pixel=pixel_matrix(self.pixel), notes=tuple(self.notes))
+        _set(self, wavelength=self.wavelength or preset_wavelength(self.beam))
         data = self._image(self.data, "data")
         if np.ndim(self.noise) == 0:
             _set(self, data=data, noise=to_positive(self.noise, "Jy/beam", f"{self.name}: noise"))
@@ -198,6 +202,8 @@ class PlannedMap:
         tiers: Deeper parts, each inside the one before.
         assumed: Which figures are assumed, in words. Forecasts and validations repeat them.
         band, field: As for `Map`. The maps of one field share their middle.
+        wavelength: In µm, or a frequency. It stays None unless it is given.
+        primary_beam: A `PrimaryBeam` about the map's middle, where `noise` and `depth` then hold.
     """
 
     beam: Beam
@@ -216,6 +222,8 @@ class PlannedMap:
     band: str | None = None
     field: str | None = None
     noise_correlation: Any = None
+    wavelength: Any = None
+    primary_beam: Any = None
 
     def __post_init__(self) -> None:
         _set(self, tiers=(self.tiers,) if isinstance(self.tiers, Tier) else tuple(self.tiers))
@@ -230,6 +238,8 @@ class PlannedMap:
             _set(self, area=area, pixel=nominal, _nominal_pixel=nominal)
         else:
             _set(self, area=area, pixel=pixel_matrix(self.pixel))
+        if self.primary_beam is not None:
+            _set(self, primary_beam=PrimaryBeam.of(self.primary_beam).for_plan(self.pixel))
         tiers = tuple(Tier(area=tier.area, noise=self._noise_of(tier)) for tier in self.tiers)
         _set(self, noise=self._noise_of(self), depth=None, tiers=tiers)
         for outer, inner in pairwise([area, *(tier.area for tier in tiers)]):
@@ -264,8 +274,8 @@ class PlannedMap:
         return [self.shape, *(self._rectangle(tier.area) for tier in self.tiers)]
 
     def noise_map(self) -> float | np.ndarray:
-        """Each pixel's rms without large-scale noise: one value, or with tiers an array."""
-        if not self.tiers:
+        """Each pixel's rms without large-scale noise: one value, or an array, NaN if unused."""
+        if not self.tiers and self.primary_beam is None:
             return self.noise
         rows, columns = self.shape
         require_at_most(rows * columns, MAX_PIXELS, f"pixels in {self.name}", "plan less area")
@@ -274,6 +284,8 @@ class PlannedMap:
             height, width = self._rectangle(tier.area)
             top, left = (rows - height) // 2, (columns - width) // 2
             noise[top : top + height, left : left + width] = tier.noise
+        if self.primary_beam is not None:
+            noise /= self.primary_beam.about_middle(self.shape, self.pixel)
         return noise
 
     def _rectangle(self, area: float) -> tuple[int, int]:
@@ -299,6 +311,11 @@ class PlannedMap:
                 raise InputError(
                     f'{self.name}: {what} needs the pixel size: give it, like pixel = "6 arcsec".'
                 )
+
+
+def preset_wavelength(beam: Beam | None) -> float | None:
+    """In µm, if the beam is a preset."""
+    return getattr(beam.beam if isinstance(beam, ChoppedBeam) else beam, "wavelength", None)
 
 
 def _set(frozen: object, **values: Any) -> None:
@@ -328,6 +345,8 @@ def _check_parts(sky: Map | PlannedMap) -> None:
             raise InputError(
                 f"{sky.name}: {what} must be a {kind.__name__}, like {example}, not {part!r}."
             )
+    if sky.wavelength is not None:
+        _set(sky, wavelength=to_wavelength(sky.wavelength, f"{sky.name}: wavelength"))
     planned = isinstance(sky, PlannedMap)
     if planned and sky.filter is not None and sky.filter.applied:
         raise InputError(

@@ -32,6 +32,7 @@ def observe(
         name=plan.name,
         band=plan.band,
         field=plan.field,
+        wavelength=plan.wavelength,
         noise_correlation=plan.noise_correlation,
         wcs=_tangent_plane(pixels, (180 + _FIELD_SPACING * field_index) % 360),
     )

@@ -61,6 +61,8 @@ def _write(simulated: SimulatedMap, folder: Path, names: dict[str, str]) -> dict
     simulated.catalogue.write(folder / names["catalogue"], format="ascii.ecsv")
     table: dict[str, Any] = {"name": sky.name, "file": names["map"], "error": "error"}
     table |= {key: value for key in ("band", "field") if (value := getattr(sky, key)) is not None}
+    if sky.wavelength is not None:
+        table["wavelength"] = _text(sky.wavelength, "um")
     single = _unchopped(sky.beam)
     if type(single) is GaussianBeam:
         table["beam"] = _gaussian_table(single)

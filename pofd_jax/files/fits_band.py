@@ -1,0 +1,85 @@
+"""The instrument and the wavelength that a map's headers state."""
+
+import re
+from contextlib import suppress
+
+import astropy.units as u
+
+from pofd_jax.files.fits_image import Image
+from pofd_jax.physics.presets import BEAMS
+
+_BAND_CARDS = ("DETECTOR", "WAVELNTH", "WVLNGTH", "WAVELEN", "WAVELENG", "FILTER", "BAND")
+_FREQUENCY_CARDS = ("RESTFRQ", "RESTFREQ", "FREQ", "FREQUENC", "REFFREQ", "OBSFREQ", "CFREQ")
+_ARRAYS = {"PSW": "250", "PMW": "350", "PLW": "500"}
+_NIKA2 = {"1mm": "260", "1": "260", "3": "260", "2mm": "150", "2": "150"}  # GHz, by extension
+_WAVELENGTHS = (1.0, 3e8)  # µm: anything beyond is a placeholder, or in another unit
+
+
+def instrument(image: Image) -> str | None:
+    stated = image.card("INSTRUME", "INSTRMNT") or image.card("TELESCOP")
+    return None if stated is None else str(stated).split(" /")[0].strip()
+
+
+def band(image: Image) -> str | None:
+    """The wavelength in µm, from a number in µm or metres or the name of a SPIRE array."""
+    for key in _BAND_CARDS:
+        text = str(image.card(key)).upper()
+        if text[:3] in _ARRAYS:
+            return _ARRAYS[text[:3]]
+        if key != "DETECTOR" and (match := re.match(r"(\d+\.?\d*(E-\d+)?) *(MM)?", text)):
+            number = float(match[1]) * (1000 if match[3] else 1)
+            return f"{number * 1e6 if number < 0.1 else number:.0f}"
+    return None
+
+
+def instrument_preset(image: Image) -> str | None:
+    """The name of the beam preset for the header's instrument and band, if there is one."""
+    stated = re.sub(r"[^a-z0-9]", "", (instrument(image) or "").lower())
+    stem, _, array = image.name.lower().partition("_")
+    if stem == "brightness" and (stated == "nika2" or image.card("FWHM_260", "FWHM_150")):
+        return f"nika2-{_NIKA2[array]}" if array in _NIKA2 else None
+    name = f"{stated}-{band(image)}"
+    return name if name in BEAMS else None
+
+
+def header_wavelength(image: Image) -> float | None:
+    """In µm: from a spectral axis, a frequency card, or the cards that name the band."""
+    for cards in (image.cards, image.primary):
+        for axis in range(1, 8):
+            unit = {"FREQ": "Hz", "WAVE": "m"}.get(str(cards.get(f"CTYPE{axis}"))[:4].upper())
+            if unit is None:
+                continue
+            with suppress(KeyError, ValueError):
+                step = float(cards.get(f"CD{axis}_{axis}", cards.get(f"CDELT{axis}", 0)))
+                value = float(cards[f"CRVAL{axis}"]) + step * (
+                    1 - float(cards.get(f"CRPIX{axis}", 1))
+                )
+                if found := _microns(f"{value} {cards.get(f'CUNIT{axis}', unit)}"):
+                    return found
+    for key in _FREQUENCY_CARDS:
+        value = image.card(key)
+        if found := _microns(str(value)) or _microns(f"{value} Hz"):
+            return found
+    preset = instrument_preset(image) or ""
+    if preset.startswith("nika2"):
+        return _microns(f"{preset[-3:]} GHz")
+    # FILTER = 6 may be no wavelength at all, so such cards count only for a known instrument.
+    if preset or str(image.card("DETECTOR"))[:3].upper() in _ARRAYS:
+        return float(band(image) or 0) or None
+    value = image.card(*_BAND_CARDS[1:5])
+    if isinstance(value, str) and (found := _microns(value)):
+        return found
+    with suppress(TypeError, ValueError):
+        if not 0.1 <= float(value) < 10:  # which might be in m, mm or µm
+            return _microns(f"{value} {'m' if float(value) < 0.1 else 'um'}")
+    return None
+
+
+def _microns(text: str) -> float | None:
+    spelt = re.sub(r"(?i)([kmg]?)hz", lambda m: m[1].upper().replace("K", "k") + "Hz", text)
+    try:
+        given = u.Quantity(spelt)
+        value = float(given.to_value(u.um, u.spectral())) if given.value > 0 else 0.0
+    except (TypeError, ValueError):
+        return None
+    return value if _WAVELENGTHS[0] <= value <= _WAVELENGTHS[1] else None
