@@ -3,7 +3,7 @@
 The sky reaches a map through the beam, so at the finest scales there is little but noise. The map's
 periodogram is fitted with sources, clustering and each of several forms of noise, and the simplest
 form that the others do not clearly beat is kept. It carries the noise's power to the scales where
-the sky hides it. The stated rms takes no part in the fit: a wrong one would pass for a correlation.
+the sky hides it. The stated rms only helps to choose: as a constraint, its error would be magnified.
 """
 
 from dataclasses import dataclass
@@ -33,12 +33,17 @@ _LEAST_FWHM = 1.5  # pixels: through a narrower beam, sources look like noise
 _LEAST_PIXELS = 1500
 _SAMPLE = (2**20, 2**22)  # the pixels used of a large map: a sixteenth, within these limits
 _SKY_ERROR = 0.25 / 32  # of the sky's power at one frequency, for each pixel of a tile's side
-_WIDTH_SIGMA = 0.1  # of the logarithm of the sources' width over the beam's
+_WIDTH_SIGMA = 0.04  # of the logarithm of the sources' width over the beam's
+_BEND_SIGMA = 0.2  # of the logarithm of their power where the beam has left 2% of it
+_LOOSE = 2.5  # widens both for white noise, so that a wrong beam is not taken for a correlation
 _LN_WIDTHS = np.linspace(-0.9, 0.9, 13)
 _CLUSTERING_SLOPE = -1.5
 # What a form must take off χ² to be preferred to white noise, and then for each parameter.
 _EVIDENCE, _PER_PARAMETER = 12.0, 6.0
+_LIKELY = 0.25  # of the nuisances' priors, which are wide so as to be safe: the error to expect
 _UNEVEN = 2.0  # misfit beyond which no form describes the noise
+_FAINT_SKY = 30.0  # times the noise's power: a brighter sky's own misfit passes for uneven noise
+_LEVEL = 0.05, 15.0  # the stated variance's usual error, and the most that a wrong one costs a form
 _HELD = 0.03  # the error of the stated variance, where nothing else can give it
 _PLAUSIBLE = (0.2, 5.0)  # of the stated variance: anything else that is found is not the noise
 
@@ -100,24 +105,26 @@ def measure_correlation(
         fits.append(spectrum.fit(forms.radial(min(fits, key=_Fit.score).lags, tile)))
         return min(fits, key=_Fit.score).measured("jackknife")
     misfit = max(min(each.misfit for each in fits), 1.0)
-    if misfit > _UNEVEN:
-        # Scan patterns raise some fine scales. Only resampling's fall to them can be carried on.
-        fits = [each for each in fits if each.lags.sum() >= 1]
-    best = min(fits, key=lambda each: each.score(misfit))
+    overall = min(fits, key=lambda each: each.score(misfit))
+    # Scan patterns raise some fine scales, so only a fall towards them says what lies beyond.
+    best = min((f for f in fits if f.lags.sum() >= 1), key=lambda each: each.score(misfit))
     if best is fits[0] and hidden:
         # The stated noise is not at the finest scales, so it must look like the sky.
-        held = [spectrum.fit(form, _HELD) for form in candidates if form.steep]
+        held = [spectrum.fit(form, _HELD) for form in candidates[:2]]
         other = min(held, key=lambda each: each.score(misfit))
         best = other if other.score(misfit) < best.score(misfit) + 3 * _EVIDENCE else best
-    return best.measured("map")
+    uneven = (misfit > _UNEVEN or overall.lags.sum() < 1) and spectrum.contrast < _FAINT_SKY
+    return best.measured("map", uneven=uneven)
 
 
 def _forms(beam: Beam, pixel: np.ndarray, fwhm: float, tile: int) -> list[Form]:
-    reach = min(int(4 * fwhm) + 3, tile - 1)
+    """The first two are those of an interferometer."""
+    reach, lags = min(int(4 * fwhm) + 3, tile - 1), beam_lags(beam, pixel)
+    lags = centred(lags, tuple(np.minimum(lags.shape, 2 * tile - 1)))
     return [
-        forms.fixed("beam", beam_lags(beam, pixel)),
+        forms.fixed("beam", lags),
+        forms.widened(lags),
         forms.gaussian(1.2, reach, round=True),
-        forms.gaussian(fwhm, reach, round=True),
         forms.gaussian(fwhm, reach, round=False),
         *(forms.separable(n, alike=alike) for n in (1, 2, 3) for alike in (True, False)),
         *(forms.compact(n, alike=alike) for n in (1, 2) for alike in (True, False)),
@@ -152,15 +159,16 @@ class _Fit:
     def score(self, misfit: float = 1.0) -> float:
         """χ² over the least `misfit` of any form, and the price of this one. Lower is better."""
         price = _EVIDENCE * (self.form is not WHITE_FORM) + _PER_PARAMETER * len(self.form.start)
+        price += min((self.values[0] / _LEVEL[0]) ** 2, _LEVEL[1])
         return float(self.residuals @ self.residuals) / misfit + price
 
-    def measured(self, origin: str) -> MeasuredNoise:
+    def measured(self, origin: str, *, uneven: bool = False) -> MeasuredNoise:
         own = 1 + len(self.form.start)
         pull = np.linalg.pinv(self.jacobian)[:own]
         sizes, axes = np.linalg.eigh(max(self.misfit, 1) * (pull * self.chance) @ pull.T)
         steps = (axes * np.sqrt(np.maximum(sizes, 0))).T
         variance, error = self.variance, float(np.linalg.norm(steps[:, 0]))
-        lags, uneven = significant_lags(self.lags), self.misfit > _UNEVEN
+        lags = significant_lags(self.lags)
         if lags.size == 1:
             return MeasuredNoise(Autocorrelation(origin=origin, uneven=uneven), variance, error)
         moved = [self._lags(self.values[:own] + 1e-3 * step) - self.lags for step in steps]
@@ -189,11 +197,12 @@ class _Spectrum:
         self.white = self._noise(np.ones((1, 1)))
         self.level = float(np.clip(np.average(smooth), 1e-30, 1))
         allowance = (NOISE_FLOOR * self.level * seen.tile / 32 / smooth) ** 2
-        self.sources = None
+        self.sources, self.contrast = None, 0.0
         if beam is not None:
             sources = self._sky_templates(beam, pixel)
             strong = sources > 0.3 * sources.max()
-            excess = np.maximum(smooth - np.median(smooth[sources < np.median(sources)]), 0)
+            fine = float(np.median(smooth[sources < np.median(sources)]))
+            excess, self.contrast = np.maximum(smooth - fine, 0), float(smooth.max()) / fine
             height = float(np.mean(excess[strong] / sources[strong]))
             self.height = max(height, 0.01 * np.mean(smooth[strong] / sources[strong]))
             share = np.minimum(height * sources / smooth, 1)
@@ -204,9 +213,10 @@ class _Spectrum:
     def fit(self, form: Form, held: float | None = None) -> _Fit:
         """`held` is the width of a prior that keeps the variance near the stated one."""
         own = 1 + len(form.start)
-        sky = 0 if self.sources is None else 3
+        loose = form is WHITE_FORM
+        sky = 0 if self.sources is None else 4
         start = np.r_[0 if held else np.log(self.level), form.start, np.zeros(sky + form.steep)]
-        sigma = np.r_[held or 30, np.full(own - 1, form.sigma), [5, 1, 1][:sky], [1] * form.steep]
+        sigma = np.r_[held or 30, np.full(own - 1, form.sigma), [5, 1, 1, 1][:sky], [1] * form.steep]
 
         @lru_cache(maxsize=2 * own)
         def noise(*values: float) -> np.ndarray:
@@ -214,7 +224,7 @@ class _Spectrum:
 
         def model(values: np.ndarray) -> np.ndarray:
             power = noise(*values[1:own]) + form.steep * NOISE_FLOOR * values[-1] * self.white
-            power = np.exp(np.minimum(values[0], 50)) * power + self._sky(values[own : own + sky])
+            power = np.exp(np.minimum(values[0], 50)) * power + self._sky(values[own : own + sky], loose)
             return np.maximum(power, 1e-6 * np.exp(self.observed))
 
         def residuals(values: np.ndarray) -> np.ndarray:
@@ -226,7 +236,7 @@ class _Spectrum:
             return (np.array([*map(residuals, steps)]) - residuals(values)).T / 1e-6
 
         found = least_squares(residuals, start, jacobian, method="lm", ftol=1e-4, max_nfev=25)
-        chance = np.r_[self.chance, np.ones(len(start))]
+        chance = np.r_[self.chance, np.ones(own), np.full(len(start) - own, _LIKELY**2)]
         misfit = float(np.mean((found.fun[: len(self.errors)] * self.errors / self.scatter) ** 2))
         return _Fit(form, found.x, found.fun, jacobian(found.x), model(found.x), chance, misfit)
 
@@ -242,13 +252,16 @@ class _Spectrum:
     def _noise(self, lags: np.ndarray) -> np.ndarray:
         return self.seen.of_noise(self.seen.transform(lags))[self.used]
 
-    def _sky(self, values: np.ndarray) -> np.ndarray | float:
-        """From the logarithm of the sources' power, their clustering, and their width's pull."""
+    def _sky(self, values: np.ndarray, loose: bool) -> np.ndarray | float:
+        """From the logarithm of the sources' power, and pulls on its clustering, width and bend."""
         if self.sources is None:
             return 0.0
-        # A beam may be far from the stated one, so the prior on its width has long tails.
-        ln_width = np.clip(_WIDTH_SIGMA * np.sinh(np.clip(values[2], -9, 9)), *_LN_WIDTHS[[0, -1]])
-        power = np.exp(self.sources(ln_width)) + values[1] * self.clustering
+        # Sources may be far wider than stated. Far narrower ones would stand in for the noise.
+        pull = np.sinh(np.clip(values[2], -9, 9)) if loose or values[2] > 0 else values[2]
+        slack = _LOOSE if loose else 1.0
+        ln_width = np.clip(slack * _WIDTH_SIGMA * pull, *_LN_WIDTHS[[0, -1]])
+        bend = np.clip(slack * _BEND_SIGMA * values[3] * self.bend, -30, 5)
+        power = np.exp(self.sources(ln_width) + bend) + values[1] * self.clustering
         return self.height * np.exp(np.minimum(values[0], 50)) * power
 
     def _sky_templates(self, beam: Beam, pixel: np.ndarray) -> np.ndarray:
@@ -262,4 +275,7 @@ class _Spectrum:
         k = np.hypot(*frequencies(2 * seen.tile)) * beam.fwhm / np.sqrt(pixel_area(pixel))
         rise = (np.maximum(k, 0.02) / 0.2) ** _CLUSTERING_SLOPE
         self.clustering = seen.of_sky(rise * spectra[len(spectra) // 2])[self.used]
+        fall = np.minimum(14.2 * k**2 / 8, 2) ** 2  # the square of a Gaussian's, 1 at that place
+        self.bend = seen.of_sky(fall * spectra[len(spectra) // 2])[self.used]
+        self.bend = np.clip(self.bend / table[len(table) // 2], 0, 4)
         return table[len(table) // 2]

@@ -35,6 +35,12 @@ def fixed(name: str, lags: np.ndarray) -> Form:
     return Form(name, lambda _: lags, steep=True)
 
 
+def widened(lags: np.ndarray) -> Form:
+    """A beam's main lobe at any width: the parameter is the logarithm of a Gaussian's stretch."""
+    lobe = np.maximum(lags, 0)
+    return Form("gaussian", lambda v: lobe ** np.exp(-2 * v[0]), np.zeros(1), steep=True)
+
+
 def separable(reach: int, *, alike: bool) -> Form:
     """A function of the row times one of the column, as drizzling and interpolation leave."""
 

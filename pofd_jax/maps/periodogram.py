@@ -119,7 +119,7 @@ def periodogram(
     overlap = fft.irfft(np.abs(fft.rfft(window.astype(float), 2 * tile)) ** 2) / (tile / 2)
     total = pairs[0, 0, 0]
     pairs *= np.outer(overlap, overlap) / total
-    return Periodogram(power / total, total**2 / fourth, *pairs, background, brightest)
+    return Periodogram(power / total, total**2 / fourth, pairs[0], pairs[1], background, brightest)
 
 
 def source_lags(beam: Beam, pixel: np.ndarray, reach: int, stretch: float = 1.0) -> np.ndarray:
