@@ -25,6 +25,7 @@ from pofd_jax.files.fits_noise import NoiseReader, load_jackknife
 from pofd_jax.files.fits_primary_beam import blank_outskirts, primary_response, unstated_correction
 from pofd_jax.files.fits_units import FluxScale
 from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.noise_correlation import checked_correlation
 from pofd_jax.maps.primary_beam import PrimaryBeam
 from pofd_jax.maps.skymap import Map, preset_wavelength
 from pofd_jax.physics.beam import Beam
@@ -115,9 +116,18 @@ def read_map(
         raise InputError(f"`mask_keeps` is set but {science} has no mask: set `mask` too.")
 
     data = science.load()
+    filtered = filter is not None and bool(filter.applied)
     smoothed = filter is not None and (filter.smooth != "none" or filter.kernel is not None)
     reader = NoiseReader(
-        data, geometry.pixel, scale, found.get("jackknife"), smoothed, fit_noise, notes
+        data,
+        geometry.pixel,
+        scale,
+        found.get("jackknife"),
+        smoothed and not filtered,
+        fit_noise,
+        notes,
+        correlation=checked_correlation(noise_correlation, str(science), planned=False),
+        filtered=filtered,
     )
     hits = reader.load_positive(found["coverage"], "coverage") if "coverage" in found else None
     notes += [*geometry.notes, *beam_notes, *scale.notes, *blank_fill(data)]
@@ -148,6 +158,7 @@ def read_map(
     else:
         level = reader.measured() if rms is None else reader.from_constant(rms)
     del hits
+    correlation = reader.correlation_for(level)
     if response is not None:
         data /= response
         level = level / response
@@ -167,7 +178,7 @@ def read_map(
         band=band,
         field=field,
         wavelength=microns,
-        noise_correlation=noise_correlation,
+        noise_correlation=correlation,
     )
 
 

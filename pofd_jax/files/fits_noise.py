@@ -1,6 +1,7 @@
 """Each pixel's noise, from whichever of a constant, a noise map and a jackknife there is."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,15 +10,19 @@ from pofd_jax.files.error_map import true_noise
 from pofd_jax.files.fits_image import Image
 from pofd_jax.files.fits_units import FluxScale
 from pofd_jax.files.noise_estimate import (
+    CORRELATED,
     NoiseLevel,
     lower_width,
     measure_jackknife,
     measure_noise,
     strips,
 )
+from pofd_jax.maps.correlation_fit import measure_correlation, measure_variance
+from pofd_jax.maps.noise_correlation import Autocorrelation, stated_correlation
 from pofd_jax.quantities import pixel_area
 
 _TAPER_POWERS = {"error": 1, "variance": 2, "weight": -2}
+_LOOSEST = 0.1  # error of a variance that is measured from correlated noise
 _DISAGREEMENT = 0.15  # between a stated noise and a measured one, beyond which the user is told
 
 
@@ -33,6 +38,10 @@ def format_noise(rms: float) -> str:
     return f"{rms * factor:.3g} {prefix}Jy/beam"
 
 
+def _differs(level: NoiseLevel, rms: float) -> bool:
+    return not level.doubt and abs(np.log(level.rms / rms)) > _DISAGREEMENT + 3 * level.precision
+
+
 @dataclass
 class NoiseReader:
     """Works out the noise of `data` (Jy/beam), blanking the pixels that have none."""
@@ -46,6 +55,8 @@ class NoiseReader:
     notes: list[str] = field(default_factory=list)
     # A primary beam that the file's images were divided by, and `data` has been multiplied by.
     taper: np.ndarray | None = None
+    correlation: Any = "none"  # as `Map` takes it; measuring the noise may settle it too
+    filtered: bool = False  # whether the map has been through its filter already
 
     def load_positive(self, image: Image, role: str) -> np.ndarray:
         """An image that must be above zero wherever the map is to be used."""
@@ -85,7 +96,7 @@ class NoiseReader:
             return self.from_relative(relative, rms)
         factor = self.scale.stated_factor(image, -2)
         if factor is None:
-            level = self._measure(relative)
+            level, _ = self._correlated(self._measure(relative), relative)
             factor = self.scale.factor()
             if level.doubt and 0.1 * level.total < factor < 1.1 * level.total:
                 self.notes.append(
@@ -110,11 +121,15 @@ class NoiseReader:
 
     def measured(self, relative: np.ndarray | None = None) -> float:
         """The noise of the median pixel, from the jackknife if there is one, or else the map."""
-        level = self._measure(relative)
+        level, correlation = self._correlated(self._measure(relative), relative)
+        if correlation is not None:
+            self.correlation = correlation
         if level.doubt:
             return self._bounded(level.doubt, relative)
         origin = f"the jackknife {self.jackknife}" if self.jackknife else "the map's finest scales"
         where = "in each pixel" if relative is None else "at the median depth"
+        if correlation is not None and not correlation.white:
+            where += f", correlated by {np.mean(correlation.neighbours):.2f} with the next"
         self.notes.append(
             f"The noise was measured from {origin}: {format_noise(level.rms)} {where}, "
             f"to {level.precision:.1%}."
@@ -126,8 +141,52 @@ class NoiseReader:
             )
         if self.jackknife:
             own = measure_noise(self.data, self.pixel, self.scale.beam, relative)
-            self._compare(level.rms, own, 1, "The jackknife, which must be (A − B) / 2,")
+            self._compare(level.rms, own, relative, "The jackknife, which must be (A − B) / 2,", 1)
         return level.rms
+
+    def correlation_for(self, noise: np.ndarray | float) -> Any:
+        """What `Map` is to be given, once each pixel's rms is known."""
+        if self.jackknife is None or self.correlation != "auto" or self.filtered:
+            return self.correlation
+        found = measure_correlation(
+            self._jackknife(), noise, self.pixel, self.scale.beam, jackknife=True
+        ).correlation
+        return "auto" if found.origin == "assumed" else found
+
+    def _correlated(
+        self, level: NoiseLevel, relative: np.ndarray | None
+    ) -> tuple[NoiseLevel, Autocorrelation | None]:
+        """A level that took the noise as white, corrected; and the correlation, if it was found."""
+        if self.filtered and not self.jackknife:
+            return replace(
+                level, doubt="it has been filtered, so its noise looks like the sky"
+            ), None
+        if self.jackknife or self.correlation == "none":
+            return level, None
+        if not (most := lower_width(self.data, relative) if level.doubt else level.rms):
+            return level, None
+        given = (
+            self.data,
+            most if relative is None else most * relative,
+            self.pixel,
+            self.scale.beam,
+        )
+        if self.correlation == "auto":
+            found = measure_correlation(*given, rough=True)
+        else:
+            found = measure_variance(
+                *given, stated_correlation(self.correlation, self.scale.beam, self.pixel)
+            )
+        correlation = found.correlation
+        if correlation.white:
+            return level, None if level.doubt or self.correlation != "auto" else correlation
+        # Noise as wide as the beam may hide under the sources, unless its form is vouched for.
+        wide = correlation.reach(self.pixel) > self.scale.beam.fwhm and self.correlation == "auto"
+        if wide or found.error > _LOOSEST:
+            return replace(level, doubt=level.doubt or CORRELATED), correlation
+        rms = most * found.variance**0.5
+        level = replace(level, rms=rms, precision=found.error / 2, doubt=None)
+        return level, replace(correlation, errors=found.level_errors)
 
     def _bounded(self, doubt: str, relative: np.ndarray | None) -> float:
         """Where noise cannot be told from sky, start from their sum and let the fit part them."""
@@ -172,16 +231,27 @@ class NoiseReader:
     def _measure(self, relative: np.ndarray | None) -> NoiseLevel:
         if self.jackknife is None:
             return measure_noise(self.data, self.pixel, self.scale.beam, relative)
-        jackknife = load_jackknife(self.jackknife, self.scale, self.data)
+        return measure_jackknife(self._jackknife(), relative)
+
+    def _jackknife(self) -> np.ndarray:
+        assert self.jackknife is not None
+        values = load_jackknife(self.jackknife, self.scale, self.data)
         if self.taper is not None:
-            jackknife *= self.taper
-        return measure_jackknife(jackknife, relative)
+            values *= self.taper
+        return values
 
     def _check(self, rms: float, relative: np.ndarray | None, origin: str) -> None:
         typical = 1.0 if relative is None else self._median(relative)
-        self._compare(rms, self._measure(relative), typical, origin)
+        self._compare(rms, self._measure(relative), relative, origin, typical)
 
-    def _compare(self, rms: float, level: NoiseLevel, typical: float, origin: str) -> None:
+    def _compare(
+        self,
+        rms: float,
+        level: NoiseLevel,
+        relative: np.ndarray | None,
+        origin: str,
+        typical: float,
+    ) -> None:
         """Say so where the pixels contradict the stated noise."""
         stated = f"{origin} gives a typical noise of {format_noise(rms * typical)}"
         if 0 < level.total < rms / (1 + _DISAGREEMENT):
@@ -190,12 +260,13 @@ class NoiseReader:
                 f"{format_noise(level.total * typical)}. Check the units of both."
             )
         elif level.doubt:
-            if self.smoothed and "correlated" in level.doubt and rms > 0.2 * level.total:
+            ignored = self.smoothed and self.correlation == "none" and rms > 0.2 * level.total
+            if ignored and level.doubt == CORRELATED:
                 self.notes.append(
                     "The noise looks correlated between pixels, so smoothing will lower it less "
-                    "than is assumed. Use no smoothing, or set `fit_noise`."
+                    'than is assumed. Let `noise_correlation` be "auto", or use no smoothing.'
                 )
-        elif abs(np.log(level.rms / rms)) > _DISAGREEMENT + 3 * level.precision:
+        elif _differs(level, rms) and _differs(level := self._correlated(level, relative)[0], rms):
             self.notes.append(
                 f"{stated}, but the scatter from pixel to pixel is "
                 f"{format_noise(level.rms * typical)}. Check it, or set `fit_noise`."

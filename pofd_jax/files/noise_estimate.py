@@ -15,6 +15,11 @@ from pofd_jax.errors import InputError
 from pofd_jax.physics.beam import Beam
 from pofd_jax.quantities import Scalar, pixel_area, pixel_matrix
 
+CORRELATED = (
+    "its noise is correlated between pixels (as in resampled, smoothed and radio maps) or is far "
+    "below the confusion"
+)
+
 _SAMPLE = 2_000_000  # pixels, which fix an rms to 0.1%
 _STRIP = 64  # rows
 
@@ -116,11 +121,7 @@ def measure_noise(
         or white <= 0
         or (abs(check / white - 1) > 0.08 + 4 * precision + 0.3 * sky * leak[2] / white)
     ):
-        doubt = (
-            "its noise is correlated between pixels (as in resampled, smoothed and radio maps) "
-            "or is far below the confusion"
-        )
-        return NoiseLevel(0, 1, total**0.5, doubt=doubt)
+        return NoiseLevel(0, 1, total**0.5, doubt=CORRELATED)
     if sky * leak[2] < 0.02 * white:  # the lower order is then as clean, and more precise
         white, precision = check, float(np.sqrt(1.9 / count))
     return NoiseLevel(white**0.5, precision, total**0.5, _unevenness(scaled[4], 7.0))

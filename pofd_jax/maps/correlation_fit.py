@@ -3,28 +3,27 @@
 The sky reaches a map through the beam, so at the finest scales there is little but noise. The map's
 periodogram is fitted with sources, clustering and each of several forms of noise, and the simplest
 form that the others do not clearly beat is kept. It carries the noise's power to the scales where
-the sky hides it. The stated rms only helps to choose: as a constraint, its error would be magnified.
+the sky hides it. The stated rms only helps to choose: as a constraint, its error would grow.
 """
 
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import NamedTuple
-
 import numpy as np
-from scipy import ndimage
-from scipy.interpolate import CubicSpline
-from scipy.optimize import least_squares
 
 from pofd_jax.maps import correlation_forms as forms
 from pofd_jax.maps.correlation_forms import WHITE_FORM, Form
 from pofd_jax.maps.noise_correlation import (
-    NOISE_FLOOR,
     Autocorrelation,
     beam_lags,
     centred,
-    significant_lags,
 )
-from pofd_jax.maps.periodogram import Periodogram, frequencies, periodogram, source_lags
+from pofd_jax.maps.noise_spectrum import (
+    EVIDENCE,
+    PER_PARAMETER,
+    PLAUSIBLE,
+    FormFit,
+    MeasuredNoise,
+    NoiseSpectrum,
+)
+from pofd_jax.maps.periodogram import periodogram
 from pofd_jax.maps.window import windowed_beam
 from pofd_jax.physics.beam import Beam
 from pofd_jax.quantities import pixel_area
@@ -32,34 +31,10 @@ from pofd_jax.quantities import pixel_area
 _LEAST_FWHM = 1.5  # pixels: through a narrower beam, sources look like noise
 _LEAST_PIXELS = 1500
 _SAMPLE = (2**20, 2**22)  # the pixels used of a large map: a sixteenth, within these limits
-_SKY_ERROR = 0.25 / 32  # of the sky's power at one frequency, for each pixel of a tile's side
-_WIDTH_SIGMA = 0.04  # of the logarithm of the sources' width over the beam's
-_BEND_SIGMA = 0.2  # of the logarithm of their power where the beam has left 2% of it
-_LOOSE = 2.5  # widens both for white noise, so that a wrong beam is not taken for a correlation
-_LN_WIDTHS = np.linspace(-0.9, 0.9, 13)
-_CLUSTERING_SLOPE = -1.5
-# What a form must take off χ² to be preferred to white noise, and then for each parameter.
-_EVIDENCE, _PER_PARAMETER = 12.0, 6.0
-_LIKELY = 0.25  # of the nuisances' priors, which are wide so as to be safe: the error to expect
 _UNEVEN = 2.0  # misfit beyond which no form describes the noise
 _FAINT_SKY = 30.0  # times the noise's power: a brighter sky's own misfit passes for uneven noise
-_LEVEL = 0.05, 15.0  # the stated variance's usual error, and the most that a wrong one costs a form
 _HELD = 0.03  # the error of the stated variance, where nothing else can give it
-_PLAUSIBLE = (0.2, 5.0)  # of the stated variance: anything else that is found is not the noise
-
-
-class MeasuredNoise(NamedTuple):
-    """What a map's spectrum says of its noise.
-
-    Attributes:
-        variance: That of a pixel over the stated one, with its fractional `error`.
-        level_errors: As `Autocorrelation.errors`, for a pixel's rms that is taken from `variance`.
-    """
-
-    correlation: Autocorrelation
-    variance: float = 1.0
-    error: float = np.inf
-    level_errors: np.ndarray | None = None
+_UNKNOWN = MeasuredNoise(Autocorrelation(origin="assumed"))
 
 
 def measure_correlation(
@@ -69,19 +44,69 @@ def measure_correlation(
     beam: Beam,
     *,
     jackknife: bool = False,
+    rough: bool = False,
 ) -> MeasuredNoise:
     """White unless the evidence is significant. `data` is NaN in pixels not to use.
 
     Args:
         noise: Each pixel's rms, to within a factor of two.
         jackknife: Whether `data` holds noise alone.
+        rough: Whether `noise` is only an upper limit.
     """
+    if (spectrum := _spectrum(data, noise, pixel, beam, jackknife, rough)) is None:
+        return _UNKNOWN
+    fits = [spectrum.fit(WHITE_FORM)]
+    hidden = fits[0].variance < PLAUSIBLE[0] and not rough
+    if fits[0].variance > PLAUSIBLE[1] and not jackknife:
+        return _UNKNOWN
+    if not (jackknife or hidden or spectrum.evidence_against(fits[0]) > EVIDENCE + PER_PARAMETER):
+        return fits[0].measured("map")
+    candidates = _forms(beam, pixel, spectrum.seen.tile)
+    fits += filter(FormFit.plausible, map(spectrum.fit, candidates))
+    if jackknife:
+        simple = min(fits, key=FormFit.score).lags
+        fits.append(spectrum.fit(forms.radial(simple, spectrum.seen.tile)))
+        return min(fits, key=FormFit.score).measured("jackknife")
+    misfit = max(min(each.misfit for each in fits), 1.0)
+    overall = min(fits, key=lambda each: each.score(misfit))
+    # Scan patterns raise some fine scales, so only a fall towards them says what lies beyond.
+    best = min((f for f in fits if f.lags.sum() >= 1), key=lambda each: each.score(misfit))
+    if best is fits[0] and hidden:
+        # The stated noise is not at the finest scales, so it must look like the sky.
+        held = [spectrum.fit(form, _HELD) for form in candidates[:2]]
+        other = min(held, key=lambda each: each.score(misfit))
+        best = other if other.score(misfit) < best.score(misfit) + 3 * EVIDENCE else best
+    uneven = (misfit > _UNEVEN or overall.lags.sum() < 1) and spectrum.contrast < _FAINT_SKY
+    return best.measured("map", uneven=bool(uneven))
+
+
+def measure_variance(
+    data: np.ndarray,
+    noise: np.ndarray | float,
+    pixel: np.ndarray,
+    beam: Beam,
+    correlation: Autocorrelation,
+) -> MeasuredNoise:
+    """For a correlation that is known. `noise` is an upper limit on each pixel's rms."""
+    if (spectrum := _spectrum(data, noise, pixel, beam, False, True)) is None:
+        return _UNKNOWN
+    found = spectrum.fit(forms.fixed(correlation.form, correlation.lags))
+    return found.measured(correlation.origin) if found.plausible() else _UNKNOWN
+
+
+def _spectrum(
+    data: np.ndarray,
+    noise: np.ndarray | float,
+    pixel: np.ndarray,
+    beam: Beam,
+    jackknife: bool,
+    rough: bool,
+) -> NoiseSpectrum | None:
+    """None if the map is too small or too coarse to tell anything."""
     fwhm = beam.fwhm / np.sqrt(pixel_area(pixel))
-    unknown = MeasuredNoise(Autocorrelation(origin="assumed"))
     if fwhm < _LEAST_FWHM and not jackknife:
-        return unknown
-    tile = int(np.clip(2 ** np.ceil(np.log2(7 * fwhm)), 32, 64 if fwhm < 16 else 128))
-    tile = max(tile, 64) if jackknife else tile
+        return None
+    tile = 128 if fwhm > 16 else 64 if fwhm > 4.6 or jackknife else 32
     seen = periodogram(
         data,
         noise,
@@ -91,34 +116,13 @@ def measure_correlation(
         most_pixels=int(np.clip(data.size // 16, *_SAMPLE)),
     )
     if seen is None or seen.pixels < max(_LEAST_PIXELS, 100 * fwhm**2):
-        return unknown
-    spectrum = _Spectrum(seen, None if jackknife else windowed_beam(beam, pixel), pixel)
-    fits = [spectrum.fit(WHITE_FORM)]
-    hidden = fits[0].variance < _PLAUSIBLE[0]
-    if fits[0].variance > _PLAUSIBLE[1] and not jackknife:
-        return unknown
-    if not (jackknife or hidden or spectrum.evidence_against(fits[0]) > _EVIDENCE + _PER_PARAMETER):
-        return fits[0].measured("map")
-    candidates = _forms(beam, pixel, fwhm, tile)
-    fits += filter(_Fit.plausible, map(spectrum.fit, candidates))
-    if jackknife:
-        fits.append(spectrum.fit(forms.radial(min(fits, key=_Fit.score).lags, tile)))
-        return min(fits, key=_Fit.score).measured("jackknife")
-    misfit = max(min(each.misfit for each in fits), 1.0)
-    overall = min(fits, key=lambda each: each.score(misfit))
-    # Scan patterns raise some fine scales, so only a fall towards them says what lies beyond.
-    best = min((f for f in fits if f.lags.sum() >= 1), key=lambda each: each.score(misfit))
-    if best is fits[0] and hidden:
-        # The stated noise is not at the finest scales, so it must look like the sky.
-        held = [spectrum.fit(form, _HELD) for form in candidates[:2]]
-        other = min(held, key=lambda each: each.score(misfit))
-        best = other if other.score(misfit) < best.score(misfit) + 3 * _EVIDENCE else best
-    uneven = (misfit > _UNEVEN or overall.lags.sum() < 1) and spectrum.contrast < _FAINT_SKY
-    return best.measured("map", uneven=uneven)
+        return None
+    return NoiseSpectrum(seen, None if jackknife else windowed_beam(beam, pixel), pixel, rough)
 
 
-def _forms(beam: Beam, pixel: np.ndarray, fwhm: float, tile: int) -> list[Form]:
+def _forms(beam: Beam, pixel: np.ndarray, tile: int) -> list[Form]:
     """The first two are those of an interferometer."""
+    fwhm = beam.fwhm / np.sqrt(pixel_area(pixel))
     reach, lags = min(int(4 * fwhm) + 3, tile - 1), beam_lags(beam, pixel)
     lags = centred(lags, tuple(np.minimum(lags.shape, 2 * tile - 1)))
     return [
@@ -129,153 +133,3 @@ def _forms(beam: Beam, pixel: np.ndarray, fwhm: float, tile: int) -> list[Form]:
         *(forms.separable(n, alike=alike) for n in (1, 2, 3) for alike in (True, False)),
         *(forms.compact(n, alike=alike) for n in (1, 2) for alike in (True, False)),
     ]
-
-
-@dataclass(frozen=True, eq=False)
-class _Fit:
-    """The best values of one form: the logarithm of the variance, its own, then the nuisances."""
-
-    form: Form
-    values: np.ndarray
-    residuals: np.ndarray
-    jacobian: np.ndarray
-    model: np.ndarray
-    chance: np.ndarray  # the share of each residual's variance that is scatter, and no allowance
-    misfit: float  # the mean square of the residuals over what is expected: about 1, or less
-
-    @property
-    def lags(self) -> np.ndarray:
-        return self._lags(self.values)
-
-    @property
-    def variance(self) -> float:
-        return float(np.exp(min(self.values[0], 50)))
-
-    def plausible(self) -> bool:
-        power = np.fft.fft2(np.fft.ifftshift(centred(self.lags, (129, 129)))).real
-        positive = power.min() > -0.05 * power.max() and power[0, 0] > 0
-        return bool(positive and _PLAUSIBLE[0] < self.variance < _PLAUSIBLE[1])
-
-    def score(self, misfit: float = 1.0) -> float:
-        """χ² over the least `misfit` of any form, and the price of this one. Lower is better."""
-        price = _EVIDENCE * (self.form is not WHITE_FORM) + _PER_PARAMETER * len(self.form.start)
-        price += min((self.values[0] / _LEVEL[0]) ** 2, _LEVEL[1])
-        return float(self.residuals @ self.residuals) / misfit + price
-
-    def measured(self, origin: str, *, uneven: bool = False) -> MeasuredNoise:
-        own = 1 + len(self.form.start)
-        pull = np.linalg.pinv(self.jacobian)[:own]
-        sizes, axes = np.linalg.eigh(max(self.misfit, 1) * (pull * self.chance) @ pull.T)
-        steps = (axes * np.sqrt(np.maximum(sizes, 0))).T
-        variance, error = self.variance, float(np.linalg.norm(steps[:, 0]))
-        lags = significant_lags(self.lags)
-        if lags.size == 1:
-            return MeasuredNoise(Autocorrelation(origin=origin, uneven=uneven), variance, error)
-        moved = [self._lags(self.values[:own] + 1e-3 * step) - self.lags for step in steps]
-        errors = 1e3 * np.array([centred(each, lags.shape) for each in moved])
-        correlation = Autocorrelation(
-            lags, self.form.name, origin, errors if own > 1 else None, uneven
-        )
-        return MeasuredNoise(correlation, variance, error, errors + steps[:, :1, None] * lags)
-
-    def _lags(self, values: np.ndarray) -> np.ndarray:
-        return self.form.lags(values[1 : 1 + len(self.form.start)])
-
-
-class _Spectrum:
-    """A periodogram's frequencies that are fitted, their errors, and the sky's templates."""
-
-    def __init__(self, seen: Periodogram, beam: Beam | None, pixel: np.ndarray) -> None:
-        self.seen = seen
-        k = np.hypot(*frequencies(seen.tile))
-        self.used = (seen.passed[::2, ::2] > 0.4) & (k > 1.2 / seen.tile) & (seen.power > 0)
-        tiles = 2.8 * seen.pixels / seen.tile**2
-        # The logarithm of a mean of few squares is low, and scatters more.
-        self.observed = np.log(seen.power[self.used]) + 1 / (2 * tiles)
-        chance = 2 / seen.modes[self.used] * (1 + 1 / (2 * tiles))
-        smooth = ndimage.uniform_filter(seen.power, 3, mode=("wrap", "reflect"))[self.used]
-        self.white = self._noise(np.ones((1, 1)))
-        self.level = float(np.clip(np.average(smooth), 1e-30, 1))
-        allowance = (NOISE_FLOOR * self.level * seen.tile / 32 / smooth) ** 2
-        self.sources, self.contrast = None, 0.0
-        if beam is not None:
-            sources = self._sky_templates(beam, pixel)
-            strong = sources > 0.3 * sources.max()
-            fine = float(np.median(smooth[sources < np.median(sources)]))
-            excess, self.contrast = np.maximum(smooth - fine, 0), float(smooth.max()) / fine
-            height = float(np.mean(excess[strong] / sources[strong]))
-            self.height = max(height, 0.01 * np.mean(smooth[strong] / sources[strong]))
-            share = np.minimum(height * sources / smooth, 1)
-            allowance += (_SKY_ERROR * seen.tile * share) ** 2
-        self.scatter = np.sqrt(1 / tiles + allowance)  # of one frequency on its own
-        self.errors, self.chance = np.sqrt(chance + allowance), chance / (chance + allowance)
-
-    def fit(self, form: Form, held: float | None = None) -> _Fit:
-        """`held` is the width of a prior that keeps the variance near the stated one."""
-        own = 1 + len(form.start)
-        loose = form is WHITE_FORM
-        sky = 0 if self.sources is None else 4
-        start = np.r_[0 if held else np.log(self.level), form.start, np.zeros(sky + form.steep)]
-        sigma = np.r_[held or 30, np.full(own - 1, form.sigma), [5, 1, 1, 1][:sky], [1] * form.steep]
-
-        @lru_cache(maxsize=2 * own)
-        def noise(*values: float) -> np.ndarray:
-            return self._noise(form.lags(np.array(values)))
-
-        def model(values: np.ndarray) -> np.ndarray:
-            power = noise(*values[1:own]) + form.steep * NOISE_FLOOR * values[-1] * self.white
-            power = np.exp(np.minimum(values[0], 50)) * power + self._sky(values[own : own + sky], loose)
-            return np.maximum(power, 1e-6 * np.exp(self.observed))
-
-        def residuals(values: np.ndarray) -> np.ndarray:
-            misfit = (np.log(model(values)) - self.observed) / self.errors
-            return np.r_[misfit, (values - start) / sigma]
-
-        def jacobian(values: np.ndarray) -> np.ndarray:
-            steps = values + 1e-6 * np.eye(len(values))
-            return (np.array([*map(residuals, steps)]) - residuals(values)).T / 1e-6
-
-        found = least_squares(residuals, start, jacobian, method="lm", ftol=1e-4, max_nfev=25)
-        chance = np.r_[self.chance, np.ones(own), np.full(len(start) - own, _LIKELY**2)]
-        misfit = float(np.mean((found.fun[: len(self.errors)] * self.errors / self.scatter) ** 2))
-        return _Fit(form, found.x, found.fun, jacobian(found.x), model(found.x), chance, misfit)
-
-    def evidence_against(self, white: _Fit) -> float:
-        """How far χ² would fall, to first order, if the nearest pixels' noise were correlated."""
-        form = forms.compact(2, alike=False)
-        changes = [self._noise(form.lags(unit)) - self.white for unit in np.eye(12)]
-        slopes = np.transpose(changes) / (white.model * self.errors)[:, None]
-        slopes = np.hstack([white.jacobian, np.pad(slopes, [(0, len(white.values)), (0, 0)])])
-        fitted = slopes @ np.linalg.lstsq(slopes, white.residuals)[0]
-        return float(fitted @ fitted)
-
-    def _noise(self, lags: np.ndarray) -> np.ndarray:
-        return self.seen.of_noise(self.seen.transform(lags))[self.used]
-
-    def _sky(self, values: np.ndarray, loose: bool) -> np.ndarray | float:
-        """From the logarithm of the sources' power, and pulls on its clustering, width and bend."""
-        if self.sources is None:
-            return 0.0
-        # Sources may be far wider than stated. Far narrower ones would stand in for the noise.
-        pull = np.sinh(np.clip(values[2], -9, 9)) if loose or values[2] > 0 else values[2]
-        slack = _LOOSE if loose else 1.0
-        ln_width = np.clip(slack * _WIDTH_SIGMA * pull, *_LN_WIDTHS[[0, -1]])
-        bend = np.clip(slack * _BEND_SIGMA * values[3] * self.bend, -30, 5)
-        power = np.exp(self.sources(ln_width) + bend) + values[1] * self.clustering
-        return self.height * np.exp(np.minimum(values[0], 50)) * power
-
-    def _sky_templates(self, beam: Beam, pixel: np.ndarray) -> np.ndarray:
-        """Sets them up, and returns the power of sources through the stated beam."""
-        seen = self.seen
-        lags = [source_lags(beam, pixel, seen.tile - 1, np.exp(each)) for each in _LN_WIDTHS]
-        spectra = np.array([seen.transform(each / each.sum().clip(each.max())) for each in lags])
-        table = seen.of_sky(spectra)[:, self.used]
-        table = np.maximum(table, 1e-9 * table.max())
-        self.sources = CubicSpline(_LN_WIDTHS, np.log(table))
-        k = np.hypot(*frequencies(2 * seen.tile)) * beam.fwhm / np.sqrt(pixel_area(pixel))
-        rise = (np.maximum(k, 0.02) / 0.2) ** _CLUSTERING_SLOPE
-        self.clustering = seen.of_sky(rise * spectra[len(spectra) // 2])[self.used]
-        fall = np.minimum(14.2 * k**2 / 8, 2) ** 2  # the square of a Gaussian's, 1 at that place
-        self.bend = seen.of_sky(fall * spectra[len(spectra) // 2])[self.used]
-        self.bend = np.clip(self.bend / table[len(table) // 2], 0, 4)
-        return table[len(table) // 2]

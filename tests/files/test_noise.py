@@ -65,7 +65,9 @@ def test_correlated_noise_is_bounded_and_left_free_or_else_refused(tmp_path):
         with pytest.raises(InputError, match=r"correlated.*give `noise`"):
             read_map(**arguments, **setting)
     assert read_map(**arguments, noise=0.02).notes == ()
-    assert "correlated" in read_map(**arguments, noise=0.02, filter=Filter(smooth="beam")).notes[0]
+    smoothed = arguments | {"noise": 0.02, "filter": Filter(smooth="beam")}
+    assert read_map(**smoothed).notes == ()
+    assert "correlated" in read_map(**smoothed, noise_correlation="none").notes[0]
 
 
 def test_a_jackknife_measures_correlated_noise(tmp_path):

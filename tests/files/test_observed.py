@@ -66,7 +66,8 @@ def test_resampled_maps_without_a_unit(shared, band, pixel, white):
     read = read_map(path, beam=beam, unit="Jy/beam")
     np.testing.assert_array_equal(read.data, fits.getdata(path))
     assert pixel_area(read.pixel) == pytest.approx(pixel**2)
-    assert ("correlated" not in read.notes[0]) == white == (read.fit_noise is None)
+    assert ("correlated" not in read.notes[0]) == white == read.autocorrelation.white
+    assert read.fit_noise is None
 
 
 def test_nvss_keeps_its_rounded_zeros_and_finds_its_beam_in_the_history(shared):
