@@ -167,6 +167,6 @@ def write_simulation(config: Config, maps: Sequence[SimulatedMap], folder: Path)
         if spectrum is not None and "power_spectrum" in given["clustering"]:
             given["clustering"]["power_spectrum"] = _SPECTRUM
             write_spectrum(spectrum, scratch / _SPECTRUM)
-        document = given | {"maps": write_maps(maps, scratch)}
+        document = given | {"maps": write_maps(maps, scratch, planned_maps(config))}
         (scratch / _FIT_CONFIG).write_text(dump_toml(document, remark), encoding="utf-8")
         return sorted(path.name for path in scratch.iterdir())

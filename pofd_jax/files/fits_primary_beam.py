@@ -12,6 +12,7 @@ from pofd_jax.files.fits_geometry import Geometry, read_geometry
 from pofd_jax.files.fits_image import Image, choose_image, find_companion, list_images
 from pofd_jax.maps import coordinates
 from pofd_jax.maps.coordinates import SkyGrid
+from pofd_jax.maps.prepared import RoutineNote
 from pofd_jax.maps.primary_beam import DEFAULT_CUT, EXAMPLE, PrimaryBeam
 
 _CARDS = ("PBCOR", "PBCORR", "PBCORREC", "PB_CORR", "PBAPPLY")
@@ -80,10 +81,12 @@ def blank_outskirts(data: np.ndarray, response: np.ndarray, primary: PrimaryBeam
     data[beyond] = np.nan
     if not (count := np.count_nonzero(beyond)):
         return []
-    return [
-        f"{count:,} pixels ({count / np.count_nonzero(observed):.0%}) were left out because the "
-        f"primary beam's response there is below its `cut`, {primary.cut:g}."
-    ]
+    share = 100 * count / np.count_nonzero(observed)
+    note = (
+        f"{count:,} pixels ({float(f'{share:.2g}'):g}%) were left out because the primary beam's "
+        f"response there is below its `cut`, {primary.cut:g}."
+    )
+    return [RoutineNote(note) if share < 90 else note]  # more suggests a wrong width or centre
 
 
 def _pointing_notes(primary: PrimaryBeam, science: Image, grid: SkyGrid | None) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pofd_jax.maps import correlation_forms as forms
 from pofd_jax.maps.correlation_forms import WHITE_FORM, Form
+from pofd_jax.maps.extended import extended
 from pofd_jax.maps.noise_correlation import (
     Autocorrelation,
     beam_lags,
@@ -45,6 +46,7 @@ def measure_correlation(
     *,
     jackknife: bool = False,
     rough: bool = False,
+    source_size: float | None = None,
 ) -> MeasuredNoise:
     """White unless the evidence is significant. `data` is NaN in pixels not to use.
 
@@ -52,8 +54,10 @@ def measure_correlation(
         noise: Each pixel's rms, to within a factor of two.
         jackknife: Whether `data` holds noise alone.
         rough: Whether `noise` is only an upper limit.
+        source_size: The sources' FWHM (arcsec), unless they are points.
     """
-    if (spectrum := _spectrum(data, noise, pixel, beam, jackknife, rough)) is None:
+    sources = extended(beam, source_size)
+    if (spectrum := _spectrum(data, noise, pixel, sources, jackknife, rough)) is None:
         return _UNKNOWN
     fits = [spectrum.fit(WHITE_FORM)]
     hidden = fits[0].variance < PLAUSIBLE[0] and not rough

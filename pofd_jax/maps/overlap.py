@@ -17,7 +17,8 @@ from pofd_jax.maps.coordinates import Box, SkyGrid
 from pofd_jax.maps.skymap import Map
 from pofd_jax.quantities import pixel_area
 
-_SAMPLES = 10_000  # places at which two maps are compared, at most
+_SAMPLES = 600, 10_000  # places at which two grids are compared: fewer if there are many pairs
+_SAMPLES_IN_ALL = 2_000_000
 _SPACING = 1.5  # beams between them, at least
 _SIGNIFICANT = 6.0  # σ: reached by chance in under one survey of 256 maps in a thousand
 _IDENTICAL, _FEWEST = 0.9, 25  # a correlation that needs only this many places
@@ -71,8 +72,10 @@ def without_overlaps(maps: Sequence[Map]) -> list[Map]:
     frames = _frames(maps, chosen)
     frame_of = {index: frame for frame in frames for index in frame.members}
     given = list(maps)
-    for one, other in _neighbours(frames):
-        for kept, cut in _same_sky(given, one, other):
+    pairs = list(_neighbours(frames))
+    samples = int(np.clip(_SAMPLES_IN_ALL / max(len(pairs), 1), *_SAMPLES))
+    for one, other in pairs:
+        for kept, cut in _same_sky(given, one, other, samples):
             maps[cut] = _without(maps[cut], frame_of[cut], maps[kept], frame_of[kept])
     return maps
 
@@ -99,14 +102,16 @@ def _neighbours(frames: Sequence[_Frame]) -> Iterator[tuple[_Frame, _Frame]]:
         yield from ((placed[i], placed[j]) for i, j in np.argwhere(np.triu(near, 1)))
 
 
-def _same_sky(maps: Sequence[Map], one: _Frame, other: _Frame) -> Iterator[tuple[int, int]]:
+def _same_sky(
+    maps: Sequence[Map], one: _Frame, other: _Frame, samples: int
+) -> Iterator[tuple[int, int]]:
     """The indices of each two maps, one in each frame, that correlate: the deeper first."""
     rows, columns = one.box_under(other)
     if (size := (rows.stop - rows.start) * (columns.stop - columns.start)) <= 0:
         return
     fwhm = max(maps[index].beam.fwhm for index in one.members + other.members)
     fwhm = max(fwhm, *(np.sqrt(pixel_area(frame.pixel)) for frame in (one, other)))
-    step = max(_SPACING * fwhm / np.sqrt(pixel_area(one.pixel)), np.sqrt(size / _SAMPLES))
+    step = max(_SPACING * fwhm / np.sqrt(pixel_area(one.pixel)), np.sqrt(size / samples))
     lines = [
         np.arange(part.start + min(step, part.stop - part.start - 1) / 2, part.stop - 0.5, step)
         for part in (columns, rows)

@@ -7,11 +7,12 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps.convolution import MEDIAN_SAMPLE, filter_masked, median_noise, row_blocks
+from pofd_jax.maps.extended import extended
 from pofd_jax.maps.kernel import Kernel, build_kernel
 from pofd_jax.maps.noise_correlation import WHITE
 from pofd_jax.maps.planned import planned_zones
 from pofd_jax.maps.planned_rings import median_planned_noise
-from pofd_jax.maps.prepared import PreparedMap
+from pofd_jax.maps.prepared import PreparedMap, RoutineNote
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.maps.window import pixel_key, windowed_beam
 from pofd_jax.maps.zones import split_into_zones
@@ -39,10 +40,12 @@ def prepare(map: Map | PlannedMap, *, max_zones: int = 12) -> PreparedMap:
     notes += _beam_notes(map.beam)
     nominal = isinstance(map, PlannedMap) and not map.has_pixel
     whole = kernel or _applied(map)
+    point = whole.beam if whole else windowed_beam(map.beam, None if nominal else map.pixel)
     prepared = PreparedMap(
         name=map.name,
         zones=(),
-        beam=whole.beam if whole else windowed_beam(map.beam, None if nominal else map.pixel),
+        beam=extended(point, map._source_size),  # the filter keeps a point source's peak
+        source_size=map._source_size,
         pixel=map.pixel,
         beam_pixels=_beam_pixels(map),
         fit_noise=map.fit_noise,
@@ -69,7 +72,7 @@ def with_confusion(map: PlannedMap, counts: Counts) -> PlannedMap:
     """A matched filter that was given no confusion gets that of these counts, clipped at 5σ."""
     if not (map.filter and map.filter.smooth == "matched" and map.filter.confusion is None):
         return map
-    confusion = float(counts.confusion_noise(windowed_beam(map.beam, map.pixel), clip=5))
+    confusion = float(counts.confusion_noise(windowed_beam(map.source_beam, map.pixel), clip=5))
     return replace(map, filter=replace(map.filter, confusion=confusion))
 
 
@@ -157,6 +160,7 @@ def _observed(
         if count
     ]
     routine = tuple(notes) if observed - used < _ROUTINE_LOSS * observed else ()
+    routine += tuple(str(note) for note in sky.notes if isinstance(note, RoutineNote))
     if (widest := max(zone.spread for zone in zones)) > 0.25:
         notes.append(
             f"The noise varies so much that, in {len(zones)} zones, its variance scatters by up "

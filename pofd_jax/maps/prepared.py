@@ -8,6 +8,10 @@ from pofd_jax.maps.noise_correlation import WHITE, Autocorrelation
 from pofd_jax.physics.beam import Beam
 
 
+class RoutineNote(str):
+    """One of a map's notes that calls for no warning."""
+
+
 @dataclass(frozen=True)
 class Zone:
     """The pixels of a map that have nearly the same noise.
@@ -45,6 +49,7 @@ class PreparedMap:
         noise_error: The fractional 1σ error of all its zones' noise variances together, from
             measuring that correlation.
         noise_reach: How far (arcsec) the noise was correlated in the map as it was given.
+        source_size: The FWHM (arcsec) of the sources that `beam` is for, unless they are points.
     """
 
     name: str
@@ -64,3 +69,4 @@ class PreparedMap:
     correlation: Autocorrelation = WHITE
     noise_error: float = 0.0
     noise_reach: float = 0.0
+    source_size: float | None = None

@@ -79,5 +79,6 @@ def _block_rms(sky: Map) -> tuple[np.ndarray, np.ndarray]:
         used[used] = even & (np.abs(level - np.median(level)) < _SAME_NOISE)
     if not used.any():
         return np.empty((0, 2)), np.empty(0)
-    rms = np.nanmedian(steps[used], axis=1)
+    ordered = np.sort(steps[used], axis=1)  # with NaN last
+    rms = ordered[np.arange(len(ordered)), np.isfinite(ordered).sum(axis=1) // 2]
     return (places[used] @ sky.pixel.T)[rms > 0], rms[rms > 0]

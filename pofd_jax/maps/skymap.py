@@ -17,6 +17,7 @@ from pofd_jax.limits import MAX_PIXELS, require_at_most
 from pofd_jax.maps.applied import applied_kernel
 from pofd_jax.maps.convolution import median_noise
 from pofd_jax.maps.correlation_fit import measure_correlation
+from pofd_jax.maps.extended import extended
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.kernel import Kernel
 from pofd_jax.maps.noise_correlation import (
@@ -64,6 +65,7 @@ class Map:
     name: str = "map"
     wcs: Any = field(default=None, repr=False)
     notes: Sequence[str] = ()
+    _source_size: float | None = field(default=None, repr=False)  # that of the counts in use
     band: str | None = None
     field: str | None = None
     noise_correlation: Any = "auto"
@@ -97,7 +99,8 @@ class Map:
             return stated_correlation(self.noise_correlation, self.beam, self.pixel)
         if self.applied_kernel is not None:
             return filtered_white_noise(self.applied_kernel.weights)
-        return measure_correlation(self.data, self.noise, self.pixel, self.beam).correlation
+        given = self.data, self.noise, self.pixel, self.beam
+        return measure_correlation(*given, source_size=self._source_size).correlation
 
     @cached_property
     def applied_kernel(self) -> Kernel | None:
@@ -109,9 +112,10 @@ class Map:
 
     @property
     def pixel_beam(self) -> Beam:
-        """The response of a pixel of `data` to 1 Jy, with the pixel window in it."""
+        """The response of a pixel of `data` to a source of 1 Jy, with the pixel window in it."""
         kernel = self.applied_kernel
-        return windowed_beam(self.beam, self.pixel) if kernel is None else kernel.beam
+        point = windowed_beam(self.beam, self.pixel) if kernel is None else kernel.beam
+        return extended(point, self._source_size)
 
     def _image(self, given: Any, what: str) -> np.ndarray:
         """A native float array in Jy/beam. Single precision stays so, and nothing is copied."""
@@ -219,6 +223,7 @@ class PlannedMap:
     large_scale_noise: LargeScaleNoise | None = None
     assumed: Sequence[str] = ()
     _nominal_pixel: np.ndarray | None = field(default=None, repr=False)  # survives `replace`
+    _source_size: float | None = field(default=None, repr=False)
     band: str | None = None
     field: str | None = None
     noise_correlation: Any = None
@@ -258,6 +263,11 @@ class PlannedMap:
     def autocorrelation(self) -> Autocorrelation:
         """That of the noise on the map's pixels."""
         return stated_correlation(self.noise_correlation, self.beam, self.pixel)
+
+    @property
+    def source_beam(self) -> Beam:
+        """The response to a source of 1 Jy, before the pixel window."""
+        return extended(self.beam, self._source_size)
 
     @property
     def has_pixel(self) -> bool:

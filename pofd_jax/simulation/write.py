@@ -11,6 +11,7 @@ from astropy.io import fits
 from pofd_jax.errors import InputError
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.noise_correlation import Autocorrelation, NoiseCorrelation
+from pofd_jax.maps.primary_beam import PrimaryBeam
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
 from pofd_jax.simulation.survey import SimulatedMap
@@ -42,24 +43,33 @@ def file_names(maps: Sequence[Map | PlannedMap]) -> list[dict[str, str]]:
     return named
 
 
-def write_maps(simulated: Sequence[SimulatedMap], directory: str | Path) -> list[dict[str, Any]]:
+def write_maps(
+    simulated: Sequence[SimulatedMap], directory: str | Path, plans: Sequence[PlannedMap] = ()
+) -> list[dict[str, Any]]:
     """Write each map, its catalogue, and its beam and kernel where they are images.
 
     Returns the `[[maps]]` table of each, with paths relative to `directory`. Nothing is replaced.
+    With the maps' `plans`, their primary beams are kept.
     """
     folder = Path(directory)
     named = file_names([each.map for each in simulated])
     if there := [name for names in named for name in names.values() if (folder / name).exists()]:
         raise InputError(f"{folder} already holds {', '.join(there)}: choose another place.")
     folder.mkdir(parents=True, exist_ok=True)
-    return [_write(each, folder, names) for each, names in zip(simulated, named, strict=True)]
+    primaries = [plan.primary_beam for plan in plans] or [None] * len(simulated)
+    return [_write(*each, folder) for each in zip(simulated, named, primaries, strict=True)]
 
 
-def _write(simulated: SimulatedMap, folder: Path, names: dict[str, str]) -> dict[str, Any]:
+def _write(
+    simulated: SimulatedMap, names: dict[str, str], primary: PrimaryBeam | None, folder: Path
+) -> dict[str, Any]:
     sky = simulated.map
-    _map_file(sky).writeto(folder / names["map"])
     simulated.catalogue.write(folder / names["catalogue"], format="ascii.ecsv")
     table: dict[str, Any] = {"name": sky.name, "file": names["map"], "error": "error"}
+    hdus = _map_file(sky)
+    if primary is not None:
+        table["primary_beam"] = _through_primary_beam(hdus, primary, sky)
+    hdus.writeto(folder / names["map"])
     table |= {key: value for key in ("band", "field") if (value := getattr(sky, key)) is not None}
     if sky.wavelength is not None:
         table["wavelength"] = _text(sky.wavelength, "um")
@@ -118,6 +128,19 @@ def _map_file(sky: Map) -> fits.HDUList:
         header["BMIN"], header["BPA"] = beam.minor[0] / 3600, beam.angle
     header["ORIGIN"] = "pofd_jax simulation"
     return fits.HDUList([fits.PrimaryHDU(sky.data.astype(np.float32), header), error])
+
+
+def _through_primary_beam(hdus: fits.HDUList, primary: PrimaryBeam, sky: Map) -> dict[str, Any]:
+    """Undo the correction if the plan says that there is none, and return the keys."""
+    response = primary.about_middle(sky.data.shape, sky.pixel)
+    keys: dict[str, Any] = {"corrected": primary.corrected is not False, "cut": primary.cut}
+    if not keys["corrected"]:
+        for hdu in hdus:
+            hdu.data *= response
+    if primary.fwhm is not None:
+        return {"fwhm": _text(primary.fwhm, "arcsec"), **keys}
+    hdus.append(fits.ImageHDU(response, name="PB"))
+    return {"file": "pb", **keys}
 
 
 def _gaussian_table(beam: GaussianBeam) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
+from pofd_jax.maps.extended import extended
 from pofd_jax.maps.skymap import Map
 from pofd_jax.maps.stretched import stretched
 from pofd_jax.maps.window import convolved_beam, windowed_beam
@@ -128,7 +129,7 @@ class Widening:
 
 def _wider(sky: Map, factor: float) -> Beam:
     """`Map.pixel_beam` for a wider instrument's beam."""
-    beam = stretched(sky.beam, factor)
+    beam = extended(stretched(sky.beam, factor), sky._source_size)
     if sky.applied_kernel is None:
         return windowed_beam(beam, sky.pixel)
     return convolved_beam(beam, sky.pixel, sky.applied_kernel.weights)[0]

@@ -9,8 +9,10 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
 from fits_forms import header, make_sky, save, two_depths
+from typer.testing import CliRunner
 
 import pofd_jax as pofd
+from pofd_jax.cli.app import app
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.radial_rms import radial_rms_notes
 
@@ -43,7 +45,7 @@ def test_the_map_is_corrected_and_its_noise_rises(tmp_path, corrected, role):
     saved = save(tmp_path, SKY, data=SKY.data / divisor, extensions=images, noise=noise)
     sky = pofd.read_map(**saved, primary_beam=pofd.PrimaryBeam(fwhm=FWHM, corrected=corrected))
     assert_corrected(sky, gain)
-    assert "below its `cut`, 0.3" in sky.notes[-1]
+    assert any("below its `cut`, 0.3" in note for note in sky.notes)
 
 
 @pytest.mark.parametrize("corrected", [True, False])
@@ -166,3 +168,25 @@ def test_a_plan_covers_the_circle_inside_the_cut():
     circle = np.pi * (FWHM / 6) ** 2 * np.log2(1 / 0.3) / 4
     assert sum(zone.pixels for zone in zones) == pytest.approx(circle, rel=0.01)
     assert 6e-3 < zones[0].noise < 7e-3 < 0.017 < zones[-1].noise < 0.02
+
+
+@pytest.mark.parametrize("corrected", ["true", "false"])
+@pytest.mark.parametrize("shape", ['fwhm = "1000 arcsec"', 'file = "pb.fits"'])
+def test_the_configuration_of_a_simulation_keeps_the_primary_beam(tmp_path, shape, corrected):
+    fits.writeto(tmp_path / "pb.fits", response(), header(SKY))
+    lines = ["[counts]", 'nodes = ["5 mJy", "400 mJy"]', "log10_dnds = [6.5, 0.5]", "[[maps]]"]
+    lines += ['beam = { fwhm = "18 arcsec" }', 'pixel = "6 arcsec"', 'area = "0.1 deg2"']
+    lines += ['noise = "6 mJy/beam"', 'wavelength = "1.4 GHz"']
+    lines += [f"primary_beam = {{ {shape}, corrected = {corrected}, cut = 0.4 }}"]
+    (plan := tmp_path / "plan.toml").write_text("\n".join(lines))
+    done = CliRunner().invoke(app, ["simulate", str(plan), "-o", str(tmp_path / "out")])
+    assert done.exit_code == 0, done.output
+    made = pofd.simulate(COUNTS, pofd.load_config(plan).maps)[0].map
+    config = pofd.load_config(tmp_path / "out/fit.toml")
+    (read,) = config.maps
+    np.testing.assert_allclose(read.data, made.data, rtol=1e-4)
+    np.testing.assert_allclose(read.noise, made.noise, rtol=1e-4)
+    assert read.wavelength == pytest.approx(214137.47)
+    assert config.resolved()["maps"][0]["primary_beam"]["corrected"] == (corrected == "true")
+    stored = np.nanmax(fits.getdata(next((tmp_path / "out").glob("*.fits")), "error"))
+    assert stored == pytest.approx(0.015 if corrected == "true" else 0.006, rel=0.01)
