@@ -13,6 +13,7 @@ from pofd_jax.cli.display import say, tell
 from pofd_jax.config import Config
 from pofd_jax.config.document import dump_toml, unfilled
 from pofd_jax.config.messages import Fault, key_name, refusal
+from pofd_jax.config.table_warnings import table_warnings
 from pofd_jax.config.tables import write_spectrum
 from pofd_jax.errors import InputError
 from pofd_jax.files.folder import atomic_file, atomic_files, check_writable
@@ -115,6 +116,9 @@ def fit_and_save(
     resume: bool,
     device: str | None,
 ) -> "FitResult":
+    doubts = table_warnings(config, maps)
+    for doubt in doubts:
+        tell(f"Warning: {doubt}")
     result = pofd_jax.fit(
         config.counts,
         maps,
@@ -126,7 +130,7 @@ def fit_and_save(
         checkpoint=folder / _CHECKPOINT,
         resume=resume,
         **config.fit_options,
-    )
+    ).with_summary(warnings=doubts)
     try:
         for checked in run_checks(config, maps, result):
             result = checked
