@@ -15,6 +15,7 @@ from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.primary_beam import EXAMPLE
+from pofd_jax.maps.radial_rms import radial_rms_notes
 from pofd_jax.maps.skymap import Map
 from pofd_jax.physics.beam import GaussianBeam
 from pofd_jax.physics.counts import flux_label
@@ -27,6 +28,7 @@ _LEAST_KEPT = 0.6  # of the pixels, for a filter to be worth its loss at the edg
 _TO_FILL_IN = {
     "hdu": "the map's extension (pofd init --hdu NAME then fills in the rest)",
     "unit": "the map's unit, such as Jy/beam, MJy/sr or Jy/pixel",
+    "wavelength": "the map's frequency, such as 1.4 GHz",
     "pixel": "the size of a pixel, such as 6 arcsec",
     "beam": "a width, a preset or a file",
 }
@@ -59,6 +61,7 @@ def starter_config(file: Path, folder: Path | None, hdu: str | None = None) -> s
         sky = _read(file, about)
         prepared, filter_lines = _with_filter(sky)
         lines += _about_noise(sky, about) + filter_lines
+        lines += [line for note in radial_rms_notes(sky) for line in comment(note)]
         nodes = entries({"nodes": _nodes(prepared)})
     opening = [
         *comment(f"A first configuration for {file.name}. Check it, then run `pofd fit` on it."),
@@ -74,6 +77,9 @@ def _from_headers(about: MapDescription) -> list[str]:
     beam, source = None, None
     if about.beam is not None:
         beam, source = _gaussian(about.beam), "The beam that the header states."
+        if about.restored:
+            beam["pixel_window"] = False
+            source += " A radio image samples it, and does not average it over a pixel."
     elif about.preset is not None:
         beam = {"preset": about.preset}
         source = f"The published beam of {about.instrument} at {about.band} um."
@@ -103,7 +109,7 @@ def _from_headers(about: MapDescription) -> list[str]:
     return lines + entries({role: found[role] for role in noise + others})
 
 
-def _gaussian(beam: GaussianBeam) -> dict[str, str]:
+def _gaussian(beam: GaussianBeam) -> dict[str, Any]:
     major, minor = (f"{width[0]:.6g} arcsec" for width in (beam.major, beam.minor))
     shape = {} if major == minor else {"minor": minor, "angle": f"{beam.angle:.6g} deg"}
     return {"fwhm": major, **shape}

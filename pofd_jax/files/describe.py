@@ -1,5 +1,6 @@
 """What a map's headers say about it, for writing a configuration."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -35,9 +36,10 @@ class MapDescription:
         preset: The beam preset of the instrument and band.
         companions: The map's other extensions, by the argument of `read_map` that takes them.
         problems: Why the header cannot be relied on, by the argument that must then be given:
-            "hdu", "unit", "pixel" or "beam". Under "file" is what no argument can mend.
+            "hdu", "unit", "wavelength", "pixel" or "beam". Under "file" is what none can mend.
         wavelength: In µm.
         primary_beam: What says that the map was corrected for one, such as "its history".
+        restored: Whether its axes are those of a radio image, whose pixels sample the beam.
     """
 
     extensions: tuple[str | int, ...] = ()
@@ -54,6 +56,7 @@ class MapDescription:
     problems: dict[str, str] = field(default_factory=dict)
     wavelength: float | None = None
     primary_beam: str | None = None
+    restored: bool = False
 
 
 def describe_map(file: str | Path, *, hdu: str | int | None = None) -> MapDescription:
@@ -73,7 +76,8 @@ def describe_map(file: str | Path, *, hdu: str | int | None = None) -> MapDescri
     if science is None or attempt("file", lambda: science.shape) is None:
         return MapDescription(extensions, problems=problems)
     wavelength, stated = header_wavelength(science), header_unit(science)
-    unit = attempt("unit", lambda: brightness_unit(science, None, None, wavelength))
+    fault = "wavelength" if wavelength is None and parse_temperature(stated) else "unit"
+    unit = attempt(fault, lambda: brightness_unit(science, None, None, wavelength))
     spelt = None if unit is None else unit.to_string().replace(" / ", "/")
     geometry = attempt("pixel", lambda: read_geometry(science))
     beam = attempt("beam", lambda: header_beam(science))
@@ -95,4 +99,8 @@ def describe_map(file: str | Path, *, hdu: str | int | None = None) -> MapDescri
         problems=problems,
         wavelength=wavelength,
         primary_beam=correction_evidence(science),
+        restored=any(
+            re.search(r"-SIN$|-NCP$|^STOKES", str(science.card(f"CTYPE{axis}")))
+            for axis in range(1, 5)
+        ),
     )

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import pofd_jax as pofd
+from pofd_jax.config.starter import starter_config
 from pofd_jax.files import describe_map
 from pofd_jax.files.temperature import parse_temperature
 from pofd_jax.maps.coordinates import SkyGrid
@@ -204,3 +205,15 @@ def test_noise_that_cannot_be_measured_gets_a_remedy_for_correlated_noise(tmp_pa
     smooth = ndimage.gaussian_filter(SKY.data, 1.5)
     (note,) = pofd.read_map(**save(tmp_path, SKY, data=smooth, extensions={})).notes
     assert "correlated noise" in note.lower().split("relying on them")[1]
+
+
+def test_a_first_configuration_for_a_radio_image(tmp_path):
+    cards = CLEAN | {"CTYPE1": "RA---SIN", "CTYPE2": "DEC--SIN", "BUNIT": "mK", "PBCOR": True}
+    path = write(tmp_path, cards)
+    assert 'wavelength = "FILL IN' in starter_config(path, tmp_path)
+    text = starter_config(write(tmp_path, cards | {"RESTFRQ": 1.4e9}), tmp_path)
+    assert "# primary_beam = {" in text
+    (tmp_path / "fit.toml").write_text(text)
+    (sky,) = pofd.load_config(tmp_path / "fit.toml").maps
+    assert sky.beam.pixel_window is False
+    np.testing.assert_allclose(sky.data, pofd.read_map(path).data)
