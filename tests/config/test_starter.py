@@ -72,6 +72,7 @@ SPEC = "dataset= map.fits 0.004 beam.fits\nmean_sub= yes\n"
 
 
 def test_an_affine_set_up_is_converted_and_what_is_left_is_named(tmp_path):
+    write_map(tmp_path / "map.fits")
     more = "fit_sigma= true\ncfirbprior= 261 80\nfftsize= 8192\nnovelty= 1\nseed= 5\n"
     text, left = convert(tmp_path, INIT, SPEC + more)
     config = load_config(saved(text, tmp_path))
