@@ -130,7 +130,9 @@ def fit_and_save(
         checkpoint=folder / _CHECKPOINT,
         resume=resume,
         **config.fit_options,
-    ).with_summary(warnings=doubts)
+    )
+    if doubts:
+        result = result.with_summary(warnings=doubts)
     try:
         for checked in run_checks(config, maps, result):
             result = checked
