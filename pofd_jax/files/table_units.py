@@ -69,8 +69,8 @@ def stated_unit(column: Column) -> u.UnitBase | None:
     unit = column.unit
     if unit is None or str(unit).strip("-") == "":
         return None
-    misread = {u.count, u.Gal, u.N} & set(getattr(unit, "bases", ()))
-    if misread or isinstance(unit, u.UnrecognizedUnit):
+    bases = getattr(unit, "bases", ())
+    if isinstance(unit, u.UnrecognizedUnit) or {u.count, u.Gal, u.N} & set(bases):
         spelt = re.sub(r"^\[(.*)\]$", r"log(\1)", str(unit))  # an MRT's mark for a logarithm
         for reading in (table_unit(spelt), parse_unit(spelt)):
             if reading is not None:
