@@ -8,6 +8,11 @@ import numpy as np
 from pofd_jax.errors import InputError
 from pofd_jax.quantities import to_positive, to_value
 
+STATE_THE_FILTER = (
+    "Give the map as it was before filtering, or state its filter with `applied`: SCUBA-2's at "
+    '850 µm is filter = { smooth = "beam", background_fwhm = "30 arcsec", applied = true }.'
+)
+
 _SMOOTHINGS = ("none", "beam", "matched")
 
 

@@ -17,6 +17,7 @@ from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam
 from pofd_jax.quantities import to_positive
 
 NOISE_FLOOR = 0.01  # of the mean noise power: no filter counts on a scale being quieter
+BEAM_LIKE = 0.7  # a `width` beyond any that resampling gives
 
 _NEGLIGIBLE = 1e-5  # correlation
 _CORRELATED = 0.02
@@ -108,6 +109,13 @@ class Autocorrelation:
         places = np.array(np.nonzero(np.abs(self.lags) > _CORRELATED))
         places -= np.array(self.lags.shape)[:, None] // 2
         return float(np.hypot(*pixel @ places[::-1]).max())
+
+    def width(self, beam: Beam, pixel: np.ndarray) -> float:
+        """That of the main lobe over the beam's, by their areas; 0 for white noise."""
+        if self.white:
+            return 0.0
+        own, other = (np.maximum(lags, 0) for lags in (self.lags, beam_lags(beam, pixel)))
+        return float(np.linalg.norm(own) / np.linalg.norm(other))
 
     def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """Noise with an rms of 1, in single precision. It does not wrap round the edges."""

@@ -1,0 +1,160 @@
+"""The one most likely cause of a map's spectrum differing from its fit's, and the remedy."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pofd_jax.maps.correlation_fit import measure_correlation
+from pofd_jax.maps.filters import STATE_THE_FILTER
+from pofd_jax.maps.noise_correlation import BEAM_LIKE, Autocorrelation
+from pofd_jax.maps.skymap import Map
+from pofd_jax.spectra.comparison import SpectrumComparison
+
+# What counts as a mismatch: the least logarithm of a ratio, and how many errors.
+_WIDTH, _NOISE_POWER, _SHOT_NOISE = (0.05, 4.0), (0.1, 5.0), (1.1, 4.0)
+_STEEP_NOISE = 0.5, 5.0
+_LOST, _MATTERS = 0.04, 0.02  # of the fitted pixels' variance: on large scales, and in the noise
+_MISFIT = 4.0
+_SMOOTHED = 1.2  # the width of the noise's correlation over the beam's, beyond any instrument's
+_NOTED = {"primary beam": "primary beam", "filtered": "filtered already", "noise": "typical noise"}
+_OTHER_FILTER = (
+    "The power spectrum is not the one that the stated filter leaves. Check `filter`, and the beam, "
+    "which must be the one before filtering."
+)
+
+
+class Diagnosis(NamedTuple):
+    """Why a spectrum is not as predicted.
+
+    Attributes:
+        cause: "filtered", "beam", "primary beam", "correlation", "noise", "counts", "uneven"
+            or "unknown".
+        message: What was seen and what to do.
+        noted: Whether the map's notes have told the user of this cause already.
+    """
+
+    cause: str
+    message: str
+    noted: bool = False
+
+    @property
+    def mimics_clustering(self) -> bool:
+        """Whether a rise of the spectrum to large scales then says nothing of the sky."""
+        return self.cause in ("filtered", "beam", "primary beam", "correlation")
+
+
+def diagnose(
+    sky: Map, seen: SpectrumComparison, notes: Sequence[str] = (), width_sigma: float = 0.0
+) -> Diagnosis | None:
+    """None if the spectrum is as predicted.
+
+    Args:
+        notes: Those of the prepared map, which hold the evidence of its header and its rms.
+        width_sigma: That of the fit's prior on the beam's width.
+    """
+    found = _cause(sky, seen, width_sigma)
+    if found is None:
+        return None
+    noted = {cause for cause, words in _NOTED.items() if any(words in note for note in notes)}
+    if "primary beam" in noted and np.ndim(sky.noise) == 0:
+        text = "The power spectrum is not as predicted, as a primary beam would explain."
+        return Diagnosis("primary beam", text, noted=True)
+    if "filtered" in noted and found[0] != "filtered":
+        return Diagnosis("filtered", "The power spectrum is not that of an unfiltered map.", True)
+    return Diagnosis(*found, noted=found[0] in noted)
+
+
+def _cause(sky: Map, seen: SpectrumComparison, width_sigma: float) -> tuple[str, str] | None:
+    used = found = sky.autocorrelation
+    spread = used.width(sky.beam, sky.pixel)
+    resized = seen.width.differs(max(_WIDTH[0], 3 * width_sigma), _WIDTH[1])
+    # The height of noise that falls steeply depends on its exact form.
+    loud = seen.noise_power.differs(*(_STEEP_NOISE if spread > BEAM_LIKE else _NOISE_POWER))
+    loud &= not sky.fit_noise and abs(seen.noise_power.ratio - 1) * seen.noise_share > _MATTERS
+    cut, poor = seen.lost > _LOST, seen.misfit > _MISFIT
+    hidden = seen.noise_power.ratio < 0.2 and seen.noise[-3:].sum() > 5 * seen.power[-3:].sum()
+    misshapen = resized or cut or poor or hidden
+    if not (misshapen or loud or (used.origin == "map" and spread > _SMOOTHED)):
+        return _shot_noise(seen)
+    if sky.applied_kernel is not None:
+        return _wrong_noise(seen) if not misshapen else ("filtered", _OTHER_FILTER)
+    if used.origin == "stated":
+        found = measure_correlation(sky.data, sky.noise, sky.pixel, sky.beam).correlation
+        spread = found.width(sky.beam, sky.pixel)
+    if spread < _SMOOTHED and found.origin == "map" and _unlike(used, found):
+        own, stated = (np.mean(each.neighbours) for each in (found, used))
+        return "correlation", (
+            f"By the power spectrum, the noise of neighbouring pixels is correlated by {own:.2f}, "
+            f'not {stated:.2f}. That biases the counts: let `noise_correlation` be "auto".'
+        )
+    if spread > _SMOOTHED or cut or hidden or (poor and spread > BEAM_LIKE):
+        return "filtered", _filtered(seen, spread, hidden)
+    if resized:
+        return "beam", _wrong_width(sky, seen, found)
+    if loud:
+        return _wrong_noise(seen)
+    if found.uneven:
+        return "uneven", (
+            "The noise's power differs among the finest scales, as scan patterns make it, so its "
+            "power under the sources is uncertain. A `jackknife` would measure it."
+        )
+    return "unknown", (
+        f"Sources, clustering and noise describe the power spectrum poorly (χ² is "
+        f"{seen.misfit:.3g} for each degree of freedom). Check the beam's shape, look for stripes "
+        "and extended sources, and state any filter that the map has been through."
+    )
+
+
+def _filtered(seen: SpectrumComparison, spread: float, hidden: bool) -> str:
+    signs = {
+        f"its noise is correlated over {spread:.2f} beam widths": spread > BEAM_LIKE,
+        "its finest scales hold almost none of the stated noise": hidden,
+        "it lacks power on large scales": seen.lost > _LOST,
+    }
+    smoothed = hidden or spread > BEAM_LIKE
+    how = "matched-filtered or smoothed" if smoothed else "high-passed or matched-filtered"
+    message = (
+        f"By its power spectrum the map was filtered already, probably {how}: "
+        f"{', and '.join(filter(signs.get, signs))}. That biases the counts. {STATE_THE_FILTER}"
+    )
+    if seen.lost > _LOST:
+        return message
+    if hidden:
+        return message + " If it was not filtered, check the noise and its unit."
+    return message + " If it is an interferometer's image, check the beam and `noise_correlation`."
+
+
+def _wrong_noise(seen: SpectrumComparison) -> tuple[str, str]:
+    return "noise", (
+        f"By the power spectrum, the noise is {seen.noise_power.ratio**0.5:.2f} times the rms that "
+        "the fit used, which biases the faint counts. Check it and its unit, or set `fit_noise`."
+    )
+
+
+def _wrong_width(sky: Map, seen: SpectrumComparison, correlation: Autocorrelation) -> str:
+    ratio, others = seen.width.ratio, ""
+    if ratio > 1:
+        others = " Sources that are resolved need `source_size`."
+        if not correlation.white:
+            others += " Resampling or smoothing widens the beam: give the one that the map now has."
+    return (
+        f"By the power spectrum, sources are {ratio:.2f} ± {ratio * seen.width.error:.2f} times as "
+        f"wide as the beam: about {ratio * sky.beam.fwhm:.3g} arcsec, not {sky.beam.fwhm:.3g}. That "
+        f"biases the counts by about {2 * abs(np.log10(ratio)):.2g} dex or more. Check the beam and "
+        f"the pixel size.{others}"
+    )
+
+
+def _shot_noise(seen: SpectrumComparison) -> tuple[str, str] | None:
+    if not seen.shot_noise.differs(*_SHOT_NOISE):
+        return None
+    return "counts", (
+        f"The power spectrum shows {seen.shot_noise.ratio:.2g} times the shot noise of the fitted "
+        "counts. Check that the nodes span the sources in the map, and mask extended ones."
+    )
+
+
+def _unlike(stated: Autocorrelation, found: Autocorrelation) -> bool:
+    apart = np.abs(np.subtract(stated.neighbours, found.neighbours)).max()
+    return bool(apart > (0.0 if stated.white else 0.02))
