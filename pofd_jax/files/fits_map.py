@@ -12,6 +12,7 @@ from pofd_jax.files.blanks import MaskKeeps, blank_fill, blank_masked
 from pofd_jax.files.exclusions import Exclusions, blank_excluded
 from pofd_jax.files.fits_band import header_wavelength, instrument_preset
 from pofd_jax.files.fits_beam import header_beam, on_map_grid, rival_beams
+from pofd_jax.files.fits_filtering import unstated_filter
 from pofd_jax.files.fits_geometry import Geometry, read_geometry, require_same_grid
 from pofd_jax.files.fits_image import (
     Image,
@@ -131,6 +132,7 @@ def read_map(
     )
     hits = reader.load_positive(found["coverage"], "coverage") if "coverage" in found else None
     notes += [*geometry.notes, *beam_notes, *scale.notes, *blank_fill(data)]
+    notes += [] if filtered else unstated_filter(science, beam)
     data *= scale.factor()
     if "mask" in found:
         notes += blank_masked(data, found["mask"].load(), mask_keeps, str(found["mask"]))

@@ -18,7 +18,7 @@ from pofd_jax.files.noise_estimate import (
     strips,
 )
 from pofd_jax.maps.correlation_fit import measure_correlation, measure_variance
-from pofd_jax.maps.noise_correlation import Autocorrelation, stated_correlation
+from pofd_jax.maps.noise_correlation import BEAM_LIKE, Autocorrelation, stated_correlation
 from pofd_jax.quantities import pixel_area
 
 _TAPER_POWERS = {"error": 1, "variance": 2, "weight": -2}
@@ -181,7 +181,10 @@ class NoiseReader:
         if correlation.white:
             return level, None if level.doubt or self.correlation != "auto" else correlation
         # Noise as wide as the beam may hide under the sources, unless its form is vouched for.
-        wide = correlation.reach(self.pixel) > self.scale.beam.fwhm and self.correlation == "auto"
+        wide = (
+            correlation.width(self.scale.beam, self.pixel) > BEAM_LIKE
+            and self.correlation == "auto"
+        )
         if wide or found.error > _LOOSEST:
             return replace(level, doubt=level.doubt or CORRELATED), correlation
         rms = most * found.variance**0.5

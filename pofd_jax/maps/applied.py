@@ -17,7 +17,7 @@ def applied_kernel(beam: Beam, pixel: np.ndarray, filter: Filter, noise: float) 
 
     A matched filter was made for the white noise before it, which is found by iteration.
     """
-    plain, key = replace(filter, confusion=None), pixel_key(pixel)
+    plain, key = replace(filter, confusion=None, applied=None), pixel_key(pixel)
     kernel = build_kernel(beam, key, plain, 0.0)
     if filter.confusion is None:
         return kernel

@@ -132,8 +132,10 @@ def _forms(beam: Beam, pixel: np.ndarray, tile: int) -> list[Form]:
     return [
         forms.fixed("beam", lags),
         forms.widened(lags),
-        forms.gaussian(1.2, reach, round=True),
-        forms.gaussian(fwhm, reach, round=False),
-        *(forms.separable(n, alike=alike) for n in (1, 2, 3) for alike in (True, False)),
-        *(forms.compact(n, alike=alike) for n in (1, 2) for alike in (True, False)),
+        forms.gaussian(fwhm, reach),
+        forms.resampled(),
+        forms.separable(3, alike=True),
+        *(forms.separable(n, alike=False) for n in (1, 2, 3)),
+        forms.compact(1, alike=False),
+        *(forms.compact(2, alike=alike) for alike in (True, False)),
     ]

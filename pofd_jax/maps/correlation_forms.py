@@ -18,6 +18,7 @@ class Form(NamedTuple):
     Attributes:
         lags: From the parameters to the autocorrelation.
         start, sigma: The parameters' starting values, and the width of a loose prior about them.
+        bound: How many of them their prior holds too closely to count as free.
         steep: Whether its power may fall far, so that rounding leaves a floor under it.
     """
 
@@ -26,6 +27,7 @@ class Form(NamedTuple):
     start: np.ndarray = np.zeros(0)
     sigma: float = 1.0
     steep: bool = False
+    bound: int = 0
 
 
 WHITE_FORM = Form("white", lambda _: np.ones((1, 1)))
@@ -39,6 +41,22 @@ def widened(lags: np.ndarray) -> Form:
     """A beam's main lobe at any width: the parameter is the logarithm of a Gaussian's stretch."""
     lobe = np.maximum(lags, 0)
     return Form("gaussian", lambda v: lobe ** np.exp(-2 * v[0]), np.zeros(1), steep=True)
+
+
+def resampled() -> Form:
+    """The correlation ρ of neighbours, and further ones near what drizzling and smoothing give.
+
+    Those differ in ways that a map may not show, so the priors carry that into the errors.
+    """
+    index = compact(2, alike=True).lags(np.arange(2, 7)).astype(int) - 1
+
+    def lags(values: np.ndarray) -> np.ndarray:
+        near, pulls = values[0], values[1:]
+        corner, second = near**2 * (0.95 + 0.5 * pulls[0]), near**2 * (0.08 + 0.3 * pulls[1])
+        knight, far = near * second + 0.15 * near**3 * pulls[2], second**2
+        return np.array([1, near, corner, second, knight, far])[index]
+
+    return Form("compact", lags, np.zeros(4), bound=3)
 
 
 def separable(reach: int, *, alike: bool) -> Form:
@@ -59,17 +77,17 @@ def compact(reach: int, *, alike: bool) -> Form:
     return Form("compact", lambda values: np.r_[1, values][index], np.zeros(index.max()))
 
 
-def gaussian(fwhm: float, reach: int, *, round: bool) -> Form:
+def gaussian(fwhm: float, reach: int) -> Form:
     """The parameters are the logarithm of the width in pixels, and two of the ellipticity."""
     down, across = np.mgrid[-reach : reach + 1, -reach : reach + 1]
 
     def lags(values: np.ndarray) -> np.ndarray:
-        plus, cross = (0, 0) if round else values[1:]
+        plus, cross = values[1:]
         squares = np.sqrt(1 + plus**2 + cross**2) * (across**2 + down**2)
         squares += plus * (across**2 - down**2) + 2 * cross * across * down
         return np.exp2(-4 * squares * np.exp(-2 * values[0]))
 
-    return Form("gaussian", lags, np.r_[np.log(fwhm), np.zeros(0 if round else 2)], steep=True)
+    return Form("gaussian", lags, np.array([np.log(fwhm), 0, 0]), steep=True)
 
 
 def radial(base: np.ndarray, tile: int) -> Form:

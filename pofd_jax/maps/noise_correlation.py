@@ -192,8 +192,10 @@ def autocorrelate(image: np.ndarray) -> np.ndarray:
 def centred(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """An odd-sided image, cut or padded with zeros about its middle to another odd shape."""
     extra = (np.array(shape) - image.shape) // 2
-    (top, left), wider = np.maximum(-extra, 0), np.maximum(extra, 0)
-    return np.pad(image[top : top + shape[0], left : left + shape[1]], wider[:, None])
+    (top, left), (down, across) = np.maximum(-extra, 0), np.maximum(extra, 0)
+    part, result = image[top : top + shape[0], left : left + shape[1]], np.zeros(shape)
+    result[down : down + part.shape[0], across : across + part.shape[1]] = part
+    return result
 
 
 def significant_lags(lags: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ The sky's width and shape are free too, and count for less where the sky outweig
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +32,10 @@ _LN_WIDTHS = np.linspace(-0.9, 0.9, 13)
 _CLUSTERING_SLOPE = -1.5
 # What a form must take off χ² to be preferred to white noise, and then for each parameter.
 EVIDENCE, PER_PARAMETER = 12.0, 6.0
-_LIKELY = 0.25  # of the nuisances' priors, which are wide so as to be safe: the error to expect
+_LIKELY = 0.25  # of the priors on shapes, which are wide so as to be safe: the error to expect
+_EXCESS = 0.4, 0.06  # of ln(variance): beyond the first, a form pays for more than is stated
+_NARROW = 0.45  # correlation of neighbours, below which a Gaussian is only one of many shapes
+_NEAR = 7  # side of the autocorrelations whose power is summed from that of single offsets
 _FAINTEST = 0.003  # of an upper limit on the variance
 _LEVEL = 0.05, 15.0  # the stated variance's usual error, and the most that a wrong one costs a form
 PLAUSIBLE = (0.2, 5.0)  # of the stated variance: anything else that is found is not the noise
@@ -76,13 +79,18 @@ class FormFit:
     def plausible(self) -> bool:
         power = np.fft.fft2(np.fft.ifftshift(centred(self.lags, (129, 129)))).real
         positive = power.min() > -0.05 * power.max() and power[0, 0] > 0
+        if self.form.name == "gaussian" and max(Autocorrelation(self.lags).neighbours) < _NARROW:
+            return False
         least = _FAINTEST if self.rough else PLAUSIBLE[0]
         return bool(positive and least < self.variance < PLAUSIBLE[1])
 
     def score(self, misfit: float = 1.0) -> float:
         """χ² over the least `misfit` of any form, and the price of this one. Lower is better."""
-        price = EVIDENCE * (self.form is not WHITE_FORM) + PER_PARAMETER * len(self.form.start)
+        free = len(self.form.start) - self.form.bound
+        price = EVIDENCE * (self.form is not WHITE_FORM) + PER_PARAMETER * free
         price += min((self.values[0] / _LEVEL[0]) ** 2, _LEVEL[1]) * (not self.rough)
+        if self.form is not WHITE_FORM and not self.form.steep and not self.rough:
+            price += (max(self.values[0] - _EXCESS[0], 0) / _EXCESS[1]) ** 2  # which is the sky's
         return float(self.residuals @ self.residuals) / misfit + price
 
     def measured(self, origin: str, *, uneven: bool = False) -> MeasuredNoise:
@@ -149,11 +157,13 @@ class NoiseSpectrum:
         def noise(*values: float) -> np.ndarray:
             return self._noise(form.lags(np.array(values)))
 
+        @lru_cache(maxsize=2 * sky)
+        def sources(*values: float) -> np.ndarray | float:
+            return self._sky(np.array(values), loose)
+
         def model(values: np.ndarray) -> np.ndarray:
             power = noise(*values[1:own]) + form.steep * NOISE_FLOOR * values[-1] * self.white
-            power = np.exp(np.minimum(values[0], 50)) * power + self._sky(
-                values[own : own + sky], loose
-            )
+            power = np.exp(np.minimum(values[0], 50)) * power + sources(*values[own : own + sky])
             return np.maximum(power, 1e-6 * np.exp(self.observed))
 
         def residuals(values: np.ndarray) -> np.ndarray:
@@ -165,7 +175,8 @@ class NoiseSpectrum:
             return (np.array([*map(residuals, steps)]) - residuals(values)).T / 1e-6
 
         found = least_squares(residuals, start, jacobian, method="lm", ftol=1e-4, max_nfev=25)
-        chance = np.r_[self.chance, np.ones(own), np.full(len(start) - own, _LIKELY**2)]
+        free = own - form.bound
+        chance = np.r_[self.chance, np.ones(free), np.full(len(start) - free, _LIKELY**2)]
         misfit = float(np.mean((found.fun[: len(self.errors)] * self.errors / self.scatter) ** 2))
         return FormFit(
             form, found.x, found.fun, jacobian(found.x), model(found.x), chance, misfit, self.rough
@@ -181,7 +192,16 @@ class NoiseSpectrum:
         return float(fitted @ fitted)
 
     def _noise(self, lags: np.ndarray) -> np.ndarray:
-        return self.seen.of_noise(self.seen.transform(lags))[self.used]
+        if not 1 < max(lags.shape) <= _NEAR:
+            return self.seen.of_noise(self.seen.transform(lags))[self.used]
+        return centred(lags, (_NEAR, _NEAR)).ravel()[: len(self._offsets)] @ self._offsets
+
+    @cached_property
+    def _offsets(self) -> np.ndarray:
+        """The power of each offset and its opposite, in the order of an array's first half."""
+        units = np.eye(_NEAR**2)[: _NEAR**2 // 2 + 1].reshape(-1, _NEAR, _NEAR)
+        spectra = [self.seen.transform(np.maximum(each, each[::-1, ::-1])) for each in units]
+        return self.seen.of_noise(np.array(spectra))[:, self.used]
 
     def _sky(self, values: np.ndarray, loose: bool) -> np.ndarray | float:
         """From the logarithm of the sources' power, and pulls on its clustering, width and bend."""

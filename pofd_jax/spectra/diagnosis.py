@@ -17,10 +17,14 @@ _STEEP_NOISE = 0.5, 5.0
 _LOST, _MATTERS = 0.04, 0.02  # of the fitted pixels' variance: on large scales, and in the noise
 _MISFIT = 4.0
 _SMOOTHED = 1.2  # the width of the noise's correlation over the beam's, beyond any instrument's
-_NOTED = {"primary beam": "primary beam", "filtered": "filtered already", "noise": "typical noise"}
+_NOTED = {
+    "primary beam": "a primary beam",
+    "filtered": "filtered already",
+    "noise": "typical noise",
+}
 _OTHER_FILTER = (
-    "The power spectrum is not the one that the stated filter leaves. Check `filter`, and the beam, "
-    "which must be the one before filtering."
+    "The power spectrum is not the one that the stated filter leaves. Check `filter`, and the "
+    "beam, which must be the one before filtering."
 )
 
 
@@ -57,7 +61,7 @@ def diagnose(
     if found is None:
         return None
     noted = {cause for cause, words in _NOTED.items() if any(words in note for note in notes)}
-    if "primary beam" in noted and np.ndim(sky.noise) == 0:
+    if "primary beam" in noted:
         text = "The power spectrum is not as predicted, as a primary beam would explain."
         return Diagnosis("primary beam", text, noted=True)
     if "filtered" in noted and found[0] != "filtered":
@@ -140,9 +144,9 @@ def _wrong_width(sky: Map, seen: SpectrumComparison, correlation: Autocorrelatio
             others += " Resampling or smoothing widens the beam: give the one that the map now has."
     return (
         f"By the power spectrum, sources are {ratio:.2f} ± {ratio * seen.width.error:.2f} times as "
-        f"wide as the beam: about {ratio * sky.beam.fwhm:.3g} arcsec, not {sky.beam.fwhm:.3g}. That "
-        f"biases the counts by about {2 * abs(np.log10(ratio)):.2g} dex or more. Check the beam and "
-        f"the pixel size.{others}"
+        f"wide as the beam: about {ratio * sky.beam.fwhm:.3g} arcsec, not {sky.beam.fwhm:.3g}. "
+        f"That scales the counts by about {ratio**2:.2f}. Check the beam and the pixel size."
+        + others
     )
 
 
