@@ -14,6 +14,7 @@ from pofd_jax.files.table_units import table_unit
 
 _COMMENT = re.compile(r"(^|\s)#(?!N/A|DIV/0!|[A-Z]+[!?]).*")  # but not a spreadsheet's #NUM!
 _WORD = re.compile(r'"[^"]*"|(?:\[[^]]*\]|\((?:[^()]|\([^()]*\))*\)|\S)+')
+_SPACED = re.compile(r"[-+\d.eE]+( +[-+\d.eE]+)+")
 _RAISED = re.compile("[⁺⁻]?[⁰¹²³⁴-⁹]+(?:[.·˙⋅][⁰¹²³⁴-⁹]+)?")
 _BRACKETED = re.compile(r"(.+?)\s*(\[(?:[^][]|\[[^][]*\])*\]|\((?:[^()]|\([^()]*\))*\))")
 _ARGUMENT = re.compile(
@@ -92,9 +93,10 @@ def _first_numbers(path: str | PathLike, lines: list[str]) -> tuple[int, str]:
             cells = _split(line, delimiter)
             if sum(map(is_number, cells)) < 2:
                 continue
-            spaced = [cell for cell in cells if re.fullmatch(r"[-+\d.eE]+( +[-+\d.eE]+)+", cell)]
-            if delimiter != ",":  # there a space may part the thousands
-                spaced = [cell for cell in spaced if not is_number(cell)]
+            spaced = any(map(_SPACED.fullmatch, cells))
+            if spaced and delimiter != ",":  # unless every such space parts the thousands
+                below = (cell for row in lines[index:] for cell in _split(row, delimiter))
+                spaced = not all(map(is_number, filter(_SPACED.fullmatch, below)))
             if not spaced and (delimiter != " " or sum(map(str.isalpha, cells)) < 2):
                 return index, delimiter
     raise InputError(f"{path} has no rows of numbers: give two or more columns, a row to a line.")

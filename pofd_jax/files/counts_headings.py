@@ -54,7 +54,7 @@ class CountsColumn:
             return cls(column, 1.0, logarithmic, per_dex=match[1] != "ln")
         if re.fullmatch(r"euclid(ean|ian)?(normali[sz]ed)?(counts|dnds)?", key):
             return cls(column, 2.5, logarithmic)
-        match = None if "<" in name else _DIFFERENTIAL.fullmatch(key)
+        match = None if re.search("[<>≥]", name) else _DIFFERENTIAL.fullmatch(key)
         if match and (match["before"] is None or match["after"] is None):
             weight = match["after"] if match["before"] is None else match["before"]
             if key == "ns" and flux_power not in (-1, 1.5):  # N(S) may be of any kind
@@ -176,7 +176,8 @@ def _key(name: str) -> str:
 
 def _without_logarithm(column: Column) -> tuple[str, bool]:
     name = re.sub(r"(?i)^\W*(?:log[ _]?(?:10)?|lg)[ _]*", "", column.name)
-    return name, name != column.name or isinstance(stated_unit(column), u.DexUnit)
+    unit = stated_unit(column)
+    return name, name != column.name or isinstance(unit, u.DexUnit) or str(unit) == "dex"
 
 
 def _flux_power(column: Column) -> float | None:

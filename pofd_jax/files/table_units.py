@@ -58,8 +58,8 @@ def _word(word: str, squared_brightness: bool) -> u.UnitBase | None:
         return u.dimensionless_unscaled
     if word in ("%", "dex"):
         return u.Unit(word)
-    if word in ("MJY", "mjy") and squared_brightness:
-        return u.MJy
+    if word in ("MJY", "Mjy", "mjy"):  # the case is lost
+        return u.MJy if squared_brightness else u.mJy
     unit = parse_unit(word)
     return unit if unit is not None and unit.is_equivalent((u.Jy, u.rad, u.sr)) else None
 

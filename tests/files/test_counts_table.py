@@ -74,6 +74,7 @@ def test_each_form_gives_the_same_counts_and_errors(tmp_path, heading):
         {"log10(S/mJy)": np.log10(1e3 * S)},
         {"log S [µJy]": np.log10(1e6 * S)},
         {"S_250 / mJy": 1e3 * S},
+        {"Flux (Mjy)": 1e3 * S},
         {"Flux density (mJy)": 1e3 * S},
         {"S_low": S / 2, "S_high": 2 * S, "<S> (Jy)": S},
     ],
@@ -97,6 +98,25 @@ def test_ways_of_heading_the_flux(tmp_path, flux, delimiter):
 def test_unequal_errors(tmp_path, errors):
     other = assert_right(csv(tmp_path, {"S": S, "dnds": N} | errors))
     np.testing.assert_allclose([other["lower"], other["upper"]], np.log10([0.9 * N, 1.3 * N]))
+
+
+@pytest.mark.parametrize(
+    ("heading", "values"),
+    [
+        ("dN/dS (dex)", LOG),
+        ("dN/dS (log[deg-2 mJy-1])", LOG - 3),
+        ("log10(dN/dS [1/deg2/mJy])", LOG - 3),
+        ("log(S^2.5 dN/dS / Jy^1.5 sr^-1)", np.log10(S**2.5 * N * SR)),
+        ("log10[dN/dlog10(S)] (deg-2)", np.log10(S * N * np.log(10))),
+    ],
+)
+def test_ways_of_marking_a_logarithm(tmp_path, heading, values):
+    assert_right(csv(tmp_path, {"S (Jy)": S, heading: values}))
+
+
+def test_a_space_among_tabs_is_not_taken_for_thousands(tmp_path):
+    path = written(tmp_path, "S(mJy) dnds(1/mJy/deg2) err\n20 140\t12\n45 11\t1.5")
+    np.testing.assert_allclose(10 ** other_counts(path)["log10_dnds"], [140e3, 11e3])
 
 
 def test_a_plain_error_belongs_to_the_counts_before_it(tmp_path):
@@ -208,6 +228,7 @@ def test_cumulative_counts_are_differenced(tmp_path, rows):
         ("dN/dS (×10^3 Jy-1 deg-2)", N, "does not convert"),
         ("dN/dS (Jy-1 Mpc-3)", N, "does not convert"),
         ("N(S) (deg-2)", N, "The counts may be"),
+        ("S N(>S)", N, "The counts may be"),
         ("N(<S)", N, "The counts may be"),
         ("dN/dS / S^2.5", N, "The counts may be"),
         ("ln dN/dS", N, "The counts may be"),
