@@ -2,6 +2,7 @@
 
 import gc
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
@@ -207,6 +208,7 @@ def run() -> None:
     """The program itself, which spares the collector all that lasts as long as the process."""
     gc.freeze()
     gc.set_threshold(50_000)
+    warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
     try:
         main()
     finally:
