@@ -1,11 +1,12 @@
 """Time and peak memory of reading and preparing a large map, at two sizes a factor of ten apart.
 
-    python benchmarks/prepare_large_map.py [--megapixels 100]
+    python benchmarks/prepare_large_map.py [--megapixels 100] [--correlated]
 
 The map is like SPIRE's at 250 µm: single precision, with an error extension, uneven depth, blank
 corners and scattered holes. It is smoothed by the beam and high-pass filtered at 8 arcmin. Each
 size runs in a fresh process, whose peak memory includes Python and its imports. The temporary file
-takes 8 bytes a pixel. The exit status is 1 if the memory or the scaling misses its target.
+takes 8 bytes a pixel. With --correlated, neighbouring pixels' noise is correlated by 0.2, which is
+measured. The exit status is 1 if the memory or the scaling misses its target.
 """
 
 import argparse
@@ -24,15 +25,18 @@ from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.physics.presets import preset_beam
 
-MAX_GIGABYTES = 4.0
+MAX_GIGABYTES = 3.0
 MAX_SLOWDOWN = 1.3  # in time per pixel, from the small map to the large one
 
 
-def write_map(path, side):
+def write_map(path, side, correlated):
     rng = np.random.default_rng(0)
     x = np.linspace(-1, 1, side, dtype=np.float32)
     error = 0.009 * np.exp(0.5 * np.sin(5 * x) * np.cos(3 * x[:, None]))
-    data = error * rng.standard_normal(error.shape, np.float32)
+    data = rng.standard_normal(error.shape, np.float32)
+    for axis in (0, 1) if correlated else ():
+        data = np.float32(0.979) * data + np.float32(0.204) * np.roll(data, 1, axis)
+    data *= error
     data[np.hypot(x, x[:, None]) > 1.3] = np.nan
     data.flat[rng.integers(data.size, size=data.size // 1000)] = np.nan
     header = fits.Header({"BUNIT": "Jy/beam", "CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"})
@@ -63,14 +67,16 @@ def in_fresh_process(function, *arguments):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--megapixels", type=float, default=100)
-    largest = parser.parse_args().megapixels
+    parser.add_argument("--correlated", action="store_true")
+    given = parser.parse_args()
+    largest = given.megapixels
     print("megapixels  read (s)  prepare (s)  s per megapixel  peak (GB)  zones  used")
     rates = []
     for megapixels in (largest / 10, largest):
         side = round(1000 * megapixels**0.5)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "map.fits"
-            in_fresh_process(write_map, path, side)
+            in_fresh_process(write_map, path, side, given.correlated)
             reading, preparing, gigabytes, zones, used = in_fresh_process(measure, path)
         rates.append((reading + preparing) / megapixels)
         print(

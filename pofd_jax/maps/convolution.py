@@ -88,25 +88,17 @@ def filter_masked(
         )
         total = own * np.where(keep, flat[inner], 0) + filtered_level
         total_variance = own**2 * np.broadcast_to(squares, exists.shape)[inner]
-        if pairs is not None:
-            scaled = np.where(exists, np.sqrt(squares), 0).astype(np.float32)
-            levels = _Tile(scaled, exists, size, (slice(len(scaled)), slice(scaled.shape[1])))
-            shared = _Tile(
-                scaled * levels.convolved(pairs.partners, 1).astype(float), exists, size, inner
-            )
+        paired = None if pairs is None else _Paired(pairs, squares, exists, size, inner)
         for index, lobe in enumerate(kernel.lobes):
             cover = present.convolved(lobe, 1) / float(lobe.weights.sum())
             keep &= cover >= 1 - lobe.tolerance / abs(lobe.weights.sum())
             np.maximum(cover, LEAST_COVER, out=cover)
-            for sums, tile_of, exponent in ((total, signal, 1), (total_variance, power, 2)):
-                part = tile_of.convolved(lobe, exponent)
-                part /= cover if exponent == 1 else np.square(cover)
-                sums += part
-            if pairs is not None:
-                with_own = levels.convolved(pairs.with_middle[index], 1)[inner] * scaled[inner]
-                total_variance += (
-                    with_own + shared.convolved(pairs.within[index], 1) / cover
-                ) / cover
+            part = signal.convolved(lobe, 1)
+            part /= cover
+            total += part
+            part = power.convolved(lobe, 2) if paired is None else paired.sums(index, power, cover)
+            part /= np.square(cover)
+            total_variance += part
         np.copyto(values[target], total, where=keep)
         np.copyto(variance[target], total_variance, where=keep)
     return values, variance
@@ -117,12 +109,11 @@ class _Pairs(NamedTuple):
 
     Attributes:
         partners: The mean over those that a pixel is correlated with.
-        with_middle, within: For each lobe, its pairs with the middle pixel, and with the lobes.
+        lobes: Each lobe, and the stencils of its pairs with the middle pixel, and with the lobes.
     """
 
     partners: Stencil
-    with_middle: list[Stencil]
-    within: list[Stencil]
+    lobes: list[tuple[Stencil, Stencil, Stencil]]
 
 
 @lru_cache(maxsize=4)
@@ -130,11 +121,12 @@ def _pairs(kernel: Kernel, correlation: Autocorrelation) -> _Pairs:
     others = correlation.lags - centred(np.ones((1, 1)), correlation.lags.shape)
     shape, own = kernel.weights.shape, centred(kernel.weights, (1, 1))
     around = centred(convolve(kernel.weights - centred(own, shape), others), shape)
-    return _Pairs(
-        Stencil(np.abs(others) / np.abs(others).sum(), 0),
-        [Stencil(2 * own * lobe.weights * centred(others, shape), 0) for lobe in kernel.lobes],
-        [Stencil(lobe.weights * around, 0) for lobe in kernel.lobes],
-    )
+    with_middle = 2 * own * centred(others, shape)
+    lobes = [
+        (lobe, Stencil(lobe.weights * with_middle, 0), Stencil(lobe.weights * around, 0))
+        for lobe in kernel.lobes
+    ]
+    return _Pairs(Stencil(np.abs(others) / np.abs(others).sum(), 0), lobes)
 
 
 class _Tile:
@@ -155,9 +147,47 @@ class _Tile:
         if self.spectrum is None:  # a rectangle of ones needs no transform
             left, right = map(_on_map, self.shape, self.inner, stencil.weights.shape)
             return left @ stencil.weights**exponent @ right.T
-        spectrum = self.spectrum * _transfer(stencil, exponent, self.size, self.spectrum.dtype)
+        return self.inverse(self.filtered(stencil, exponent))
+
+    def filtered(self, stencil: Stencil, exponent: int) -> np.ndarray:
+        assert self.spectrum is not None
+        return self.spectrum * _transfer(stencil, exponent, self.size, self.spectrum.dtype)
+
+    def inverse(self, spectrum: np.ndarray) -> np.ndarray:
         rows = fft.ifft(spectrum, axis=0, overwrite_x=True)[self.inner[0]]
         return fft.irfft(rows, self.size[1])[:, self.inner[1]]
+
+
+class _Paired:
+    """The rms of a tile's pixels, ready to be summed over pairs."""
+
+    def __init__(
+        self,
+        pairs: _Pairs,
+        squares: Any,
+        exists: np.ndarray,
+        size: tuple[int, int],
+        inner: tuple[slice, ...],
+    ) -> None:
+        rms = np.sqrt(squares, dtype=np.float32) * exists
+        self.pairs, self.own = pairs, rms[inner]
+        self.rms = _Tile(rms, exists, size, tuple(map(slice, exists.shape)))
+        partners = self.rms.convolved(pairs.partners, 1)
+        self.products = _Tile(np.multiply(rms, partners, dtype=float), exists, size, inner)
+        self.rms.inner = inner
+
+    def sums(self, index: int, power: _Tile, cover: np.ndarray) -> np.ndarray:
+        """What one lobe adds to the variance, times the square of its `cover`."""
+        lobe, with_middle, within = self.pairs.lobes[index]
+        spectrum = self.products.filtered(within, 1)
+        if power.spectrum is None:
+            total = self.products.inverse(spectrum) + power.convolved(lobe, 2)
+        else:
+            spectrum += power.filtered(lobe, 2)
+            total = self.products.inverse(spectrum)
+        if with_middle.weights.any():
+            total += self.rms.convolved(with_middle, 1) * self.own * cover
+        return total
 
 
 def _on_map(length: int, inner: slice, side: int) -> np.ndarray:

@@ -52,7 +52,9 @@ def resampled() -> Form:
 
     def lags(values: np.ndarray) -> np.ndarray:
         near, pulls = values[0], values[1:]
-        corner, second = near**2 * (0.95 + 0.5 * pulls[0]), near**2 * (0.08 + 0.3 * pulls[1])
+        # Square drops give a corner ρ², and small round ones half of that.
+        corner = near**2 * (0.75 + 0.5 * near + 0.5 * pulls[0])
+        second = near**2 * (0.06 + 0.3 * pulls[1])
         knight, far = near * second + 0.15 * near**3 * pulls[2], second**2
         return np.array([1, near, corner, second, knight, far])[index]
 

@@ -32,7 +32,7 @@ _LN_WIDTHS = np.linspace(-0.9, 0.9, 13)
 _CLUSTERING_SLOPE = -1.5
 # What a form must take off χ² to be preferred to white noise, and then for each parameter.
 EVIDENCE, PER_PARAMETER = 12.0, 6.0
-_LIKELY = 0.25  # of the priors on shapes, which are wide so as to be safe: the error to expect
+_LIKELY = 0.2  # of the priors on shapes, which are wide so as to be safe: the error to expect
 _EXCESS = 0.4, 0.06  # of ln(variance): beyond the first, a form pays for more than is stated
 _NARROW = 0.45  # correlation of neighbours, below which a Gaussian is only one of many shapes
 _NEAR = 7  # side of the autocorrelations whose power is summed from that of single offsets
@@ -138,7 +138,9 @@ class NoiseSpectrum:
             excess, self.contrast = np.maximum(smooth - fine, 0), float(smooth.max()) / fine
             height = float(np.mean(excess[strong] / sources[strong]))
             self.height = max(height, 0.01 * np.mean(smooth[strong] / sources[strong]))
-            share = np.minimum(height * sources / smooth, 1)
+            # Weights that followed each frequency's own scatter would bias the fit.
+            rough_model = height * sources + fine
+            share = np.minimum(height * sources / rough_model / self._trend(rough_model), 1)
             allowance += (_SKY_ERROR * seen.tile * share) ** 2
         self.scatter = np.sqrt(1 / tiles + allowance)  # of one frequency on its own
         self.errors, self.chance = np.sqrt(chance + allowance), chance / (chance + allowance)
@@ -174,7 +176,13 @@ class NoiseSpectrum:
             steps = values + 1e-6 * np.eye(len(values))
             return (np.array([*map(residuals, steps)]) - residuals(values)).T / 1e-6
 
-        found = least_squares(residuals, start, jacobian, method="lm", ftol=1e-4, max_nfev=25)
+        # The sky keeps the beam's shape at first, lest it take the place of noise not yet found.
+        first, released = start, sigma
+        if sky and not loose:
+            sigma = released * np.r_[np.ones(own + 1), np.full(len(start) - own - 1, 0.03)]
+            first = least_squares(residuals, start, jacobian, method="lm", ftol=0.03, max_nfev=12).x
+        sigma = released
+        found = least_squares(residuals, first, jacobian, method="lm", ftol=1e-4, max_nfev=25)
         free = own - form.bound
         chance = np.r_[self.chance, np.ones(free), np.full(len(start) - free, _LIKELY**2)]
         misfit = float(np.mean((found.fun[: len(self.errors)] * self.errors / self.scatter) ** 2))
@@ -190,6 +198,14 @@ class NoiseSpectrum:
         slopes = np.hstack([white.jacobian, np.pad(slopes, [(0, len(white.values)), (0, 0)])])
         fitted = slopes @ np.linalg.lstsq(slopes, white.residuals)[0]
         return float(fitted @ fitted)
+
+    def _trend(self, model: np.ndarray) -> np.ndarray:
+        """The observed power over a model, averaged over many frequencies."""
+        both = np.zeros((2, *self.used.shape))
+        both[0, self.used], both[1, self.used] = self.observed - np.log(model), 1
+        width = self.seen.tile / 12
+        total, count = (ndimage.gaussian_filter(x, width, mode=("wrap", "mirror")) for x in both)
+        return np.exp(total[self.used] / count[self.used])
 
     def _noise(self, lags: np.ndarray) -> np.ndarray:
         if not 1 < max(lags.shape) <= _NEAR:
