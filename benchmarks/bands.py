@@ -28,12 +28,11 @@ from peer import run_chain
 from scipy.interpolate import RectBivariateSpline
 
 import pofd_jax as pofd
-from pofd_jax.inference.building import problem_of
-from pofd_jax.inference.calibration import uncalibrated
-from pofd_jax.maps.alignment import prepare_survey
+from pofd_jax.inference.sandwich import with_zero_correction
 from pofd_jax.physics.colours import ColourModel
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from engine import problem_of
 from joint_surveys import COLOURS, COUNTS, SPIRE, joint_density, planned_problem, spire, windowless
 
 SPLINE = pofd.Spline(COUNTS.nodes[:-1], COUNTS.values[:-1])  # pofd_affine's form
@@ -82,8 +81,8 @@ def agreement(binaries: Path) -> None:
 def speed(binaries: Path) -> None:
     made = pofd.simulate(SPLINE, windowless(2, area=1.0), colours=[CONSTANT])
     maps = [each.map for each in made]
-    problem = problem_of(SPLINE, prepare_survey(maps, [CONSTANT]), ())
-    arguments = problem.start, uncalibrated(problem.posterior)
+    problem = problem_of(SPLINE, maps, colours=[CONSTANT])
+    arguments = problem.start, with_zero_correction(problem.posterior)
     both = jax.jit(jax.value_and_grad(lambda theta, posterior: posterior.log_density(theta)))
     jax.block_until_ready(both(*arguments))
     began = time.process_time()

@@ -17,22 +17,18 @@ import numpy as np
 from scipy import ndimage
 
 import pofd_jax as pofd
-from pofd_jax.inference.calibration import uncalibrated
-from pofd_jax.inference.clustered import examine, with_clustering
 from pofd_jax.inference.goodness import goodness_of_fit
-from pofd_jax.inference.optimise import best_fit
-from pofd_jax.inference.priors import Prior
-from pofd_jax.inference.problem import Problem, build_problem
+from pofd_jax.inference.problem import SharedBins
 from pofd_jax.inference.sampling import sample
-from pofd_jax.inference.solve import Solution, with_errors
-from pofd_jax.inference.unclustered import without_clustering
-from pofd_jax.maps.prepare import prepare
-from pofd_jax.maps.prepared import PreparedMap
+from pofd_jax.inference.solve import Solution, poisson_limit, solve
+from pofd_jax.model.model import Model
+from pofd_jax.physics.colours import ColourModel
 from pofd_jax.simulation.fields import draw_density
 from pofd_jax.simulation.lattice import Lattice
 from pofd_jax.simulation.observation import observe
 from pofd_jax.simulation.render import renderer
-from pofd_jax.simulation.sources import Population, draw_haze, draw_sources
+from pofd_jax.simulation.sky import draw_hazes
+from pofd_jax.simulation.sources import FluxBins, draw_sources
 
 # Glenn et al. 2010, Table 2, with a first node that brings the background near that of FIRAS.
 COUNTS = {
@@ -106,49 +102,50 @@ def in_haloes(band: int, seed: int) -> pofd.Map:
         (slice(2, None), 0.75 * biased + 0.25 * haloes),
     ):
         some = pofd.BrokenPowerLaw(counts.nodes[part], counts.values[part])
-        population = Population.from_counts(some).thinned(render.beam_area, cell)
-        drawn = (draw(population, patch, rng, density) for draw in (draw_sources, draw_haze))
-        sky = sky + render(*drawn)
+        bins = FluxBins.from_counts(some).thinned(render.beam_area, cell)
+        sources = draw_sources(bins, patch, rng, density)
+        sky = sky + render(sources, *draw_hazes(bins, ColourModel(()), patch, rng, density))
     return observe(plan, sky, rng)
 
 
-def priors_of(
-    kind: str, band: int, seed: int, sky: pofd.Map, prepared: list[PreparedMap]
-) -> tuple[Prior, ...]:
+def model_of(kind: str, band: int, seed: int | None, counts: pofd.Counts) -> Model:
     priors = [background_prior(COUNTS[band], seed)]
-    if kind.startswith("measured"):
-        more = [pofd.BeamWidthPrior(0.05)] if kind == "measured, width free" else []
-        return examine([sky], prepared, [*priors, *more], pofd.Clustering("measure"))[0]
-    return with_clustering(priors, pofd.Clustering(SPECTRA[band]) if kind == "true" else None)
+    priors += [pofd.BeamWidthPrior(0.05)] * kind.endswith("width free")
+    spectrum = "measure" if kind.startswith("measured") else SPECTRA[band]
+    return Model.of(
+        counts, (), priors, None if kind.startswith("none") else pofd.Clustering(spectrum)
+    )
 
 
-def fitted(problem: Problem) -> Solution:
-    problem = replace(problem, posterior=uncalibrated(problem.posterior))
-    return with_errors(problem, best_fit(problem.posterior, problem.start), "calibrated")
+class Fitter:
+    """Fits in the bins of the first map of each name, so that little compiles again."""
+
+    def __init__(self) -> None:
+        self._bins: dict[str, SharedBins] = {}
+
+    def __call__(self, name: str, model: Model, sky: pofd.Map) -> Solution:
+        if name not in self._bins:
+            self._bins[name] = SharedBins(solve(model, [[sky]], "calibrated")[0].problem)
+        return solve(model, [[sky]], "calibrated", shared=self._bins[name])[0]
 
 
 def refit(band: int, mocks: int, draw: Callable[[int, int], pofd.Map], kinds: list[str]) -> None:
-    """Fit each mock in each way. The bins are built once, so that nothing compiles again."""
-    counts, given = COUNTS[band], pofd.Clustering(SPECTRA[band])
-    bins, found, widening, warned, rejected = {}, {}, {}, {}, {}
+    """Fit each mock in each way."""
+    counts, fitted = COUNTS[band], Fitter()
+    found, widening, rejected = {}, {}, {}
     for seed in range(mocks):
-        drawn, priors = draw(band, seed), [background_prior(counts, seed)]
+        drawn = draw(band, seed)
         for name, kernel in FILTERS.items():
-            sky = replace(drawn, filter=kernel)
-            prepared = [prepare(sky)]
-            if name not in bins:
-                plan = [prepare(replace(PLANS[band], filter=kernel, beam=sky.beam))]
-                bins[name] = build_problem(counts, plan, with_clustering(priors, given)).bins
-                warned[name] = examine([sky], prepared, priors, None)[2]
-            poisson = np.hypot(counts.confusion_noise(prepared[0].beam), prepared[0].zones[0].noise)
-            widening.setdefault(name, []).append(np.nanstd(prepared[0].values) / poisson - 1)
             for kind in kinds:
-                full = priors_of(kind, band, seed, sky, prepared)
-                fits = {kind: fitted(build_problem(counts, prepared, full, bins=bins[name]))}
+                sky = replace(drawn, filter=kernel)
+                fits = {kind: fitted(name, model_of(kind, band, seed, counts), sky)}
+                [prepared] = fits[kind].problem.survey.maps
+                poisson = np.hypot(counts.confusion_noise(prepared.beam), prepared.zones[0].noise)
+                widening.setdefault(name, []).append(np.nanstd(prepared.values) / poisson - 1)
                 if draw is in_haloes:
                     rejected.setdefault(name, []).append(goodness_of_fit(fits[kind]).p_value < 0.01)
                 if kind == kinds[0] != "none" and seed < 4:
-                    fits["Poisson"] = without_clustering(fits[kind])
+                    fits["Poisson"] = poisson_limit(fits[kind])
                 for label, fit in fits.items():
                     sigma = np.sqrt(np.diag(fit.covariance))
                     found.setdefault((name, label), []).append(
@@ -176,7 +173,6 @@ def refit(band: int, mocks: int, draw: Callable[[int, int], pofd.Map], kinds: li
             show("  share within 2σ", np.mean(np.abs(pull) < 2, axis=0))
     for name, each in rejected.items():
         print(f"{name}: the goodness of fit rejects {sum(each)} of {len(each)} at p < 0.01")
-    print(*(f"{name}: {text}" for name, texts in warned.items() for text in texts), sep="\n")
 
 
 def posteriors(band: int, mocks: int, filtered: str, dex: float) -> None:
@@ -184,19 +180,15 @@ def posteriors(band: int, mocks: int, filtered: str, dex: float) -> None:
 
     Unless `dex` is zero, the first node is bounded that far on either side of the truth.
     """
-    counts, given = COUNTS[band], pofd.Clustering(SPECTRA[band])
+    counts, fitted = COUNTS[band], Fitter()
     if dex:
         first = {counts.names[0]: (float(counts.values[0]) - dex, float(counts.values[0]) + dex)}
         counts = pofd.BrokenPowerLaw(counts.nodes, counts.values, bounds=first)
     show("node (mJy)", 1e3 * np.array(counts.nodes))
-    plan = [prepare(replace(PLANS[band], filter=FILTERS[filtered]))]
-    bins = build_problem(counts, plan, with_clustering([background_prior(counts)], given)).bins
     found, truth = [], np.asarray(counts.values)
     for seed in range(mocks):
         sky = replace(log_normal(band, seed), filter=FILTERS[filtered])
-        prepared = [prepare(sky)]
-        priors = priors_of("measured", band, seed, sky, prepared)
-        solution = fitted(build_problem(counts, prepared, priors, bins=bins))
+        solution = fitted(filtered, model_of("measured", band, seed, counts), sky)
         draws = sample(solution, seed=seed, max_draws=8000)
         points = np.percentile(draws.theta, [2.28, 15.87, 50, 84.13, 97.72], axis=(0, 1))
         found.append(points[:, : len(truth)] - truth)
@@ -225,13 +217,12 @@ def wrong_beam(band: int, mocks: int) -> None:
     maps = [pofd.simulate(counts, plan, seed=seed)[0].map for seed in range(mocks)]
     show("node (mJy)", 1e3 * np.array(counts.nodes))
     for name, kernel in FILTERS.items():
-        prepared = [prepare(replace(sky, beam=wide, filter=kernel)) for sky in maps]
-        zones = [replace(prepared[0], values=None, labels=None)]
-        for label, more in (("fixed", []), ("marginalised", [pofd.BeamWidthPrior(0.05)])):
-            problem = build_problem(counts, zones, [background_prior(counts), *more])
-            fits = []
-            for sky in prepared:
-                fit = fitted(problem.with_maps([sky]))
+        for label, kind in (("fixed", "none"), ("marginalised", "none, width free")):
+            fits, fitted = [], Fitter()
+            for sky in maps:
+                fit = fitted(
+                    name, model_of(kind, band, None, counts), replace(sky, beam=wide, filter=kernel)
+                )
                 fits.append([fit.best.theta, np.sqrt(np.diag(fit.covariance))])
             best, sigma = np.array(fits)[..., : len(counts.nodes)].swapaxes(0, 1)
             pull = (best - np.asarray(counts.values)) / sigma

@@ -17,16 +17,15 @@ import numpy as np
 import pofd_jax as pofd
 from pofd_jax.config.surveys import load_survey
 from pofd_jax.inference.draws import Draws
-from pofd_jax.inference.optimise import best_fit
-from pofd_jax.inference.problem import build_problem
+from pofd_jax.inference.optimise import best_fits
 from pofd_jax.inference.sampling import sample
-from pofd_jax.inference.solve import with_errors
-from pofd_jax.maps.prepare import prepare
+from pofd_jax.inference.solve import solve, with_errors
+from pofd_jax.model.model import Model
 from pofd_jax.physics.counts import flux_label
 from pofd_jax.results.published import PUBLISHED
 from pofd_jax.results.text import interval
 from pofd_jax.runtime import enable_cache
-from pofd_jax.studies.fisher_forecast import forecast_surveys
+from pofd_jax.studies.outlook import forecast_surveys
 from pofd_jax.studies.variants import variant
 
 BANDS = (250, 350, 500)
@@ -86,8 +85,10 @@ def expected_draws(
     band: int, counts: pofd.Counts, plan: pofd.PlannedMap, firas: bool, options: argparse.Namespace
 ) -> tuple[Draws, np.ndarray, np.ndarray]:
     """The posterior of the histograms that these counts lead one to expect: nodes, 68% widths."""
-    problem = build_problem(counts, [prepare(plan)], priors(band, firas))
-    solution = with_errors(problem, best_fit(problem.posterior, problem.start), "beam_area")
+    problem = solve(Model.of(counts, priors=priors(band, firas)), [[plan]], "beam_area")[0].problem
+    [solution] = with_errors(
+        [problem], best_fits([problem.posterior], [problem.start]), "beam_area"
+    )
     draws = sample(solution, min_ess=options.expected_ess, seed=options.seed, max_draws=80_000)
     nodes = draws.theta[..., : len(counts.nodes)].reshape(-1, len(counts.nodes))
     return draws, nodes, np.ptp(np.percentile(nodes, [16, 84], axis=0), axis=0)
@@ -196,8 +197,8 @@ def smoothing(band: int, options: argparse.Namespace) -> None:
     plain = replace(smoothed, filter=replace(smoothed.filter, smooth="none"))
     columns: dict[str, Iterable] = {"Node": counts.names[1:-1]}
     for errors in ("beam_area", "calibrated"):
-        forecasts = forecast_surveys(counts, [plain, smoothed], (), errors, options.seed)
-        before, after = (np.sqrt(np.diag(each.covariance))[: len(nodes) - 2] for each in forecasts)
+        forecasts = forecast_surveys(Model.of(counts), [plain, smoothed], errors, options.seed)
+        before, after = (each.outlook.sigma[1:-1] for each in forecasts)
         columns[errors] = map("{:.3f} / {:.3f} = {:.1f}".format, before, after, before / after)
     show(f"{band} µm, wide tier: σ unsmoothed / σ smoothed", columns)
     if band == 500:

@@ -11,7 +11,7 @@ too. CPU seconds are those of all threads, with nothing left to compile or impor
 
 import argparse
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -19,13 +19,10 @@ from astropy.table import Table
 
 import pofd_jax as pofd
 from pofd_jax.demo import demo_configs
-from pofd_jax.fitting import prepare_observed
-from pofd_jax.inference.calibration import uncalibrated
 from pofd_jax.inference.draws import Draws
-from pofd_jax.inference.optimise import best_fit
-from pofd_jax.inference.problem import build_alike
 from pofd_jax.inference.sampling import chains, sample
-from pofd_jax.inference.solve import Solution, with_errors
+from pofd_jax.inference.solve import Solution, solve
+from pofd_jax.model.model import Model
 from pofd_jax.runtime import cores, describe, enable_cache, find_devices
 
 _COLUMNS = "seed converged divergences restarts draws ESS R-hat evals/ESS CPU-ms/ESS CPU-s wall-s"
@@ -84,14 +81,13 @@ def solutions(name: str, rules: list[str] | None, seeds: int) -> dict[str, list[
     else:
         config = pofd.load_config(name)
         surveys = [config.maps]
-    found = {rule: [] for rule in rules or [config.fit_options["errors"]]}
-    for problem in build_alike(config.counts, list(map(prepare_observed, surveys)), config.priors):
-        if "calibrated" in found:
-            problem = replace(problem, posterior=uncalibrated(problem.posterior))
-        best = best_fit(problem.posterior, problem.start)
-        for rule, each in found.items():
-            each += [with_errors(problem, best, rule)] * (seeds // len(surveys))
-    return found
+    rules, model = (
+        rules or [config.fit_options["errors"]],
+        Model.of(config.counts, priors=config.priors),
+    )
+    found = solve(model, surveys, "calibrated" if "calibrated" in rules else "beam_area")
+    by_rule = {"calibrated": found, "beam_area": [each.by_beam_area or each for each in found]}
+    return {rule: by_rule[rule] * (seeds // len(surveys)) for rule in rules}
 
 
 def row(seed: int, run: Run) -> str:

@@ -7,8 +7,9 @@ import numpy as np
 from speed import gradient_seconds
 
 import pofd_jax as pofd
-from pofd_jax.inference.problem import build_problem
-from pofd_jax.maps.prepare import prepare
+from pofd_jax.inference.problem import build_problems
+from pofd_jax.maps.alignment import prepare_survey
+from pofd_jax.model.model import Model
 
 SPIRE = pofd.BrokenPowerLaw([1e-4, 0.01, 0.02, 0.1, 0.2, 20], [9.0, 5.9, 5.14, 2.6, 1.42, -3.58])
 USUAL = {"zones": 8, "nodes": 9, "brightest": 1.0}
@@ -20,12 +21,12 @@ def cost(zones: int, nodes: int, brightest: float) -> tuple[float, int, int]:
     counts = pofd.Spline(flux, np.log10(SPIRE.dnds(flux)))
     common = {"area": 80 / zones, "pixel": 6, "fit_noise": False, "fit_offset": False}
     maps = [
-        prepare(pofd.PlannedMap(beam=pofd.GaussianBeam(18.1), noise=noise, **common))
+        pofd.PlannedMap(beam=pofd.GaussianBeam(18.1), noise=noise, **common)
         for noise in np.linspace(2e-3, 9e-3, zones)
     ]
-    problem = build_problem(counts, maps)
+    [problem] = build_problems([Model.of(counts)], [prepare_survey(maps)])
     seconds = gradient_seconds(problem.posterior, problem.start, repeats=200)
-    return seconds, problem.bins[0].grid.size, len(problem.basis.flux)
+    return seconds, problem.histograms.beams[0].grid.size, len(problem.histograms.basis.flux)
 
 
 def main() -> None:

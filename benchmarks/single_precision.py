@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 import pofd_jax as pofd
-from pofd_jax.fitting import solve_maps
 from pofd_jax.inference.posterior import Posterior
+from pofd_jax.inference.solve import solve
+from pofd_jax.model.model import Model
 
 
 def evaluate(posterior: Posterior, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -27,7 +28,7 @@ def evaluate(posterior: Posterior, thetas: np.ndarray) -> tuple[np.ndarray, np.n
 
 def main() -> None:
     config = pofd.load_config(sys.argv[1])
-    solution = solve_maps(config.counts, config.maps, config.priors, "beam_area")
+    [solution] = solve(Model.of(config.counts, priors=config.priors), [config.maps], "beam_area")
     posterior, best = jax.device_get(solution.problem.posterior), solution.best.centre
     thetas = (best + 1e-3 * np.random.default_rng(0).normal(size=(200, len(best)))).astype("f4")
     density, expected = evaluate(posterior, thetas.astype(float))

@@ -23,8 +23,9 @@ import sampling
 from astropy.table import Table
 
 import pofd_jax as pofd
-from pofd_jax.fitting import solve_maps
 from pofd_jax.inference.posterior import Posterior
+from pofd_jax.inference.solve import solve
+from pofd_jax.model.model import Model
 from pofd_jax.runtime import cores, describe, find_devices
 
 
@@ -83,7 +84,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as cache:  # first: a child inherits its parent's peak memory
         fits = {n: whole_fit(config.path, cache, given.device) for n in ("cold", "warm")}
 
-    solution = solve_maps(config.counts, config.maps, (), "beam_area")
+    [solution] = solve(Model.of(config.counts), [config.maps], "beam_area")
     ours = gradient_seconds(solution.problem.posterior, solution.best.centre)
     print(f"value and gradient: {1e3 * ours:.3f} ms")
     if given.peer:

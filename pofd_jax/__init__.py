@@ -18,15 +18,15 @@ from pofd_jax.files.fits_beam import read_beam
 from pofd_jax.files.fits_map import read_jackknife, read_map
 from pofd_jax.files.fits_primary_beam import read_primary_beam
 from pofd_jax.fitting import fit, fit_many
-from pofd_jax.inference.priors import BackgroundPrior, ShotNoisePrior, SmoothnessPrior
-from pofd_jax.inference.systematics import BeamWidthPrior, CalibrationPrior
 from pofd_jax.likelihood import Likelihood
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.noise_correlation import NoiseCorrelation
 from pofd_jax.maps.primary_beam import PrimaryBeam
 from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
+from pofd_jax.model.clustering import Clustering
+from pofd_jax.model.instrument import BeamWidthPrior, CalibrationPrior
+from pofd_jax.model.priors import BackgroundPrior, Prior, ShotNoisePrior, SmoothnessPrior
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
-from pofd_jax.physics.clustering import Clustering
 from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import (
     BrokenPowerLaw,
@@ -78,6 +78,7 @@ __all__ = [
     "PowerLaw",
     "PowerSpectrum",
     "PrimaryBeam",
+    "Prior",
     "Schechter",
     "ShotNoisePrior",
     "SmoothnessPrior",

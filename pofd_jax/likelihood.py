@@ -10,12 +10,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pofd_jax.errors import InputError
-from pofd_jax.fitting import solve_maps
 from pofd_jax.inference.posterior import Posterior
-from pofd_jax.inference.priors import Prior
-from pofd_jax.inference.solve import Errors
+from pofd_jax.inference.solve import Errors, solve
 from pofd_jax.maps.skymap import Map
-from pofd_jax.physics.clustering import Clustering
+from pofd_jax.maps.survey import observed_maps
+from pofd_jax.model.model import Model, Priors
+from pofd_jax.model.placement import Placement
 from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import Counts, Values
 
@@ -47,11 +47,12 @@ class Likelihood(eqx.Module):
         maps: Map | Sequence[Map],
         *,
         colours: Sequence[Colour] = (),
-        priors: Sequence[Prior] = (),
-        clustering: Clustering | None = None,
+        priors: Priors = (),
+        clustering: Placement | None = None,
         errors: Errors = "calibrated",
     ) -> None:
-        solution = solve_maps(counts, maps, priors, errors, clustering, colours)
+        model = Model.of(counts, colours, priors, clustering)
+        [solution] = solve(model, [observed_maps(maps)], errors)
         self.best, self.covariance = jax.device_put((solution.best.theta, solution.covariance))
         self.converged, self.warnings = solution.converged, solution.warnings
         self._posterior = solution.problem.posterior
@@ -85,9 +86,8 @@ class Likelihood(eqx.Module):
                 f"the likelihood needs {len(wanted)} nuisances ({'; '.join(wanted)}), not an array "
                 f"of shape {nuisances.shape}: sample them within `bounds[nuisances]`."
             )
-        values = posterior.layout.unpack(self.best.at[self.nuisances].set(nuisances))
-        counts = posterior.model.counts.with_parameters(parameters)
-        return posterior.log_density_at(values | {"counts": counts.values})
+        counts = posterior.counts.with_parameters(parameters)
+        return posterior.log_density(self.best.at[self.nuisances].set(nuisances), counts.values)
 
     def log_density(self, theta: ArrayLike) -> Array:
         """ln posterior of the free parameters, up to a constant: -inf outside `bounds`."""

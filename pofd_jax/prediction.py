@@ -15,17 +15,20 @@ from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_TRANSFORM
 from pofd_jax.maps.prepare import prepare, with_confusion
 from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.model.characteristic import Characteristic, Sky
+from pofd_jax.model.clustering import placement_of
+from pofd_jax.model.parameters import Values
+from pofd_jax.model.placement import Placement
+from pofd_jax.model.shells import beam_shells
 from pofd_jax.physics import forward
 from pofd_jax.physics.beam import Beam
-from pofd_jax.physics.clustering import Clustering, given_spectrum
 from pofd_jax.physics.counts import Counts, dnds_at
+from pofd_jax.physics.field_beams import FieldBeams
 from pofd_jax.physics.grid import choose_grid, largest_step
-from pofd_jax.physics.mixture import Mixture, build_mixture
 from pofd_jax.physics.observed import SignalTable
 from pofd_jax.physics.panels import FluxBasis, panel_edges
 from pofd_jax.physics.profile import beam_profile
-from pofd_jax.physics.response import Response, build_response
-from pofd_jax.physics.shells import beam_shells
+from pofd_jax.physics.response import build_response
 
 _POINTS_PER_STEP = 5
 _ROUND_OFF = 1e-13  # of the peak
@@ -44,7 +47,8 @@ class ForwardModel(eqx.Module):
 
     d: Array
     flux: Array
-    response: Response | Mixture
+    response: Characteristic
+    parameters: Values
     share: Array
     variance: Array
     spread: Array
@@ -55,24 +59,27 @@ class ForwardModel(eqx.Module):
     __hash__ = object.__hash__  # so that `jax.jit` takes a bound method
 
     def __init__(
-        self, counts: Counts, map: Map | PlannedMap, *, clustering: Clustering | None = None
+        self, counts: Counts, map: Map | PlannedMap, *, clustering: Placement | None = None
     ) -> None:
-        spectrum = given_spectrum(clustering)
+        placement = placement_of(clustering)
         sky = prepare(with_confusion(map, counts) if isinstance(map, PlannedMap) else map)
         basis = FluxBasis(panel_edges(counts.nodes, counts.panel_width / 2), 7)
-        profile = beam_profile(sky.beam)
+        beams, profile = FieldBeams((sky.beam,)), beam_profile(sky.beam)
+        parts = placement.beam_parts(beams)
         table = SignalTable.of(basis.flux, dnds_at(counts, basis.flux) * basis.weights, profile)
         pixels, noise, spread = np.array([(z.pixels, z.noise, z.spread) for z in sky.zones]).T
         spread = np.minimum(spread, 0.9)
         least = 0.8 * np.min(noise * np.sqrt(1 - spread))
-        shells = None if spectrum is None else beam_shells(sky.beam, spectrum)
-        step = _round_down(largest_step(table, least, 1e-15, trust=0.03 if shells else 0.1))
+        shells = placement.spectrum and beam_shells(beams, placement.spectrum)
+        step = _round_down(
+            largest_step(table, least, 1e-15, 0.1 if placement.least_density == 1 else 0.03)
+        )
         denser = SignalTable(table.x, 10 * table.number)
         low, high = (denser.reach(sign, 1.5 * noise.max(), 1e-12) for sign in (-1, 1))
         if shells is not None:
             background = float(counts.moment(1))
             low, high = low + shells.reach(-1, background), high + shells.reach(1, background)
-        rms = table.clipped_rms(np.hypot(noise.max(), shells.variance**0.5 if shells else 0))
+        rms = table.clipped_rms(np.hypot(noise.max(), shells.variance[0] ** 0.5 if shells else 0))
         core = 8 * rms + abs(table.number @ np.where(np.abs(table.x) > 3 * rms, table.x, 0))
         grid = choose_grid(step, low, high, core, MAX_TRANSFORM)
         self.first = int(np.ceil(grid.low / step)) * _POINTS_PER_STEP
@@ -86,18 +93,19 @@ class ForwardModel(eqx.Module):
                 spread,
             )
         )
-        self.response = (
-            build_response(basis, profile, grid)
-            if shells is None
-            else build_mixture(basis, shells, grid, refine=1)
+        self.response = Characteristic(
+            tuple(build_response(basis, part, grid) for part in parts),
+            jax.device_put(np.array([part.moment(1) for part in parts])),
+            placement.density(beams, np.array([step]), refine=1),
         )
+        self.parameters = jax.device_put({each.name: each.values for each in placement.blocks()})
         self.nodes = counts.nodes
         self.period = grid.size * step
 
     @property
     def frequency(self) -> Array:
         """The w (beam/Jy) at which `characteristic` is given."""
-        return self.response.frequency
+        return self.response.responses[0].iw[0, 1]
 
     def characteristic(
         self,
@@ -110,14 +118,11 @@ class ForwardModel(eqx.Module):
         """φ(w), with the map's noise times `noise_scale` and a mean of `offset` (Jy/beam)."""
         if counts.nodes != self.nodes:
             raise InputError("these counts have other nodes than the ForwardModel was built for.")
-        response, frequency, dnds = self.response, self.response.frequency, counts.dnds(self.flux)
-        variance = self.variance * jnp.square(noise_scale)
-        damping = self.share @ forward.noise_damping(frequency, variance, self.spread)
-        if isinstance(response, Mixture):
-            phi = response.characteristic(dnds, response.contrast(dnds, amplitude))
-            return phi * jnp.exp(1j * jnp.asarray(offset)[..., None] * frequency) * damping
-        parts = response.log_characteristic(dnds)
-        return forward.characteristic(*parts, frequency, offset) * damping
+        dnds, variance = counts.dnds(self.flux), self.variance * jnp.square(noise_scale)
+        contrast = amplitude / (self.response.responses[0].intensity[0] @ dnds) ** 2
+        sky = Sky(dnds, jnp.asarray(offset)[..., None], jnp.ones(1), contrast)
+        damping = self.share @ forward.noise_damping(self.frequency, variance, self.spread)
+        return self.response(sky, self.parameters) * damping
 
     def density(
         self,
@@ -127,7 +132,10 @@ class ForwardModel(eqx.Module):
         offset: ArrayLike = 0.0,
         amplitude: Array | float = 1.0,
     ) -> Array:
-        """P(D) in beam/Jy at `d`. Round-off leaves about ±1e-15 of the peak everywhere."""
+        """P(D) of equation 8, in beam/Jy at `d`.
+
+        Round-off leaves about ±1e-15 of the peak everywhere.
+        """
         phi = self.characteristic(
             counts, noise_scale=noise_scale, offset=offset, amplitude=amplitude
         )
@@ -145,7 +153,7 @@ def predict(
     map: Map | PlannedMap,
     *,
     d: ArrayLike | Sequence[float] | None = None,
-    clustering: Clustering | None = None,
+    clustering: Placement | None = None,
 ) -> QTable:
     """The zero-mean P(D) of a map: columns `d` (Jy/beam) and `density` (beam/Jy).
 

@@ -2,12 +2,14 @@
 
 import os
 import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 
 import jax
 import jaxlib
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pofd_jax.errors import InputError
@@ -56,6 +58,14 @@ def on_device(device: str | None) -> AbstractContextManager:
 def serial_blas() -> AbstractContextManager:
     """NumPy's matrices here are small, and its waiting threads would take the cores from JAX's."""
     return threadpool_limits(1, "blas")
+
+
+def in_batches(function: Callable[..., jax.Array], rows: np.ndarray, *others: object) -> np.ndarray:
+    """`function(rows, *others)` for any number of rows, with at most two shapes to compile."""
+    size = 1 if len(rows) == 1 else 1024
+    padded = np.pad(rows, ((0, -len(rows) % size), (0, 0)), mode="edge")
+    batches = padded.reshape(-1, size, rows.shape[1])
+    return np.concatenate([np.asarray(function(each, *others)) for each in batches])[: len(rows)]
 
 
 def describe(devices: list[jax.Device]) -> str:

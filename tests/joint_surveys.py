@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+from engine import problem_of
 
 import pofd_jax as pofd
-from pofd_jax.inference.building import problem_of
-from pofd_jax.inference.joint.model import level_model
-from pofd_jax.maps.alignment import prepare_survey
+from pofd_jax.histograms.joint.transform import level_bins, level_response
+from pofd_jax.physics.forward import exp_parts
 
 COUNTS = pofd.BrokenPowerLaw(
     ["2 mJy", "5 mJy", "10 mJy", "20 mJy", "45 mJy", "100 mJy", "200 mJy", "1 Jy"],
@@ -40,21 +40,23 @@ def windowless(bands, **options):
 
 def planned_problem(counts, plans, colours):
     plans = [replace(plan, fit_offset=False) for plan in plans]
-    return problem_of(counts, prepare_survey(plans, colours), ())
+    return problem_of(counts, plans, colours=colours)
 
 
 def joint_density(problem, d, **changes):
     """The zero-mean P(D) on the grid `d` (an array a band), on the finest level with `changes`."""
     half = 1e-6
     edges = tuple(np.add.outer(each, [-half, half]).ravel() for each in d)
-    level = replace(problem.fields[0].levels[0], edges=edges, **changes)
-    model = level_model(replace(level, blur=0 * level.blur), problem.model.fields[0].response.nodes)
-    points = replace(model, integrals=tuple(each[::2] / (2 * half) for each in model.integrals))
-    return np.asarray(_density(problem.model, points, problem.posterior.layout.defaults))
+    histograms, model = problem.histograms, problem.posterior.model
+    level = replace(histograms.fields[0].levels[0], edges=edges, **changes)
+    joint = model.groups[0].characteristic.responses[0].joint
+    bins = level_bins(replace(level, blur=0 * level.blur))
+    points = replace(bins, integrals=tuple(each[::2] / (2 * half) for each in bins.integrals))
+    response = level_response(joint, histograms.basis, [level])
+    return np.asarray(_density(model, response, points, problem.posterior.layout.defaults))
 
 
 @jax.jit
-def _density(model, level, values):
-    field, [sources] = model.fields[0], model.sources(model.seen(values), values)
-    shift = -field.signal[0] @ sources.ravel()
-    return level.probabilities(field.response.observed(sources), shift, field.variance, None)[0]
+def _density(model, response, level, values):
+    phi = exp_parts(response.log_characteristic(model.skies(values)[0].sources))
+    return level.probabilities(phi, model.groups[0].transform.variance, None)[0]

@@ -8,9 +8,9 @@ from functools import cache
 from pathlib import Path
 
 from configs import write_map
+from engine import solution_of
 
 import pofd_jax as pofd
-from pofd_jax.fitting import solve_maps
 from pofd_jax.inference.sampling import sample
 
 SEED, MIN_ESS = 5, 1500
@@ -52,7 +52,8 @@ def survey(seed=0):
 
 @cache
 def solution():
-    return solve_maps(*survey(), (), "beam_area")
+    counts, sky = survey()
+    return solution_of(counts, [sky], errors="beam_area")
 
 
 @cache

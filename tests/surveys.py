@@ -1,16 +1,12 @@
 """Counts and small surveys that several test modules share, so that JAX compiles for them once."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from engine import solution_of
 
 import pofd_jax as pofd
-from pofd_jax.inference.calibration import uncalibrated
-from pofd_jax.inference.optimise import best_fit
-from pofd_jax.inference.problem import build_problem
-from pofd_jax.inference.solve import with_errors
-from pofd_jax.maps.prepare import prepare
+from pofd_jax.inference.problem import SharedBins
 
 MJY = 1e-3
 SPIRE = pofd.Spline(
@@ -30,19 +26,14 @@ SMALL_MAP = pofd.PlannedMap(
 
 
 def observe(counts, plan, seed):
-    return prepare(pofd.simulate(counts, plan, seed=seed)[0].map)
+    return pofd.simulate(counts, plan, seed=seed)[0].map
 
 
 @cache
-def small_problem():
-    """SMALL on the zones of SMALL_MAP, with the expected histograms."""
-    problem = build_problem(
-        SMALL, [replace(observe(SMALL, SMALL_MAP, 0), values=None, labels=None)]
-    )
-    return replace(problem, posterior=uncalibrated(problem.posterior))
+def small_bins():
+    return SharedBins(solution_of(SMALL, [observe(SMALL, SMALL_MAP, 0)]).problem)
 
 
-def small_solution(seed, truth=SMALL, errors="calibrated"):
-    """A fit of SMALL's nodes to one simulation. Only the first call compiles."""
-    problem = small_problem().with_maps([observe(truth, SMALL_MAP, seed)])
-    return with_errors(problem, best_fit(problem.posterior, problem.start), errors)
+def small_solution(seed, truth=SMALL):
+    """A fit of SMALL's nodes to one simulation. Only the first calls compile."""
+    return solution_of(SMALL, [observe(truth, SMALL_MAP, seed)], shared=small_bins())

@@ -11,8 +11,8 @@ from configs import command
 
 import pofd_jax as pofd
 from pofd_jax.config.tables import write_spectrum
-from pofd_jax.inference.systematics import BeamWidthPrior, CalibrationPrior
 from pofd_jax.maps.prepare import prepare
+from pofd_jax.model.instrument import BeamWidthPrior, CalibrationPrior
 from pofd_jax.results.clustering import fitted_clustering
 
 CONFIG = f"""

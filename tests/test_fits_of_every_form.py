@@ -9,13 +9,19 @@ from scipy import signal
 from surveys import MJY, SMALL, SMALL_MAP
 
 import pofd_jax as pofd
-from pofd_jax.inference.calibration import uncalibrated
 from pofd_jax.inference.optimise import best_fit
-from pofd_jax.inference.problem import build_alike
-from pofd_jax.inference.solve import with_errors
+from pofd_jax.inference.problem import build_problems
+from pofd_jax.inference.solve import search, with_errors
+from pofd_jax.maps.alignment import prepare_survey
 from pofd_jax.maps.prepare import filter_kernel, prepare
+from pofd_jax.model.model import Model
 
-BLIND = pofd.BrokenPowerLaw(SMALL.nodes)
+BLIND = Model.of(pofd.BrokenPowerLaw(SMALL.nodes))
+
+
+def alike(maps):
+    """A problem for each map, with arrays of one shape."""
+    return build_problems([BLIND] * len(maps), [prepare_survey([sky]) for sky in maps])
 
 
 @pytest.mark.parametrize("uniform", [False, True])
@@ -31,7 +37,7 @@ def test_every_form_of_one_sky_gives_the_same_best_fit(uniform, tmp_path):
         if (name in UNIFORM) == uniform:
             (folder := tmp_path / str(index)).mkdir()
             maps[name] = pofd.read_map(**save(folder, sky))
-    problems = build_alike(BLIND, [[prepare(replace(m, name="map"))] for m in maps.values()])
+    problems = alike([replace(each, name="map") for each in maps.values()])
     fits = np.array([best_fit(each.posterior, each.start).theta[:4] for each in problems])
     misses = dict(zip(maps, np.abs(fits - fits[0]), strict=True))
 
@@ -67,10 +73,9 @@ def test_every_filter_recovers_the_truth():
     holes[::37], holes[200:260, 100:400] = np.nan, np.nan
     maps["holes"] = replace(smoothed, data=holes)
 
-    problems = build_alike(BLIND, [[prepare(each)] for each in maps.values()])
+    problems = alike([*maps.values()])
     for name, problem in zip(maps, problems, strict=True):
-        problem = replace(problem, posterior=uncalibrated(problem.posterior))
-        solution = with_errors(problem, best_fit(problem.posterior, problem.start), "calibrated")
+        [solution] = with_errors(*search([problem], "calibrated"), "calibrated")
         sigma = np.sqrt(np.diag(solution.covariance))[:4]
         assert sigma.max() < 0.12, name
         np.testing.assert_array_less(

@@ -11,13 +11,13 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 from configs import command
+from engine import expected as expected_at
+from engine import problem_of
 
 import pofd_jax as pofd
 from pofd_jax.config import load_config
-from pofd_jax.inference.building import problem_of
-from pofd_jax.inference.joint.checks import joint_warnings
-from pofd_jax.inference.problem import expected_pixels
-from pofd_jax.maps.alignment import prepare_survey
+from pofd_jax.inference.optimise import BestFit
+from pofd_jax.inference.warnings import fit_warnings
 
 BAND = "<b>$350$"  # a name that must stay text
 COUNTS = '[counts]\nnodes = ["2 mJy", "15 mJy", "150 mJy"]\nlog10_dnds = [7.1, 5.5, 1.9]\n'
@@ -132,18 +132,15 @@ def test_a_model_of_two_filtered_fields_describes_their_pixels(sky):
         for field, tiers in (("a", [pofd.Tier(area=0.15, noise=deep)]), ("b", []))
     ]
     made = pofd.simulate(sky.counts, plans, colours=sky.colours, seed=5)
-    maps = prepare_survey([replace(each.map, fit_offset=False) for each in made], sky.colours)
-    problem = problem_of(sky.counts, maps, ())
-    values, observed = problem.posterior.layout.defaults, np.asarray(problem.posterior.observed)
-    low, expected, high = (
-        expected_pixels(problem.model, values | {"colours": values["colours"] + np.array([by, 0])})
-        for by in (-0.1, 0.0, 0.1)
-    )
-    assert len(problem.spans) == 3
+    maps = [replace(each.map, fit_offset=False) for each in made]
+    problem = problem_of(sky.counts, maps, colours=sky.colours)
+    observed = np.asarray(problem.posterior.observed)
+    low, expected, high = (expected_at(problem, colours=[m, 0.25]) for m in (-0.3, -0.2, -0.1))
+    assert len(problem.histograms.zones) == 3
     assert observed[observed > 0].min() > 1e-100  # a blur's far tail would make the gradient NaN
     by_beam = problem.posterior.weight * (observed - expected) ** 2 / expected
     assert by_beam[expected > 20].mean() < 0.5  # correlation raises χ² by well under a beam's area
-    misfit = problem.posterior.misfit
+    misfit = problem.posterior.half_deviance
     assert min(misfit(low), misfit(high)) > misfit(expected) + 4.5
 
 
@@ -151,13 +148,13 @@ def test_glitches_bright_sources_and_loose_colours_are_told(sky):
     short, long = (np.array(each.data) for each in sky.maps)
     short[100:102, 100:102], long[30, 150] = 0.9, -0.07
     maps = [replace(each, data=data) for each, data in zip(sky.maps, (short, long), strict=True)]
-    problem = problem_of(sky.counts, prepare_survey(maps, sky.colours), ())
-    expected = np.asarray(expected_pixels(problem.model, problem.posterior.layout.defaults))
+    problem = problem_of(sky.counts, maps, colours=sky.colours)
+    best = BestFit(problem.start, problem.start, 0.0, 0.0)
     sigma = np.where(["sigma of" in name for name in problem.posterior.layout.names], 0.3, 0.01)
-    loose, bright, low, glitch = joint_warnings(problem, expected, sigma)
+    loose, bright, low, glitch = fit_warnings(problem, best, expected_at(problem), sigma)
     assert "hardly measure the sigma of colour" in loose and "mean" not in loose
-    assert "beyond the last node, 150 mJy" in bright
-    assert low.startswith("long: its lowest pixel")
+    assert "4 pixels are brighter than the last node, 150 mJy" in bright
+    assert low.startswith("long: the lowest pixel")
     assert "read what no source of the model would give" in glitch
 
 
@@ -168,16 +165,10 @@ def test_glitches_bright_sources_and_loose_colours_are_told(sky):
         ("simulate", PLAN.replace("[[colours]]", "[colours]"), "double brackets"),
         ("simulate", PLAN.replace("sigma = [0.25]", "sigma = [0.2, 0.3]"), "needs 1 number"),
         ("forecast", PLAN.replace("mean = [-0.2]", ""), "has no values"),
-        (
-            "forecast",
-            PLAN + "[priors]\ncalibration = { sigma = 0.05 }",
-            "calibration factor cannot",
-        ),
-        ("forecast", PLAN + '[sweep]\nover = "area"\nvalues = ["1 deg2", "2 deg2"]', "one band"),
-        ("fit", "[clustering]\nmeasure = true", "clustering cannot be fitted with several"),
-        ("fit", "[checks]\none_power_law = true", "takes one band"),
+        ("forecast", PLAN + '[priors]\ncalibration = { sigma = { "500" = 0.05 } }', "band '500'"),
+        ("fit", '[priors]\nbeam_width = { sigma = "5%" }', "must be a number above 0"),
     ],
-    ids=range(8),
+    ids=range(6),
 )
 def test_commands_refuse_by_name(folder, tmp_path, capsys, name, text, message):
     start = (folder / "sky/fit.toml").read_text() if name == "fit" else ""

@@ -12,8 +12,8 @@ from sampled import MIN_ESS, SEED, nuts_draws, solution, survey, write_survey
 
 import pofd_jax as pofd
 from pofd_jax.inference.sampling import run, sample
-from pofd_jax.inference.sampling.checkpoint import Checkpoint
 from pofd_jax.inference.sampling.settings import Settings
+from pofd_jax.storage.checkpoint import Checkpoint
 
 OPTIONS = {"errors": "beam_area", "min_ess": MIN_ESS, "seed": SEED}
 
@@ -132,8 +132,8 @@ def test_damaged_newer_and_pickled_checkpoints_are_refused(checkpoint):
     for broken in (b"", whole[:-100], whole[:2000] + bytes(500) + whole[2500:]):
         checkpoint.write_bytes(broken)
         refused("is damaged or is not a checkpoint")
-    np.savez(checkpoint, **saved | {"format_version": 3})
-    refused("has format version 3")
+    np.savez(checkpoint, **saved | {"format_version": 4})
+    refused("has format version 4")
     np.savez(checkpoint, **saved | {"z": np.array([{}])})
     refused("is damaged or is not a checkpoint")
 

@@ -5,16 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from pofd_jax.errors import InputError
-from pofd_jax.inference.systematics import CLUSTERING
+from pofd_jax.limits import MAX_NODES
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map
-from pofd_jax.physics.clustering import Clustering, given_spectrum
-from pofd_jax.physics.counts import Counts
+from pofd_jax.model.clustering import Clustering, placement_of
+from pofd_jax.model.placement import CLUSTERING
+from pofd_jax.physics.counts import Counts, Spline
+from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.results.fit_result import FitResult
+from pofd_jax.results.summary import Summary
 
 
-def fitted_counts(counts: Counts, result: FitResult | None) -> Counts:
-    """The counts at the result's best fit or, with no result, at their own values."""
+def fitted_counts(counts: Counts, result: FitResult | None, band: str | None) -> Counts:
+    """The counts in a map's band at the result's best fit or, with no result, at their values."""
     if not isinstance(counts, Counts):
         raise InputError(f"counts must be a model such as BrokenPowerLaw(nodes), not {counts!r}.")
     if result is None:
@@ -23,8 +26,6 @@ def fitted_counts(counts: Counts, result: FitResult | None) -> Counts:
         return counts
     if not isinstance(result, FitResult):
         raise InputError(f"result must be what `fit` returned, not a {type(result).__name__}.")
-    if "bands" in result.summary:
-        raise InputError("this check takes a fit of one band, not several: fit this band alone.")
     best = {each["name"]: each["best"] for each in result.summary["parameters"]["counts"]}
     model = result.summary["model"]
     fitted = model["name"], model["pivot"], tuple(result.counts["flux"].tolist()), tuple(best)
@@ -38,7 +39,39 @@ def fitted_counts(counts: Counts, result: FitResult | None) -> Counts:
             f"the result is that of a {model['name']} with {', '.join(best)}, which these counts "
             "are not: give the counts that were fitted, with the same nodes."
         )
-    return counts.with_parameters(best)
+    if (further := _further_band(result, band)) is None:
+        return counts.with_parameters(best)
+    flux, curve = further["curves"]["flux"], further["curves"]["log10_dnds"]["best"]
+    stride = len(flux) // MAX_NODES + 1
+    return Spline(flux[::stride], curve[::stride])
+
+
+def band_spectrum(
+    spectrum: PowerSpectrum, result: FitResult | None, band: str | None
+) -> PowerSpectrum:
+    """From the first band's spectrum to that of a map's band, which has the same contrast."""
+    if result is None or (further := _further_band(result, band)) is None:
+        return spectrum
+    ratio = further["background"]["best"] / result.summary["background"]["best"]
+    return replace(spectrum, power=ratio**2 * np.array(spectrum.power))
+
+
+def fitted_gain(result: FitResult | None, band: str | None) -> float:
+    """The best calibration factor of a map's band."""
+    if result is None or not (factors := result.summary["parameters"].get("calibration")):
+        return 1.0
+    further = [each["band"] for each in result.summary.get("bands", ())]
+    return factors[1 + further.index(band) if band in further else 0]["best"]
+
+
+def _further_band(result: FitResult, band: str | None) -> Summary | None:
+    further = {each["band"]: each for each in result.summary.get("bands", ())}
+    if further and band not in (names := [result.summary["first_band"], *further]):
+        raise InputError(
+            f"the result is of the bands {', '.join(map(repr, names))}, and this map's is "
+            f"{band!r}: give it its `band`."
+        )
+    return further.get(band)
 
 
 def fitted_noise(sky: PreparedMap, result: FitResult | None) -> np.ndarray:
@@ -49,8 +82,14 @@ def fitted_noise(sky: PreparedMap, result: FitResult | None) -> np.ndarray:
     found = []
     for each in result.summary["maps"]:
         zones = [(zone["pixels"], zone["given_noise"]) for zone in each["zones"]]
-        if each["name"] == sky.name and len(zones) == len(own) and np.allclose(zones, own, atol=0):
-            found.append([zone["noise"]["best"] / zone["given_noise"] for zone in each["zones"]])
+        ratios = [zone["noise"]["best"] / zone["given_noise"] for zone in each["zones"]]
+        if each["name"] == sky.name and "band" in each:  # its zones were shared with other bands
+            given, ratios = np.transpose(sorted(zip((z[1] for z in zones), ratios, strict=True)))
+            found.append(np.interp([zone.noise for zone in sky.zones], given, ratios).tolist())
+        elif (
+            each["name"] == sky.name and len(zones) == len(own) and np.allclose(zones, own, atol=0)
+        ):
+            found.append(ratios)
     if not found:
         raise InputError(
             f"the result has no map called {sky.name!r} with this one's zones: give the map as it "
@@ -61,15 +100,19 @@ def fitted_noise(sky: PreparedMap, result: FitResult | None) -> np.ndarray:
     return np.array(found[0])
 
 
-def fitted_clustering(clustering: Clustering | None, result: FitResult | None) -> Clustering | None:
-    """The clustering, with its power at the result's best fit."""
-    spectrum = given_spectrum(clustering)
+def fitted_clustering(
+    clustering: Clustering | None, result: FitResult | None, band: str | None
+) -> Clustering | None:
+    """The clustering of a map's band, with its power at the result's best fit."""
+    placement_of(clustering)
     amplitude = None if result is None else result.summary["parameters"].get(CLUSTERING)
-    if not amplitude:
-        return clustering
-    if spectrum is None:
-        raise InputError("the result is that of clustered sources: give its `clustering` too.")
-    return Clustering(replace(spectrum, power=amplitude[0]["best"] * np.array(spectrum.power)))
+    if clustering is None:
+        if amplitude:
+            raise InputError("the result is that of clustered sources: give its `clustering` too.")
+        return None
+    spectrum = band_spectrum(clustering.given, result, band)
+    factor = amplitude[0]["best"] if amplitude else 1.0
+    return Clustering(replace(spectrum, power=factor * np.array(spectrum.power)))
 
 
 def require_observed(map: object) -> None:

@@ -11,6 +11,7 @@ from scipy import ndimage
 from pofd_jax.checks.arguments import (
     fitted_clustering,
     fitted_counts,
+    fitted_gain,
     fitted_noise,
     require_observed,
 )
@@ -18,14 +19,16 @@ from pofd_jax.errors import InputError
 from pofd_jax.maps.prepare import filter_like, prepare
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import ARCSEC2_PER_DEG2, Map
-from pofd_jax.physics.clustering import Clustering
+from pofd_jax.model.clustering import Clustering
+from pofd_jax.physics.colours import ColourModel
 from pofd_jax.physics.counts import Counts
 from pofd_jax.quantities import pixel_area, to_positive
 from pofd_jax.results.checks import Check
 from pofd_jax.results.fit_result import FitResult
 from pofd_jax.simulation.lattice import Lattice
-from pofd_jax.simulation.sources import Population
-from pofd_jax.simulation.survey import draw_sky
+from pofd_jax.simulation.render import renderer
+from pofd_jax.simulation.sky import draw_sky
+from pofd_jax.simulation.sources import FluxBins
 
 FEWEST_SIMULATIONS = 39  # whose least and greatest hold a fortieth 95% of the time
 _BINS_A_DECADE = 10
@@ -75,20 +78,24 @@ def check_catalogue(
 
     Args:
         result: A fit of these counts to this map, whose best counts and noise are then simulated.
+            If it is of several bands, the counts are those implied in the map's.
         threshold: The least height, in units of the filtered noise of the peak's zone.
     """
-    counts = fitted_counts(counts, result)
+    counts = fitted_counts(counts, result, getattr(map, "band", None))
     require_observed(map)
     threshold = to_positive(threshold, "", "threshold")
     for name, value, least in (("simulations", simulations, FEWEST_SIMULATIONS), ("seed", seed, 0)):
         if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
             raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    clustering = fitted_clustering(clustering, result)
+    clustering = fitted_clustering(clustering, result, map.band)
     sky, filtered = prepare(map), filter_like(map)
     assert sky.values is not None
     noise = _true_noise(map, sky, fitted_noise(sky, result))
     peaks, warnings = [find_peaks(sky, sky.values, threshold)], []
-    for index, data in enumerate(_simulated(counts, map, noise, clustering, seed, simulations)):
+    made = _simulated(
+        counts, map, noise, fitted_gain(result, map.band), clustering, seed, simulations
+    )
+    for index, data in enumerate(made):
         peaks.append(find_peaks(sky, filtered(data)[0], threshold))
         if not index:
             warnings += _unlike(map, data)
@@ -154,16 +161,20 @@ def _simulated(
     counts: Counts,
     map: Map,
     noise: np.ndarray | float,
+    gain: float,
     clustering: Clustering | None,
     seed: int,
     number: int,
 ) -> Iterator[np.ndarray]:
     """Unfiltered maps, from streams that `simulate` does not use with the same seed."""
-    population = Population.from_counts(counts)
+    bins = FluxBins.from_counts(counts)
     pixels = Lattice.centred(map.data.shape, map.pixel)
     for index in range(number):
         rng = np.random.default_rng([seed, index, 1])
-        data = draw_sky(population, map.beam, pixels, clustering, rng)[0]
+        data = (
+            gain
+            * draw_sky(bins, ColourModel(()), clustering, [renderer(map.beam, pixels)], rng)[0][0]
+        )
         data += noise * rng.standard_normal(pixels.shape, np.float32)
         yield data.astype(np.float32)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pofd_jax.checks.arguments import fitted_counts
+from pofd_jax.checks.arguments import band_spectrum, fitted_counts
 from pofd_jax.errors import InputError
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.prepare import prepare, with_confusion
@@ -49,13 +49,15 @@ def check_clustering(
     """The widening of P(D) that a power spectrum gives, with and without smoothing.
 
     Args:
-        result: A fit of these counts, whose best values are then used.
+        result: A fit of these counts, whose best values are then used. If it is of several bands,
+            `spectrum` is the first band's, and the counts are those implied in the map's.
         below: Leaves out brighter sources (Jy). By default it is five times the rms of noise and
             confusion in the map's deepest zone.
     """
-    counts = fitted_counts(counts, result)
+    counts = fitted_counts(counts, result, band := getattr(map, "band", None))
     if not isinstance(spectrum, PowerSpectrum):
         raise InputError(f"spectrum must be a PowerSpectrum(k, power), not {spectrum!r}.")
+    spectrum = band_spectrum(spectrum, result, band)
     if isinstance(map, PlannedMap):
         map = with_confusion(map, counts)
     sky = prepare(map)

@@ -7,13 +7,13 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pofd_jax.checks import check_catalogue, check_clustering, check_jackknife, compare_models
-from pofd_jax.checks.models import roomiest_gap, with_node
+from pofd_jax.checks.models import roomiest_gap
 from pofd_jax.cli.display import tell
 from pofd_jax.config import Config
 from pofd_jax.errors import InputError
-from pofd_jax.inference.priors import SmoothnessPrior
 from pofd_jax.maps.skymap import Map
-from pofd_jax.physics.counts import NodeCounts, PowerLaw
+from pofd_jax.model.priors import SmoothnessPrior
+from pofd_jax.physics.counts import PowerLaw
 from pofd_jax.results.checks import Check
 from pofd_jax.results.clustering import fitted_clustering
 from pofd_jax.results.fit_result import FitResult
@@ -54,17 +54,18 @@ def _tasks(config: Config, maps: Sequence[Map], result: FitResult) -> Iterator[T
     compare = partial(
         compare_models,
         maps=maps,
+        colours=config.colours,
         priors=priors,
         clustering=config.clustering,
         errors=config.fit_options["errors"],
     )
     if checks.power_law:
         yield "the nodes against one power law", lambda: compare(PowerLaw(counts.nodes), counts)
-    if checks.extra_node and isinstance(counts, NodeCounts):
+    if checks.extra_node:
         flux = checks.extra_node
         if flux is True:
             flux = roomiest_gap(counts.nodes, np.asarray(result.counts["sigma"]))
-        yield "the gain from one more node", lambda: compare(counts, with_node(counts, flux))
+        yield "the gain from one more node", lambda: compare(counts, counts.with_node(flux))
 
 
 def _jackknife(config: Config, index: int, sky: Map) -> Check:

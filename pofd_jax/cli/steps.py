@@ -17,14 +17,14 @@ from pofd_jax.config.table_warnings import table_warnings
 from pofd_jax.config.tables import write_spectrum
 from pofd_jax.errors import InputError
 from pofd_jax.files.folder import atomic_file, atomic_files, check_writable
-from pofd_jax.inference.sampling.checkpoint import has_checkpoint
 from pofd_jax.maps.skymap import Map, PlannedMap
-from pofd_jax.physics.clustering import Clustering, given_spectrum
+from pofd_jax.model.clustering import Clustering
 from pofd_jax.physics.counts import Counts
 from pofd_jax.results.result import RESULT_FILES
 from pofd_jax.runtime import find_devices
 from pofd_jax.simulation import SimulatedMap
 from pofd_jax.simulation.write import file_names, write_maps
+from pofd_jax.storage.checkpoint import has_checkpoint
 
 if TYPE_CHECKING:
     from pofd_jax.results.fit_result import FitResult
@@ -169,7 +169,7 @@ def write_simulation(config: Config, maps: Sequence[SimulatedMap], folder: Path)
     given["counts"]["fixed"] = given["counts"]["fixed"] or None
     remark = f"Fits the maps simulated from {config.path.name}. The counts below are the truth."
     with atomic_files(folder) as scratch:
-        spectrum = given_spectrum(config.clustering)
+        spectrum = None if config.clustering is None else config.clustering.given
         if spectrum is not None and "power_spectrum" in given["clustering"]:
             given["clustering"]["power_spectrum"] = _SPECTRUM
             write_spectrum(spectrum, scratch / _SPECTRUM)

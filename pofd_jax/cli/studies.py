@@ -21,8 +21,6 @@ def forecast_and_save(config: Config, folder: Path, overwrite: bool) -> Result:
     check_writable(folder, RESULT_FILES, overwrite)
     options = _fit_options(config, "errors", "seed", "device") | config.forecast_options
     study: Any = sweep if "over" in options else forecast
-    if study is sweep:
-        del survey["colours"]  # it refuses several bands
     result = study(**survey, **options)
     result.save(folder, overwrite=overwrite, config=config.resolved())
     return result

@@ -7,10 +7,9 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from pofd_jax.checks.catalogue import FEWEST_SIMULATIONS
-from pofd_jax.checks.models import with_node
 from pofd_jax.config.fields import File, KeyFault, Section, at, quantity_check
 from pofd_jax.config.tables import tabulated_spectrum
-from pofd_jax.physics.counts import Counts, NodeCounts
+from pofd_jax.physics.counts import Counts
 from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.quantities import to_value
 
@@ -62,15 +61,15 @@ class ChecksSection(Section):
         if self.jackknife and not named:
             raise KeyFault("no map has a `jackknife`: name one under [[maps]].", "jackknife")
         for key in ("one_power_law", "extra_node"):
-            if getattr(self, key) and not isinstance(counts, NodeCounts):
+            if getattr(self, key) and not counts.node_parameters:
                 raise KeyFault("needs a broken_power_law or a spline: remove it.", key)
         if self.one_power_law and (counts.fixed or len(counts.nodes) < 3):
             remedy = "needs three or more nodes, none of them fixed: remove it."
             raise KeyFault(remedy, "one_power_law")
         node, spectrum = self.extra_node, None
-        if isinstance(node, str) and isinstance(counts, NodeCounts):
+        if isinstance(node, str):
             with at("extra_node"):
-                with_node(counts, node := to_value(node, "Jy", "extra_node"))
+                counts.with_node(node := to_value(node, "Jy", "extra_node"))
         if self.clustering is not None:
             with at("clustering"):
                 spectrum = tabulated_spectrum(self.clustering, 0.0)

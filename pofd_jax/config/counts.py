@@ -2,7 +2,6 @@
 
 from typing import Annotated, Any, Self
 
-import jax
 import numpy as np
 from pydantic import BeforeValidator, model_validator
 
@@ -13,7 +12,6 @@ from pofd_jax.physics.counts import (
     BrokenPowerLaw,
     Counts,
     DoublePowerLaw,
-    NodeCounts,
     PowerLaw,
     Schechter,
     Spline,
@@ -74,10 +72,6 @@ class CountsSection(Section):
             raise KeyFault(f"is missing: give it, as in {self.example}.", "nodes")
         if self.model != "power_law":
             self.refuse(["pivot"], 'is for model = "power_law": remove it.')
-        if issubclass(_MODELS[self.model], NodeCounts):
-            self.refuse(["parameters"], f"a {self.model} has none but log10_dnds: use that.")
-        elif self.log10_dnds is not None:
-            self.refuse(["parameters"], "log10_dnds sets the model too: keep one of them.")
         return self
 
     def build(self) -> Counts:
@@ -88,6 +82,10 @@ class CountsSection(Section):
         shape = {} if self.pivot is None else {"pivot": self.pivot}
         with at("nodes"):
             blank = kind(self.nodes, **shape)
+        if blank.node_parameters:
+            self.refuse(["parameters"], f"a {self.model} has none but log10_dnds: use that.")
+        elif self.log10_dnds is not None:
+            self.refuse(["parameters"], "log10_dnds sets the model too: keep one of them.")
         values = self._values(blank)
         bounds, fixed = self.bounds, [_name(key, blank) for key in self.fixed]
         with at("bounds"):
@@ -114,7 +112,7 @@ class CountsSection(Section):
                 f"{largest:g} is too large for log10 dN/dS per deg² per Jy: give logarithms.",
                 "log10_dnds",
             )
-        if isinstance(blank, NodeCounts):
+        if blank.node_parameters:
             return self.log10_dnds
         by_place = {"bounds": isinstance(self.bounds, list), "fixed": int in map(type, self.fixed)}
         self.refuse(
@@ -128,7 +126,7 @@ class CountsSection(Section):
 
 def _name(key: str | int, counts: Counts) -> str | int:
     """A node is named by its flux, in any unit."""
-    if isinstance(key, str) and isinstance(counts, NodeCounts):
+    if isinstance(key, str) and counts.node_parameters:
         try:
             same = np.isclose(counts.nodes, to_value(key, "Jy", "node"), rtol=1e-6, atol=0)
         except InputError:
@@ -140,30 +138,19 @@ def _name(key: str | int, counts: Counts) -> str | int:
 
 def _passing_through(blank: Counts, target: np.ndarray, model: str) -> np.ndarray:
     """The parameters of the model that has these log10 dN/dS at its nodes."""
-    from scipy.optimize import least_squares
-
     instead = f"give `parameters` ({', '.join(blank.names)}) instead"
     if len(target) < len(blank.names):
         raise InputError(
             f"{len(target)} values do not settle the {len(blank.names)} parameters of a {model}: "
             f"add nodes, or {instead}."
         )
-    flux: Any = np.array(blank.nodes)
-    misfit = jax.jit(lambda parameters: blank.log10_shape(flux, parameters) - target)
-    fits = []
-    for knee in np.log10(np.geomspace(flux[0], flux[-1], 5)):
-        height = np.interp(knee, np.log10(flux), target) + knee
-        guess = {"log10_n0": height, "log10_s0": knee, "alpha": 1.5, "beta": 4.0}
-        start = [guess.get(name, 1.0) for name in blank.names]
-        with np.errstate(all="ignore"):
-            fits.append(least_squares(lambda trial: np.array(misfit(trial)), start, max_nfev=200))
-    best = min(fits, key=lambda each: np.abs(each.fun).max())
-    if (miss := np.abs(best.fun)).max() > _CLOSE_ENOUGH:
+    parameters, flux = blank.parameters_through(target.tolist()), blank.nodes
+    if (
+        miss := np.abs(blank.log10_dnds_at_nodes(parameters[None])[0] - target)
+    ).max() > _CLOSE_ENOUGH:
         raise InputError(
             f"no {model} passes through these values: the nearest misses that at "
             f'{flux[miss.argmax()]:g} Jy by {miss.max():.2g} dex. Use model = "broken_power_law" '
             f'or "spline", or {instead}.'
         )
-    if isinstance(blank, DoublePowerLaw):
-        best.x[2:].sort()  # the model is the same with its two slopes swapped
-    return best.x
+    return parameters

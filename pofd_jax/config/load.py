@@ -50,9 +50,6 @@ class Config:
             with at("checks"):
                 checks = sections.checks or ChecksSection.model_validate({})
                 self.checks = checks.build(self.counts, sections.maps)
-                if self.colours:
-                    asked = [key for key, value in checks if value and key != "jackknife"]
-                    checks.refuse(asked, "takes one band: remove it, or fit each band alone.")
             with at("sweep"):
                 self.forecast_options = sections.sweep.build() if sections.sweep else {}
         self.forecast_options |= sections.forecast.options() if sections.forecast else {}

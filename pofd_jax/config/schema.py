@@ -3,7 +3,7 @@
 import os
 from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from pofd_jax.config.checks import ChecksSection
 from pofd_jax.config.colours import ColourSections
@@ -25,10 +25,10 @@ from pofd_jax.config.report import ReportSection
 from pofd_jax.config.studies import ForecastSection, SweepSection
 from pofd_jax.config.tables import tabulated_spectrum
 from pofd_jax.errors import InputError
-from pofd_jax.inference.priors import BackgroundPrior, Prior, ShotNoisePrior, SmoothnessPrior
-from pofd_jax.inference.systematics import BeamWidthPrior, CalibrationPrior
 from pofd_jax.limits import MAX_ZONES, require_at_most
-from pofd_jax.physics.clustering import Clustering
+from pofd_jax.model.clustering import Clustering
+from pofd_jax.model.instrument import BeamWidthPrior, CalibrationPrior, InstrumentEffect
+from pofd_jax.model.priors import BackgroundPrior, Prior, ShotNoisePrior, SmoothnessPrior
 from pofd_jax.physics.spectrum import PowerSpectrum
 
 
@@ -68,22 +68,34 @@ class SmoothnessSection(Section):
         return SmoothnessPrior(self.sigma)
 
 
-class BeamWidthSection(Section):
-    example = "beam_width = { sigma = 0.05 }"
+def _sigmas(sigma: Any) -> Any:
+    values = list(sigma.values()) if isinstance(sigma, dict) else [sigma]
+    if not values or not all(type(each) in (int, float) and each > 0 for each in values):
+        raise InputError(
+            f'must be a number above 0, or one a band like {{ "250" = 0.05 }}, not {sigma!r}.'
+        )
+    return sigma
 
-    sigma: float = Field(gt=0)
 
-    def build(self) -> Prior:
-        return BeamWidthPrior(self.sigma)
+class FactorSection(Section):
+    """A sigma for every band, or a table of them by band."""
+
+    sigma: Annotated[Any, BeforeValidator(_sigmas)]
+    correlation: float | None = None
 
 
-class CalibrationSection(Section):
-    example = "calibration = { sigma = 0.05 }"
+class BeamWidthSection(FactorSection):
+    example = 'beam_width = { sigma = 0.05 } or { sigma = { "250" = 0.02, "350" = 0.03 } }'
 
-    sigma: float = Field(gt=0)
+    def build(self) -> InstrumentEffect:
+        return BeamWidthPrior(**self.options())
 
-    def build(self) -> Prior:
-        return CalibrationPrior(self.sigma)
+
+class CalibrationSection(FactorSection):
+    example = 'calibration = { sigma = 0.05 } or { sigma = { "250" = 0.05, "350" = 0.07 } }'
+
+    def build(self) -> InstrumentEffect:
+        return CalibrationPrior(**self.options())
 
 
 class PriorsSection(Section):
@@ -95,7 +107,7 @@ class PriorsSection(Section):
     beam_width: BeamWidthSection | None = None
     calibration: CalibrationSection | None = None
 
-    def build(self) -> tuple[Prior, ...]:
+    def build(self) -> tuple[Prior | InstrumentEffect, ...]:
         priors = []
         for key, section in self.options().items():
             with at(key):

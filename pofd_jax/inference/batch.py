@@ -8,10 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from pofd_jax.runtime import outermost_jit
+
 _CPU_BATCH, _ACCELERATOR_BATCH = 10, 128
 
 
-def over(function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+def batched(function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
     """`function(*each)` for each tuple of arguments, as NumPy arrays. `function` is jitted."""
     alike: dict[object, list[int]] = {}
     for index, each in enumerate(arguments):
@@ -33,6 +35,6 @@ def over(function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> 
     return results
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(outermost_jit, static_argnums=0)
 def vectorised(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.vmap(inspect.unwrap(function))(*arguments)

@@ -1,14 +1,11 @@
 """The covariance of a sum over correlated pixels, measured on the map itself."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft, ndimage, sparse
+from scipy import fft, ndimage
 
-from pofd_jax.inference.histograms import ZoneBins, bin_indices
-from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.physics.beam import Beam
 from pofd_jax.quantities import pixel_area
 
@@ -31,28 +28,8 @@ class PairSums:
     windows: float
 
 
-def pair_sums(
-    sky: PreparedMap, zones: Sequence[ZoneBins], scores: np.ndarray, reach: float = 0.0
-) -> PairSums:
-    """The covariance of Σ scores[bin of pixel], for a table of shape (all bins, n).
-
-    Pixels are first added up in blocks about a beam across. `zones` are this map's, in its own
-    order, and `reach` (arcsec) widens the window for correlations that are not the beam's.
-    """
-    block, window = correlation_window(sky.beam, tuple(sky.pixel.ravel()), reach)
-    membership = np.zeros((len(scores), len(zones)))
-    for column, zone in enumerate(zones):
-        membership[zone.span, column] = 1
-    table = np.hstack([scores, membership])
-    strips = [_block_sums(strip, block, table) for strip in bin_indices(sky, zones, block)]
-    sums, members = np.split(np.concatenate(strips), [scores.shape[1]], axis=-1)
-    return block_pair_sums(sums, members, block, window)
-
-
-def block_pair_sums(
-    sums: np.ndarray, members: np.ndarray, block: int, window: np.ndarray
-) -> PairSums:
-    """From each block's summed scores and its pixels in each zone, both along the last axis."""
+def pair_sums(sums: np.ndarray, members: np.ndarray, block: int, window: np.ndarray) -> PairSums:
+    """From `Histograms.block_sums`, for blocks and a window from `correlation_window`."""
     pixels = members.sum(axis=-1, keepdims=True)
     sums -= pixels * (sums.sum(axis=(0, 1)) / pixels.sum())
     window = _fitted(window, pixels.shape[:2])
@@ -61,17 +38,6 @@ def block_pair_sums(
     covariance = _pairs(sums, window) * windows / max(windows - 1, 1)
     near = np.outer([1, 2, 1], [1, 2, 1]) / 16 / block**2
     return PairSums(covariance, _pairs(members, near), windows)
-
-
-def _block_sums(bins: np.ndarray, block: int, table: np.ndarray) -> np.ndarray:
-    """Σ table[bin] over square blocks of pixels: shape (rows, columns, table's columns)."""
-    bins = np.pad(bins, [(0, -size % block) for size in bins.shape], constant_values=-1) + 1
-    rows, columns = (size // block for size in bins.shape)
-    grouped = bins.reshape(rows, block, columns, block).swapaxes(1, 2).ravel()
-    starts = np.arange(0, len(grouped) + 1, block**2)
-    shape = (rows * columns, len(table) + 1)
-    members = sparse.csr_array((np.ones(len(grouped)), grouped, starts), shape=shape)
-    return (members @ np.pad(table, [(1, 0), (0, 0)])).reshape(rows, columns, -1)
 
 
 def _pairs(fields: np.ndarray, window: np.ndarray) -> np.ndarray:
@@ -98,7 +64,10 @@ def _fitted(window: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def correlation_window(
     beam: Beam, pixel: tuple[float, ...], reach: float
 ) -> tuple[int, np.ndarray]:
-    """The side of a block in pixels, and the offsets in blocks at which pixels are correlated."""
+    """The side of a block in pixels, and the offsets in blocks at which pixels are correlated.
+
+    Blocks are about a beam across. `reach` (arcsec) allows for correlations not the beam's.
+    """
     matrix = np.reshape(pixel, (2, 2))
     side = np.sqrt(pixel_area(matrix))
     block = max(1, round(beam.fwhm / side))

@@ -1,4 +1,4 @@
-"""The autodiff Fisher matrix, and the Gaussian errors that follow from it."""
+"""The autodiff Fisher matrix (equation 20), and the Gaussian errors that follow (equation 19)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from pofd_jax.inference.batch import over
-from pofd_jax.inference.joint.model import JointModel
+from pofd_jax.inference.batch import batched
 from pofd_jax.inference.posterior import Posterior
+from pofd_jax.runtime import outermost_jit
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,15 +29,17 @@ class Linearisation:
     fisher: np.ndarray
 
 
-@jax.jit
+@outermost_jit
 def derivatives(posterior: Posterior, theta: Array) -> tuple[tuple[Array, Array], ...]:
-    """The Jacobians of `Posterior.terms`, and their values."""
+    """The Jacobians of the expected pixels and of the residuals, and their values."""
 
     def twice(theta: Array) -> tuple[tuple[Array, Array], ...]:
-        terms = posterior.terms(posterior.layout.unpack(theta))
+        values = posterior.layout.unpack(theta)
+        expected = posterior.model.expected(values)
+        terms = expected, posterior.residuals(values, expected)
         return terms, terms
 
-    if isinstance(posterior.model, JointModel):  # a batch of its arrays would not stay in cache
+    if posterior.model.large:  # a batch of its arrays would not stay in cache
         _, slope, terms = jax.linearize(twice, theta, has_aux=True)
         return jax.tree.map(lambda rows: rows.T, jax.lax.map(slope, np.eye(len(theta)))), terms
     return jax.jacfwd(twice, has_aux=True)(theta)
@@ -50,7 +52,7 @@ def linearise(posterior: Posterior, theta: np.ndarray) -> Linearisation:
 def linearise_all(
     posteriors: Sequence[Posterior], thetas: Sequence[np.ndarray]
 ) -> list[Linearisation]:
-    found = over(derivatives, list(zip(posteriors, thetas, strict=True)))
+    found = batched(derivatives, list(zip(posteriors, thetas, strict=True)))
     return [*map(_assemble, posteriors, found)]
 
 

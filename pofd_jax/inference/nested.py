@@ -8,11 +8,10 @@ from scipy.special import chdtrc
 
 from pofd_jax.errors import InputError
 from pofd_jax.inference.optimise import best_fit
-from pofd_jax.inference.priors import Prior
-from pofd_jax.inference.problem import build_problem
+from pofd_jax.inference.problem import on_same_bins
 from pofd_jax.inference.solve import Errors, solve
-from pofd_jax.inference.start import nearest_parameters
-from pofd_jax.maps.prepared import PreparedMap
+from pofd_jax.maps.skymap import Map
+from pofd_jax.model.model import Model
 from pofd_jax.physics.counts import Counts, dnds_at
 
 
@@ -38,22 +37,19 @@ class ModelComparison:
 
 
 def compare_nested(
-    simple: Counts,
-    general: Counts,
-    maps: Sequence[PreparedMap],
-    priors: Sequence[Prior],
-    errors: Errors,
+    simple: Counts, model: Model, maps: Sequence[Map], errors: Errors
 ) -> ModelComparison:
-    """Both are fitted on the same bins, with the likelihood calibrated for the general one."""
+    """Against the model's counts, on the same bins, with the likelihood calibrated for those."""
+    general = model.counts
     extra = (len(general.names) - len(general.fixed)) - (len(simple.names) - len(simple.fixed))
     if extra < 1:
         raise InputError("the general model must have more free parameters than the simple one.")
     own, other = ([each.nodes[0], each.nodes[-1]] for each in (simple, general))
     if not np.allclose(own, other, atol=0):
         raise InputError("nested models must have the same first and last nodes: make them so.")
-    wide = solve(general, maps, priors, errors)
+    [wide] = solve(model, [maps], errors)
     reference = wide.problem.posterior
-    problem = build_problem(simple, maps, priors, bins=wide.problem.bins)
+    problem = on_same_bins(wide.problem, wide.problem.model.with_population(counts=simple))
     posterior = replace(problem.posterior, weight=reference.weight, correction=reference.correction)
     narrow = best_fit(posterior, problem.start)
     simple = simple.with_parameters(posterior.layout.unpack(narrow.theta)["counts"])
@@ -76,7 +72,7 @@ def _check_nested(simple: Counts, general: Counts) -> None:
         nearest = np.array(simple.values)
     else:
         bounds = np.array([pair or (-100, 100) for pair in general.bounds], float)
-        nearest = nearest_parameters(general, lambda flux: dnds_at(simple, flux), bounds)
+        nearest = general.nearest_parameters(lambda flux: dnds_at(simple, flux), bounds)
     if general.fixed:
         nearest[list(general.fixed)] = np.asarray(general.values)[list(general.fixed)]
     ratio = dnds_at(general.with_parameters(nearest), flux) / dnds_at(simple, flux)

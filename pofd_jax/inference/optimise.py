@@ -17,10 +17,10 @@ import optax
 from jax import Array
 from scipy.special import expit
 
-from pofd_jax.inference.batch import over
+from pofd_jax.inference.batch import batched
 from pofd_jax.inference.fisher import Linearisation, linearise_all
-from pofd_jax.inference.parameters import log_volume
 from pofd_jax.inference.posterior import Posterior
+from pofd_jax.model.parameters import log_volume
 from pofd_jax.runtime import outermost_jit
 
 _BARRIERS = (100.0, 10.0, 1.0, 0.1, 1e-2, 1e-3, 1e-5)
@@ -73,7 +73,7 @@ def best_fits(
             if run == _RUNS or (run and not any(unfinished)):
                 break
             runs = zip(posteriors, logits, whitenings, strict=True)
-            found = over(descend, [(*each, barrier, tolerance) for each in runs])
+            found = batched(descend, [(*each, barrier, tolerance) for each in runs])
             logits, values = map(list, zip(*found, strict=True))
         if barrier == 1:
             centres = thetas

@@ -1,18 +1,14 @@
 """The log density: multinomial in each zone, scaled for correlated pixels, times the priors."""
 
-from typing import TypeAlias
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from pofd_jax.inference.joint.model import JointModel
-from pofd_jax.inference.model import HistogramModel
-from pofd_jax.inference.parameters import Layout, Values
-from pofd_jax.inference.priors import Prior
-
-Model: TypeAlias = HistogramModel | JointModel
+from pofd_jax.model.expected import HistogramModel
+from pofd_jax.model.parameters import Layout, Values
+from pofd_jax.model.priors import Prior
+from pofd_jax.physics.counts import Counts
 
 
 class Correction(eqx.Module):
@@ -45,25 +41,31 @@ class Posterior(eqx.Module):
         weight: The factor on each bin's log likelihood, for the correlation between pixels.
     """
 
-    model: Model
+    model: HistogramModel
     layout: Layout
     observed: Array
     weight: Array
     priors: tuple[Prior, ...] = ()
     correction: Correction | None = None
 
-    def terms(self, values: Values) -> tuple[Array, Array]:
-        """The expected pixels, and the Gaussian residuals of the correction and the priors."""
-        expected = self.model.expected(values)
-        counts = self.model.counts.with_parameters(values["counts"])
-        residuals = [prior.residuals(counts) for prior in self.priors]
-        residuals += self.model.factor_residuals(values)
-        if self.correction is not None:
-            residuals.append(self.correction.residuals(expected))
-        return expected, jnp.concatenate([jnp.zeros(0), *residuals])
+    @property
+    def counts(self) -> Counts:
+        """The form of the counts, with the start for values."""
+        return self.model.sources.counts
 
-    def misfit(self, expected: Array) -> Array:
-        """Half the scaled deviance: the paper's Φ, less its value for a perfect match.
+    def prior_residuals(self, values: Values) -> Array:
+        """Those of the Gaussian priors: on the counts, then of the blocks that have their own."""
+        counts = self.counts.with_parameters(values["counts"])
+        on_counts = [prior.residuals(counts) for prior in self.priors]
+        return jnp.concatenate([jnp.zeros(0), *on_counts, *self.layout.prior_residuals(values)])
+
+    def residuals(self, values: Values, expected: Array) -> Array:
+        """Those of the priors, then those of the correction."""
+        corrections = [] if self.correction is None else [self.correction.residuals(expected)]
+        return jnp.concatenate([self.prior_residuals(values), *corrections])
+
+    def half_deviance(self, expected: Array) -> Array:
+        """Φ of equations 17 and 21, scaled by `weight`, less its value for a perfect match.
 
         Each zone's expected pixels add up to its observed ones, so adding their difference changes
         nothing but keeps every term small.
@@ -71,10 +73,13 @@ class Posterior(eqx.Module):
         ratio = expected / jnp.where(self.observed > 0, self.observed, 1)
         return self.weight @ (expected - self.observed - self.observed * jnp.log(ratio))
 
-    def log_density(self, theta: ArrayLike) -> Array:
-        """ln posterior of the free parameters, up to a constant, taking them to be in bounds."""
-        return self.log_density_at(self.layout.unpack(jnp.asarray(theta)))
+    def log_density(self, theta: ArrayLike, counts: Array | None = None) -> Array:
+        """ln posterior of the free parameters, up to a constant, taking them to be in bounds.
 
-    def log_density_at(self, values: Values) -> Array:
-        expected, residuals = self.terms(values)
-        return -self.misfit(expected) - 0.5 * residuals @ residuals
+        `counts` replaces all the parameters of the counts, fixed ones too.
+        """
+        values = self.layout.unpack(jnp.asarray(theta))
+        values |= {} if counts is None else {"counts": counts}
+        expected = self.model.expected(values)
+        residuals = self.residuals(values, expected)
+        return -self.half_deviance(expected) - 0.5 * residuals @ residuals

@@ -5,199 +5,200 @@ that is nearly all of J where sources are few. The rest, from noise and overlaps
 map, and is trusted as far as the map has sources and area enough to measure it with.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pofd_jax.inference.copula import neighbour_covariance
-from pofd_jax.inference.correlation import PairSums, pair_sums
-from pofd_jax.inference.histograms import ZoneBins
+from pofd_jax.inference.correlation import correlation_window, pair_sums
 from pofd_jax.inference.long_range import clustered_covariance
-from pofd_jax.inference.model import HistogramModel
-from pofd_jax.inference.parameters import Values
-from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.problem import Problem
-from pofd_jax.inference.systematics import CLUSTERING
-from pofd_jax.maps.prepared import PreparedMap
-from pofd_jax.physics.mixture import Mixture
-from pofd_jax.physics.profile import beam_profile
+from pofd_jax.maps.survey import Field, Survey
+from pofd_jax.model.characteristic import Sky
+from pofd_jax.model.expected import HistogramModel, with_floor
+from pofd_jax.model.parameters import Values
 from pofd_jax.quantities import pixel_area
+from pofd_jax.runtime import outermost_jit
 
-# Of the covariance that uncorrelated pixels would give: what is expected of a pixel's own noise
-# beyond the one-source part, and the least that is believed.
-_OWN_NOISE = 0.3
-_LEAST = 0.1
-
+_LEAST = 0.1  # of the covariance of uncorrelated pixels: the least that noise and overlaps add
 _CLUSTERED_REACH = 4.0  # beam widths over which the scores of clustered pixels are measured
-
-
-class Sensitivities(NamedTuple):
-    """The expected pixels (bins,), the counts (columns,), and the former's slopes.
-
-    `by_counts` (bins, columns) is at a fixed mean, and `by_mean` (bins,) is per Jy/beam. With
-    clustering, `contrast` is the factor from the intensity's correlation function to w, which all
-    slopes hold fixed, and `by_density` (2, bins) has the first two derivatives by ln density.
-    `by_amplitude` (bins,) is by the logarithm of the clustering power.
-    """
-
-    expected: Array
-    dnds: Array
-    by_counts: Array
-    by_mean: Array
-    contrast: Array | None = None
-    by_density: Array | None = None
-    by_amplitude: Array | None = None
-
-
-@jax.jit
-def sensitivities(posterior: Posterior, theta: Array) -> Sensitivities:
-    model, values = posterior.model, posterior.layout.unpack(theta)
-    assert isinstance(model, HistogramModel)
-    dnds = model.seen(values)
-    means = model.means(dnds, values)
-
-    def expected_at(changed: Array, shift: Array) -> Array:
-        held = _same_contrast(model, values, dnds, changed)
-        return model.expected_at(changed, [mean + shift for mean in means], held)
-
-    expected, slope = jax.linearize(expected_at, dnds, 0.0)
-    unit = np.eye(len(dnds) + 1)
-    slopes = jax.vmap(slope, out_axes=1)(unit[:, :-1], unit[:, -1])
-    found = Sensitivities(expected, dnds, slopes[:, :-1], slopes[:, -1])
-    mixtures = [beam.response for beam in model.beams if isinstance(beam.response, Mixture)]
-    if not mixtures:
-        return found
-
-    def denser(factor: Array, power: Array) -> Array:
-        levels = [(factor - 1) * each.first.sum() * (each.intensity @ dnds) for each in mixtures]
-        moved = [mean + level for mean, level in zip(means, levels, strict=True)]
-        raised = values | {CLUSTERING: power * values[CLUSTERING]}
-        held = _same_contrast(model, raised, dnds, factor * dnds)
-        return model.expected_at(factor * dnds, moved, held)
-
-    step = 0.01
-    factors = np.exp(step * np.array([[-1, 1, 0, 0], [0, 0, -1, 1]]))
-    less, more, weaker, stronger = jax.vmap(denser)(*factors)
-    by_density = jnp.stack([(more - less) / (2 * step), (more + less - 2 * expected) / step**2])
-    contrast = mixtures[0].contrast(dnds, model.beams[0].amplitude(values))
-    by_amplitude = (stronger - weaker) / (2 * step)
-    return found._replace(contrast=contrast, by_density=by_density, by_amplitude=by_amplitude)
-
-
-def _same_contrast(model: HistogramModel, values: Values, dnds: Array, changed: Array) -> Values:
-    """The values with which other counts are clustered just as these are."""
-    if not isinstance(mixture := model.beams[0].response, Mixture):
-        return values
-    growth = (mixture.intensity @ changed) / (mixture.intensity @ dnds)
-    return values | {CLUSTERING: values[CLUSTERING] * growth**2}
+_LN_STEP = 0.01  # in the density and in the clustering power
 
 
 def score_covariance(
-    problem: Problem,
-    slopes: Sensitivities,
-    scores: np.ndarray,
-    samples: Sequence[PreparedMap] | None = None,
+    problem: Problem, theta: np.ndarray, scores: np.ndarray, sample: Survey | None = None
 ) -> np.ndarray:
-    """The covariance of `scores.T @ histograms`, for a table of shape (bins, n) of full rank.
+    """The covariance of `scores.T @ histograms` about `theta`, for a table (bins, n) of full rank.
 
     Args:
-        samples: For planned maps, simulated ones with the same zones, of any size.
+        sample: For a planned survey, a simulated one with the same zones, of any size.
     """
-    expected, dnds, by_counts, by_mean, contrast, by_density, by_amplitude = jax.device_get(slopes)
-    flux, sources = problem.basis.flux, dnds * problem.basis.weights
-    size = scores.shape[1]
+    histograms, size = problem.histograms, scores.shape[1]
     single, measured, independent, neighbours, distant = np.zeros((5, size, size))
-    clustering = problem.systematics.clustering
-    if clustering is not None and clustering.follows_density:
-        by_density = by_density - np.outer([2, 4], by_amplitude)  # the derivatives of density²
-    shots, patches = [], []
-    for index, sky in enumerate(problem.maps):
-        sample = sky if samples is None else samples[index]
-        zones = problem.zones_of(index)
-        table = _pixel_scores(sky, zones, scores, expected, by_mean)
-        independent += (table.T * expected) @ table
-        neighbours += neighbour_covariance(sample, zones, table, expected)
+    shots, patches, spectrum = [], 0.0, problem.model.placement.spectrum
+    slopes = _Slopes(problem, theta)
+    for index, field in enumerate(problem.survey.fields):
+        observed, zones = (sample or problem.survey).fields[index], histograms.zones_of(index)
+        area, pixels = pixel_area(field.maps[0].pixel) / 3600**2, field.pixels
+
+        # Where a map's own mean is taken as zero, each pixel and each source shifts all the others.
+        shift = np.zeros((len(field.maps), size))
+        if any(fixed := [not sky.fit_offset for sky in field.maps]):
+            shift = slopes.of(index, scores)[1].sum(axis=0) * np.c_[fixed] / pixels.sum()
+        table, shift = histograms.pixel_scores(index, scores, slopes.expected, shift)
+        independent += (table.T * slopes.expected) @ table
+        neighbours += histograms.neighbours(index, observed, table, slopes.expected)
 
         # What one source in a zone adds to the summed scores, with its part of the mean put back.
-        area = pixel_area(sky.pixel) / 3600**2
-        pixels = np.array([zone.pixels for zone in sky.zones])
-        mean = flux * beam_profile(sky.beam).moment(1)
-        change = by_counts / problem.basis.weights + np.outer(by_mean, mean)
-        effect = np.stack([change[zone.span].T @ table[zone.span] for zone in zones])
-        effect /= area * pixels[:, None, None]
+        by_sources, by_mean = slopes.of(index, table)
+        sources, signal, widths = slopes.sources(index)
+        effect = (by_sources + signal.T @ by_mean) / pixels[:, None, None] - signal.T @ shift
+        effect /= area * widths[:, None]
 
-        scale = pixels / [zone.pixels for zone in sample.zones]
-        for zone, factor in zip(zones, np.sqrt(scale), strict=True):
-            table[zone.span] *= factor
-        sums = pair_sums(
-            sample, zones, table, _CLUSTERED_REACH * sky.beam.fwhm if clustering else 0
+        scale = pixels / observed.pixels
+        factors = (
+            histograms.by_bin([scale[z.zone] if z.field == index else 0 for z in histograms.zones])
+            ** 0.5
         )
-        part, shot = single_sources(effect, sources, sums, area, pixels, scale)
-        single += part
-        measured += sums.covariance
-        shots.append(shot)
-        patches.append(sums.windows)
-        if clustering is not None:
-            each = np.stack([by_density[:, zone.span] @ table[zone.span] for zone in zones], axis=1)
-            each /= (pixels * np.sqrt(scale))[:, None]
-            radius = 3600 * np.sqrt(area * np.sum(pixels / scale) / sums.windows / np.pi)
-            near, far = clustered_covariance(sky, clustering.spectrum, contrast, each, radius)
+        block, window = score_window(field, spectrum is not None)
+        shifts = np.multiply.outer(scale**0.5, shift)
+        blocks = histograms.block_sums(index, observed, table * factors[:, None], shifts, block)
+        sums = pair_sums(*blocks, block, window)
+        measured, patches = measured + sums.covariance, patches + sums.windows
+
+        number = np.maximum(sources, 0) * widths
+        overlap = area * sums.overlap * np.sqrt(np.outer(scale, scale))
+        weighted = np.tensordot(overlap, effect, 1) * number[:, None]
+        single += np.tensordot(weighted, effect, ((0, 1), (0, 1)))
+        shots.append(effect * np.outer(area * pixels * scale, number)[..., None] ** 0.25)
+        if spectrum is not None:
+            contrast, by_density, levels = slopes.by_density(index)
+            each = np.stack([by_density[:, z.span] @ table[z.span] for z in zones], axis=1)
+            each = each / pixels[:, None] - levels @ shift
+            radius = 3600 * np.sqrt(area * observed.pixels.sum() / sums.windows / np.pi)
+            near, far = clustered_covariance(field.maps[0], spectrum, contrast, each, radius)
             neighbours, distant = neighbours + near, distant + far
 
-    guess = _OWN_NOISE * independent + neighbours
-    near = blend(single, guess, measured, independent, np.concatenate(shots), sum(patches))
-    return near + distant
+    # Noise and overlaps add a like multiple of `independent` to every combination of the scores.
+    # Those that the map measures well can give that multiple to those with few sources.
+    (multiple, passes), stacked = histograms.overlap_guess, np.vstack([np.vstack(s) for s in shots])
+    for _ in range(passes):
+        guess = multiple * independent + neighbours
+        total = _combine(single, guess, measured, independent, stacked, patches)
+        ratios = np.linalg.eigvals(np.linalg.lstsq(independent, total - single - neighbours)[0])
+        multiple = float(np.median(ratios.real))
+    return total + distant
 
 
-def single_sources(
-    effect: np.ndarray,
-    sources: np.ndarray,
-    sums: PairSums,
-    area: float,
-    pixels: np.ndarray,
-    scale: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The one-source part of J, and the `shots` of `blend`.
+def score_window(field: Field, clustered: bool) -> tuple[int, np.ndarray]:
+    """`correlation_window` of a field's widest beam."""
+    widest = max(field.beams.beams, key=lambda beam: beam.fwhm)
+    reach = _CLUSTERED_REACH * widest.fwhm * clustered
+    return correlation_window(widest, tuple(field.maps[0].pixel.ravel()), reach)
 
-    Args:
-        effect: What one source adds to the summed scores, shape (zones, kinds of source, n).
-        sources: How many there are of each kind, per deg².
-        area, pixels: That of a pixel (deg²), and how many each zone has.
-        scale: That number over the one in the map that `sums` were measured on.
+
+class _Slopes:
+    """How the expected histograms follow the sources, the mean and the density, at one point."""
+
+    def __init__(self, problem: Problem, theta: np.ndarray) -> None:
+        self._problem, self._model = problem, problem.posterior.model
+        self._values = jax.device_put(
+            {k: v[0] for k, v in problem.posterior.layout.unpack_rows(theta[None]).items()}
+        )
+        self._groups = problem.histograms.groups
+        self._found = [self._at(group) for group in range(len(self._groups))]
+        self.expected = np.concatenate([found[0] for found in self._found])
+
+    def of(self, field: int, table: np.ndarray) -> list[np.ndarray]:
+        """Of each zone's summed scores: by the sources at a fixed mean, and by that mean.
+
+        The shapes are (zones, entries of `Response.sources`, n) and (zones, bands, n).
+        """
+        group, zones = self._group_of(field), self._problem.histograms.zones_of(field)
+        first, (expected, sky, jacobians) = self._groups[group][0].span.start, self._found[group]
+        spans = [slice(zone.span.start - first, zone.span.stop - first) for zone in zones]
+        table = table[first:]
+        if not self._model.large:
+            return [np.stack([each[span].T @ table[span] for span in spans]) for each in jacobians]
+        sizes = sky.sources.size, sky.brightness.size
+        slopes = [np.zeros((len(zones), size, table.shape[1])) for size in sizes]
+        for (zone, span), column in product(enumerate(spans), range(table.shape[1])):
+            weights = np.zeros(len(expected))
+            weights[span] = table[span, column]
+            for whole, own in zip(slopes, self._at(group, weights=weights)[2], strict=True):
+                whole[zone, :, column] = own
+        return slopes
+
+    def sources(self, field: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of each entry: the counts, the mean signal that a unit gives, and its range of flux."""
+        group, basis = self._group_of(field), self._problem.histograms.basis
+        sources, own = self._found[group][1].sources, self._model.groups[group].characteristic
+        signal = np.sum([np.asarray(each.mean) for each in own.responses], axis=0)
+        return sources.ravel(), signal, np.repeat(basis.weights, sources[0].size)
+
+    def by_density(self, field: int) -> tuple[float, np.ndarray, np.ndarray]:
+        """The contrast, the first two derivatives (2, bins) by ln density, each band's mean."""
+        group, step = self._group_of(field), _LN_STEP
+        expected, sky, _ = self._found[group]
+        factors = np.exp(step * np.array([[-1, 0], [1, 0], [0, -1], [0, 1]]))
+        less, more, weaker, stronger = (self._at(group, *each)[0] for each in factors)
+        slopes = np.stack([(more - less) / (2 * step), (more + less - 2 * expected) / step**2])
+        if self._problem.model.placement.follows_density:  # the derivatives of density²
+            slopes -= np.outer([2, 4], (stronger - weaker) / (2 * step))
+        first = self._groups[group][0].span.start
+        levels = self.sources(field)[1] @ sky.sources.ravel()
+        return float(sky.contrast), np.pad(slopes, [(0, 0), (first, 0)]), levels
+
+    def _group_of(self, field: int) -> int:
+        return next(i for i, own in enumerate(self._groups) if any(z.field == field for z in own))
+
+    def _at(
+        self, group: int, density: float = 1.0, power: float = 1.0, weights: Any = None
+    ) -> tuple[np.ndarray, Any, Any]:
+        span = slice(self._groups[group][0].span.start, self._groups[group][-1].span.stop)
+        pixels, factors = np.asarray(self._model.pixels)[span], np.array([density, power])
+        if self._model.large and weights is None:
+            weights = 0 * pixels
+        return jax.device_get(
+            _linearise(self._model, group, self._values, factors, pixels, weights)
+        )
+
+
+@partial(outermost_jit, static_argnums=1)
+def _linearise(
+    model: HistogramModel, group: int, values: Values, factors: Array, pixels: Array, weights: Any
+) -> tuple[Array, Sky, Any]:
+    """A group's expected pixels, its sky, and their slopes by the sources and by a shift.
+
+    `factors` are on the density and on the clustering power. With `weights` the slopes are those
+    of the weighted sum of the bins, before the floor.
     """
-    overlap = area * sums.overlap * np.sqrt(np.outer(scale, scale))
-    weighted = np.tensordot(overlap, effect, 1) * sources[:, None]
-    number = np.outer(area * pixels * scale, sources)
-    shots = (effect * number[..., None] ** 0.25).reshape(-1, effect.shape[-1])
-    return np.tensordot(weighted, effect, ((0, 1), (0, 1))), shots
+    own, sky, (density, power) = model.groups[group], model.skies(values)[group], factors
+    mean = sky.mean + (density - 1) * own.characteristic.levels(sky).sum(axis=0)
+    sky = Sky(density * sky.sources, mean, sky.brightness, power * sky.contrast)
+
+    def counted(sources: Array, shift: Array) -> Array:
+        moved = sky._replace(sources=sources.reshape(sky.sources.shape), mean=mean + shift)
+        return pixels * own.transform.probabilities(
+            own.characteristic(moved, values), values["noise"]
+        )
+
+    here, size = (sky.sources.ravel(), jnp.zeros_like(sky.brightness)), sky.sources.size
+    if weights is not None:
+        raw, pull_back = jax.vjp(counted, *here)
+        return with_floor(raw), sky, pull_back(weights)
+    slope: Callable[..., Array]
+    expected, slope = jax.linearize(lambda *at: with_floor(counted(*at)), *here)
+    unit = np.split(np.eye(size + len(here[1])), [size], axis=1)
+    return expected, sky, jnp.split(jax.vmap(slope, out_axes=1)(*unit), [size], axis=1)
 
 
-def _pixel_scores(
-    sky: PreparedMap,
-    zones: Sequence[ZoneBins],
-    scores: np.ndarray,
-    expected: np.ndarray,
-    by_mean: np.ndarray,
-) -> np.ndarray:
-    """What one pixel of this map adds to the summed scores, by its bin, with a mean of zero.
-
-    Where the map's own mean is taken as zero, each pixel also shifts all the others.
-    """
-    table = np.zeros_like(scores)
-    shift = sum(by_mean[zone.span] @ scores[zone.span] for zone in zones)
-    shift = shift * (not sky.fit_offset) / sum(zone.pixels for zone in sky.zones)
-    for zone in zones:
-        centres = np.append((zone.edges[1:] + zone.edges[:-1]) / 2, zone.edges[-1])
-        part = scores[zone.span] - np.outer(centres, shift)
-        table[zone.span] = part - np.average(part, axis=0, weights=expected[zone.span])
-    return table
-
-
-def blend(
+def _combine(
     single: np.ndarray,
     guess: np.ndarray,
     measured: np.ndarray,
@@ -218,8 +219,12 @@ def blend(
     to_unit, from_unit = (axes / roots) @ turn, (axes * roots) @ turn
     single, guess, measured = (to_unit.T @ each @ to_unit for each in (single, guess, measured))
 
-    squares, total, doubt = (unit @ turn) ** 2, np.diag(single + guess), 0.7 * (np.diag(guess) + 1)
+    squares, total, guess_error = (
+        (unit @ turn) ** 2,
+        np.diag(single + guess),
+        0.7 * (np.diag(guess) + 1),
+    )
     noise = squares.T @ squares + np.outer(total, total) / patches
-    trust = 1 / (1 + noise / np.outer(doubt, doubt))
-    sizes, axes = np.linalg.eigh(guess + trust * (measured - single - guess))
+    weight = 1 / (1 + noise / np.outer(guess_error, guess_error))
+    sizes, axes = np.linalg.eigh(guess + weight * (measured - single - guess))
     return from_unit @ (single + (axes * np.maximum(sizes, _LEAST)) @ axes.T) @ from_unit.T

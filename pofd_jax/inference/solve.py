@@ -1,26 +1,32 @@
-"""The best fit of a survey and its Gaussian errors, on grids that have been checked."""
+"""The one pipeline: maps in, and out a best fit and its errors on grids that have been checked.
 
-from collections.abc import Sequence
+A planned survey goes the same way, with the model's own values for its best fit.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias, get_args
 
+import jax
 import numpy as np
 
 from pofd_jax.errors import InputError
-from pofd_jax.inference.building import problem_of, problems_of
-from pofd_jax.inference.calibration import calibrate_all, uncalibrated
-from pofd_jax.inference.checks import fit_warnings
-from pofd_jax.inference.fisher import covariance, linearise_all
-from pofd_jax.inference.joint.problem import JointProblem
+from pofd_jax.inference.fisher import Linearisation, covariance, linearise, linearise_all
 from pofd_jax.inference.optimise import BestFit, best_fits
-from pofd_jax.inference.posterior import Model
-from pofd_jax.inference.priors import Prior
-from pofd_jax.inference.problem import Problem, expected_pixels
-from pofd_jax.maps.prepared import PreparedMap
-from pofd_jax.physics.counts import Counts
+from pofd_jax.inference.problem import Problem, SharedBins, beam_area_weight, build_problems
+from pofd_jax.inference.sandwich import with_sandwich, with_zero_correction
+from pofd_jax.inference.warnings import fit_warnings
+from pofd_jax.maps.alignment import prepare_survey
+from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.survey import Survey
+from pofd_jax.model.expected import expected_pixels
+from pofd_jax.model.model import Model
+from pofd_jax.model.placement import Placed, Poisson
 from pofd_jax.spectra.survey import SpectrumOfMaps
 
 Errors: TypeAlias = Literal["calibrated", "beam_area"]
+Simulate: TypeAlias = Callable[[Survey], Survey]
+"""From a planned survey to a simulated one with the same zones, of any size."""
 
 GRID_TOLERANCE = 0.05  # in sigma, by the beam-area rule, of the most affected combination
 _REBUILDS = 3
@@ -33,8 +39,9 @@ class Solution:
     Attributes:
         covariance: That of the free parameters, in the order of `problem.posterior.layout.names`.
         expected: The best fit's pixels in each bin.
-        accurate: Whether a model on finer grids agreed with this one.
+        grid_error: How far, in sigma, a model on finer grids could move it.
         spectrum: The power spectrum of the maps, where it is worth reporting.
+        by_beam_area: With calibrated errors, the solution under the paper's rule.
     """
 
     problem: Problem
@@ -42,9 +49,14 @@ class Solution:
     covariance: np.ndarray
     expected: np.ndarray
     errors: Errors
-    accurate: bool = True
+    grid_error: float = 0.0
     warnings: tuple[str, ...] = ()
     spectrum: SpectrumOfMaps | None = None
+    by_beam_area: "Solution | None" = None
+
+    @property
+    def accurate(self) -> bool:
+        return self.grid_error < GRID_TOLERANCE
 
     @property
     def converged(self) -> bool:
@@ -57,44 +69,47 @@ def check_errors(errors: str) -> None:
 
 
 def solve(
-    counts: Counts, maps: Sequence[PreparedMap], priors: Sequence[Prior], errors: Errors
-) -> Solution:
-    return solve_all(counts, [maps], priors, errors)[0]
-
-
-def solve_all(
-    counts: Counts,
-    surveys: Sequence[Sequence[PreparedMap]],
-    priors: Sequence[Prior],
+    model: Model,
+    data: Sequence[Sequence[Map | PlannedMap]],
     errors: Errors,
+    *,
+    simulate: Simulate | None = None,
+    shared: SharedBins | None = None,
 ) -> list[Solution]:
-    """A separate fit of each survey. Those whose zones correspond share each `vmap`."""
+    """A separate fit to each list of maps. Those whose zones correspond share each `vmap`.
+
+    Args:
+        simulate: Needed for the calibrated errors of planned maps.
+        shared: Bins to use as long as they are fine enough.
+    """
     check_errors(errors)
-    problems, bests = _search(problems_of(counts, surveys, priors), errors)
-    misses = []
-    for index, maps in enumerate(surveys):
-        for rebuild in range(_REBUILDS + 1):
+    surveys = [prepare_survey(maps, model.colours.bands) for maps in data]
+    placed = [*map(model.placed, surveys)]
+    models = [replace(model, placement=each.placement) for each in placed]
+    problems, bests = search(build_problems(models, surveys, shared=shared), errors)
+    grid_errors = []
+    for index, (own, survey) in enumerate(zip(models, surveys, strict=True)):
+        for refine in range(survey.planned, _REBUILDS + 1):
             problem, theta = problems[index], bests[index].theta
-            miss = grid_error(problem, problem.finer_model(), theta)
-            if miss < GRID_TOLERANCE or rebuild == _REBUILDS:
+            if (error := grid_error(problem, theta)) < GRID_TOLERANCE or refine == _REBUILDS:
                 break
             guide = problem.posterior.layout.unpack(theta)
-            problem = problem_of(counts, maps, priors, guide=guide, refine=rebuild)
-            [problems[index]], [bests[index]] = _search([problem], errors)
-        misses.append(miss)
-    return [*map(_with_warnings, _with_errors(problems, bests, errors), misses)]
+            rebuilt = build_problems([own], [survey], guide=guide, refine=refine)
+            [problems[index]], [bests[index]] = search(rebuilt, errors)
+        grid_errors.append(error)
+    return [
+        *map(_with_warnings, with_errors(problems, bests, errors, simulate), grid_errors, placed)
+    ]
 
 
-def with_errors(problem: Problem, best: BestFit, errors: Errors) -> Solution:
-    """From the best fit under the beam-area rule to the one under the chosen errors."""
-    return _with_errors([problem], [best], errors)[0]
-
-
-def _search(problems: list[Problem], errors: Errors) -> tuple[list[Problem], list[BestFit]]:
+def search(problems: list[Problem], errors: Errors) -> tuple[list[Problem], list[BestFit]]:
+    """The best fits under the beam-area rule, and the problems in the form that `errors` needs."""
     if not all(problem.posterior.layout.names for problem in problems):
         raise InputError("every parameter is fixed, so there is nothing to fit: free the offset.")
     if errors == "calibrated":
-        problems = [replace(each, posterior=uncalibrated(each.posterior)) for each in problems]
+        problems = [replace(p, posterior=with_zero_correction(p.posterior)) for p in problems]
+    if problems[0].survey.planned:
+        return problems, [BestFit(each.start, each.start, 0.0, 0.0) for each in problems]
     bests = best_fits([each.posterior for each in problems], [each.start for each in problems])
     if not all(np.isfinite(best.log_density) for best in bests):
         raise InputError(
@@ -104,38 +119,68 @@ def _search(problems: list[Problem], errors: Errors) -> tuple[list[Problem], lis
     return problems, bests
 
 
-def _with_errors(problems: list[Problem], bests: list[BestFit], errors: Errors) -> list[Solution]:
-    if errors == "calibrated":
-        problems = calibrate_all(problems, [best.theta for best in bests])
-        centres = [best.centre for best in bests]
-        bests = best_fits([each.posterior for each in problems], centres, near=True)
+def with_errors(
+    problems: list[Problem], bests: list[BestFit], errors: Errors, simulate: Simulate | None = None
+) -> list[Solution]:
+    """From what `search` gives to the best fits under the chosen errors."""
     local = linearise_all([each.posterior for each in problems], [best.theta for best in bests])
-    return [
-        Solution(problem, best, covariance(problem.posterior, point.fisher), point.expected, errors)
+    papers = [*map(_gaussian, problems, bests, local)]
+    if errors == "beam_area":
+        return papers
+    problems = [
+        with_sandwich(problem, best.theta, point, simulate(problem.survey) if simulate else None)
         for problem, best, point in zip(problems, bests, local, strict=True)
+    ]
+    posteriors = [each.posterior for each in problems]
+    if not problems[0].survey.planned:
+        bests = best_fits(posteriors, [best.centre for best in bests], near=True)
+    local = linearise_all(posteriors, [best.theta for best in bests])
+    solutions = zip(map(_gaussian, problems, bests, local), papers, strict=True)
+    return [replace(each, errors=errors, by_beam_area=paper) for each, paper in solutions]
+
+
+def poisson_limit(solution: Solution) -> Solution:
+    """What a clustered fit would have found with no contrast in the density."""
+    problem, posterior = solution.problem, solution.problem.posterior
+    weight = jax.device_put(beam_area_weight(problem.survey, problem.histograms))
+    posterior = replace(posterior, model=posterior.model.unclustered(), weight=weight)
+    if solution.errors == "calibrated":
+        posterior = with_zero_correction(posterior)
+    problem = replace(
+        problem, model=replace(problem.model, placement=Poisson()), posterior=posterior
+    )
+    return with_errors([problem], best_fits([posterior], [solution.best.centre]), solution.errors)[
+        0
     ]
 
 
-def _with_warnings(solution: Solution, grid_miss: float) -> Solution:
-    sigma = np.sqrt(np.diag(solution.covariance))
-    notes = [(sky, note) for sky in solution.problem.maps for note in sky.notes]
+def grid_error(problem: Problem, theta: np.ndarray) -> float:
+    """The most, in sigma, that a parameter could move if the finer model were used instead."""
+    posterior = problem.posterior
+    values, weight = posterior.layout.unpack(theta), np.asarray(posterior.weight)
+    models = posterior.model, problem.finer_model
+    own, fine = (np.asarray(expected_pixels(model, values)) for model in models)
+    if not posterior.model.large:
+        return float(np.sqrt(weight @ ((own - fine) ** 2 / (fine + 0.1))))
+    local = linearise(posterior, theta)
+    pull = (weight * (own - fine) / own) @ local.jacobian
+    return float(np.sqrt(pull @ covariance(posterior, local.fisher) @ pull))
+
+
+def _gaussian(problem: Problem, best: BestFit, local: Linearisation) -> Solution:
+    matrix = covariance(problem.posterior, local.fisher)
+    return Solution(problem, best, matrix, local.expected, "beam_area")
+
+
+def _with_warnings(solution: Solution, error: float, placed: Placed) -> Solution:
+    problem, sigma = solution.problem, np.sqrt(np.diag(solution.covariance))
+    notes = [(sky, note) for sky in problem.survey.maps for note in sky.notes]
     warnings = [f"{sky.name}: {note}" for sky, note in notes if note not in sky.routine]
-    warnings += fit_warnings(solution.problem, solution.best, solution.expected, sigma)
-    if not (accurate := grid_miss < GRID_TOLERANCE):
+    warnings += fit_warnings(problem, solution.best, solution.expected, sigma)
+    if not error < GRID_TOLERANCE:
         warnings.append(
-            f"The model changes by {grid_miss:.2g} sigma on finer grids, so it is not accurate at "
+            f"The model changes by {error:.2g} sigma on finer grids, so it is not accurate at "
             "the best fit: put nodes where the counts bend sharply, and narrow any absurd bounds."
         )
-    return replace(solution, accurate=accurate, warnings=tuple(warnings))
-
-
-def grid_error(problem: Problem, finer: Model, theta: np.ndarray) -> float:
-    """The most, in sigma, that a parameter could move if the `finer` model were used instead."""
-    posterior = problem.posterior
-    values = posterior.layout.unpack(theta)
-    own, fine = (np.asarray(expected_pixels(model, values)) for model in (posterior.model, finer))
-    if isinstance(problem, JointProblem):  # most changes in its many bins move no parameter
-        [local] = linearise_all([posterior], [theta])
-        pull = (np.asarray(posterior.weight) * (own - fine) / own) @ local.jacobian
-        return float(np.sqrt(pull @ covariance(posterior, local.fisher) @ pull))
-    return float(np.sqrt(np.asarray(posterior.weight) @ ((own - fine) ** 2 / (fine + 0.1))))
+    said = (*warnings, *placed.warnings)
+    return replace(solution, grid_error=error, warnings=said, spectrum=placed.spectrum)

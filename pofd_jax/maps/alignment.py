@@ -5,7 +5,7 @@ changes is that its beam is centred a little aside, and those offsets go into th
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -13,15 +13,16 @@ import numpy as np
 from scipy import linalg
 
 from pofd_jax.errors import InputError
+from pofd_jax.limits import MAX_ZONES, require_at_most
 from pofd_jax.maps.bands import group_fields
 from pofd_jax.maps.convolution import row_blocks
 from pofd_jax.maps.prepare import filter_like, prepare
 from pofd_jax.maps.prepared import PreparedMap, Zone
 from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.survey import Field, Survey
 from pofd_jax.maps.zones import split_into_zones
 from pofd_jax.physics.beam import FWHM_PER_SIGMA
-from pofd_jax.physics.colours import Colour, ColourModel
-from pofd_jax.physics.joint import PLACEMENTS
+from pofd_jax.physics.field_beams import OFFSETS, FieldBeams
 from pofd_jax.quantities import pixel_area
 
 _ZONES = 4  # in a field, unless their noise is too different
@@ -33,40 +34,23 @@ Transform = Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]]
 """From columns and rows of the finest map to those of another."""
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class BandMap(PreparedMap):
-    """One band of a field. Its `pixel`, `labels` and zones' sizes are those of all the bands.
-
-    Attributes:
-        colour: None for the first band.
-        offsets: A sample of where its own pixel's centre lies from the common position, in arcsec
-            east and north: shape (2, PLACEMENTS). The bands' samples correspond.
-        turn: The matrix from the common east and north to its own.
-        noise_covariance: In each zone, that of its noise variance with each band's, from pixel to
-            pixel and over their means: shape (zones, bands).
-    """
-
-    colour: Colour | None
-    offsets: np.ndarray
-    turn: np.ndarray
-    noise_covariance: np.ndarray
+def prepare_survey(maps: Sequence[Map | PlannedMap], further: Sequence[str] = ()) -> Survey:
+    """Each map filtered and zoned. `further` names the bands that follow the first map's."""
+    if not maps:
+        raise InputError("there are no maps: give at least one.")
+    groups = group_fields(maps, further)
+    survey = Survey(tuple(prepare_field([maps[index] for index in group]) for group in groups))
+    zones = sum(len(sky.zones) for sky in survey.maps)
+    require_at_most(zones, MAX_ZONES, "noise zones", "fit fewer maps together")
+    return survey
 
 
-def prepare_survey(
-    maps: Sequence[Map | PlannedMap], colours: Sequence[Colour] = ()
-) -> list[PreparedMap]:
-    """Each map prepared. With colours they are `BandMap`s, in the order of `group_fields`."""
-    model = ColourModel.of(colours)
-    groups = group_fields(maps, model.bands)
-    if not model.colours:
-        return [prepare(sky) for sky in maps]
-    return [
-        sky for group in groups for sky in prepare_field([maps[i] for i in group], model.colours)
-    ]
-
-
-def prepare_field(maps: Sequence[Any], colours: Sequence[Colour]) -> list[BandMap]:
+def prepare_field(maps: Sequence[Any]) -> Field:
     """Filter each band on its own pixels, then find the positions and zones that they share."""
+    if len(maps) == 1:  # its own pixels are the axis of its histogram
+        alone = prepare(maps[0])
+        spread = np.array([[[zone.spread]] for zone in alone.zones])
+        return Field((alone,), tuple(maps), FieldBeams((alone.beam,)), spread**2)
     finest = min(maps, key=lambda sky: round(pixel_area(sky.pixel), 6))
     transforms = [_transform(finest, sky) for sky in maps]
     if isinstance(finest, PlannedMap):
@@ -82,18 +66,16 @@ def prepare_field(maps: Sequence[Any], colours: Sequence[Colour]) -> list[BandMa
     places = [np.array(transform(column, row)) for transform in transforms]
     offsets = np.array([s.pixel @ (_nearest(p) - p) for s, p in zip(maps, places, strict=True)])
     notes = _offset_notes(prepared, offsets)
-    bands = []
-    for index, (sky, offset) in enumerate(zip(maps, _representatives(offsets), strict=True)):
-        own = {each.name: getattr(prepared[index], each.name) for each in fields(PreparedMap)}
-        own["beam_pixels"] *= pixel_area(sky.pixel) / pixel_area(finest.pixel)
-        own |= {"pixel": finest.pixel, "band": sky.band, "notes": (*own["notes"], *notes[index])}
-        slope = np.linalg.lstsq(np.array([column, row, row * 0 + 1]).T, places[index].T)[0][:2].T
-        turn = linalg.polar(sky.pixel @ slope @ np.linalg.inv(finest.pixel))[0]
-        colour, shared = [None, *colours][index], covariance[:, index]
-        bands.append(
-            BandMap(**own, colour=colour, offsets=offset, turn=turn, noise_covariance=shared)
-        )
-    return bands
+    bands, turns = [], []
+    for sky, own, place, said in zip(maps, prepared, places, notes, strict=True):
+        beam_pixels = own.beam_pixels * pixel_area(sky.pixel) / pixel_area(finest.pixel)
+        own = replace(own, beam_pixels=beam_pixels, band=sky.band, notes=(*own.notes, *said))
+        bands.append(replace(own, pixel=finest.pixel))
+        slope = np.linalg.lstsq(np.array([column, row, row * 0 + 1]).T, place.T)[0][:2].T
+        turns.append(linalg.polar(sky.pixel @ slope @ np.linalg.inv(finest.pixel))[0])
+    aside = (tuple(np.ravel(each).tolist()) for each in (_representatives(offsets), turns))
+    beams = FieldBeams(tuple(sky.beam for sky in bands), *aside)
+    return Field(tuple(bands), tuple(maps), beams, covariance)
 
 
 def _transform(finest: Map | PlannedMap, sky: Map | PlannedMap) -> Transform:
@@ -196,18 +178,18 @@ def _area(zones: Sequence[Zone]) -> float:
 
 
 def _representatives(offsets: np.ndarray) -> np.ndarray:
-    """`PLACEMENTS` of the offsets (bands, 2, n), evenly by size, with the moments of them all."""
+    """`OFFSETS` of the offsets (bands, 2, n), evenly by size, with the moments of them all."""
     flat = offsets.reshape(-1, offsets.shape[-1]).round(6)
     mean = flat.mean(axis=1, keepdims=True)
     order = np.argsort(np.sum((flat - mean) ** 2, axis=0), kind="stable")
-    some = flat[:, order[((np.arange(PLACEMENTS) + 0.5) / PLACEMENTS * len(order)).astype(int)]]
+    some = flat[:, order[((np.arange(OFFSETS) + 0.5) / OFFSETS * len(order)).astype(int)]]
 
     def power(samples: np.ndarray, exponent: float) -> np.ndarray:
         sizes, axes = np.linalg.eigh(np.cov(samples, bias=True))
         return (axes * (sizes > 1e-8) * np.maximum(sizes, 1e-8) ** exponent) @ axes.T
 
     some = power(flat, 0.5) @ power(some, -0.5) @ (some - some.mean(axis=1, keepdims=True))
-    return (mean + some).reshape(len(offsets), 2, PLACEMENTS)
+    return (mean + some).reshape(len(offsets), 2, OFFSETS)
 
 
 def _offset_notes(maps: Sequence[PreparedMap], offsets: np.ndarray) -> list[list[str]]:

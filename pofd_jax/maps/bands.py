@@ -35,16 +35,6 @@ def group_fields(maps: Sequence[Map | PlannedMap], further: Sequence[str]) -> li
     return [[members[band] for band in bands] for members in fields.values()]
 
 
-def refuse_bands(maps: object, what: str) -> None:
-    """For work that takes one band only."""
-    listed = maps if isinstance(maps, Sequence) else [maps]
-    if len(named := sorted({b for sky in listed if (b := getattr(sky, "band", None))})) > 1:
-        raise InputError(
-            f"{what} takes one band, and these maps have {', '.join(map(repr, named))}: give it "
-            "one band's maps at a time."
-        )
-
-
 def _check_colours(named: Sequence[str], further: Sequence[str]) -> None:
     for band in further:
         if band == named[0]:

@@ -34,9 +34,9 @@ def stretched(beam: Beam, factor: float) -> Beam:
     return StretchedBeam(beam, factor)
 
 
-def stretched_response(sky: PreparedMap, factor: float) -> tuple[Beam, float]:
+def stretched_response(sky: PreparedMap, pixel: np.ndarray, factor: float) -> tuple[Beam, float]:
     """The effective beam, as a shape and a factor on it. The pixels, filter and chop stay put."""
     wider = stretched(sky.instrument or sky.beam, factor)
     kernel = np.ones((1, 1)) if sky.kernel is None else sky.kernel
-    effective, gain = convolved_beam(wider, sky.pixel, kernel)
+    effective, gain = convolved_beam(wider, pixel, kernel)
     return effective, 1 / gain

@@ -170,18 +170,27 @@ class ColourModel:
 
     def curves(self, flux: np.ndarray, values: Any, xp: ModuleType = jnp) -> Any:
         """The means and the widths at fluxes in Jy: shape (2, *values' rows, fluxes, colours)."""
-        curves, start = [], 0
+        curves, start = [np.zeros((*values.shape[:-1], 2, len(flux), 0))], 0
         for colour in self.colours:
             count = len(colour.nodes)
             weights = [np.interp(np.log(flux), np.log(colour.nodes), row) for row in np.eye(count)]
             own = values[..., start : start + 2 * count].reshape(*values.shape[:-1], 2, count)
-            curves.append(own @ np.array(weights))
+            curves.append((own @ np.array(weights))[..., None])
             start += 2 * count
-        return xp.moveaxis(xp.stack(curves, axis=-1), -3, 0)
+        return xp.moveaxis(xp.concatenate(curves, axis=-1), -3, 0)
 
     def at(self, flux: np.ndarray, values: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
         """The means, shape (fluxes, colours), and covariances of ln colour at fluxes in Jy."""
         mean, sigma = self.curves(flux, values, xp)
-        unit = np.eye(len(self.colours))
-        correlation = unit + (1 - unit) * values[-1]
-        return mean, sigma[:, :, None] * sigma[:, None, :] * correlation[None]
+        return mean, colour_covariance(sigma, values)
+
+    def moments(self, flux: np.ndarray, values: np.ndarray, order: int) -> np.ndarray:
+        """The mean of (S_band / S_first)^order in every band, the first too: (bands, fluxes)."""
+        mean, sigma = self.curves(flux, values, np)
+        return np.exp(np.pad(order * mean + (order * sigma) ** 2 / 2, [(0, 0), (1, 0)])).T
+
+
+def colour_covariance(sigma: Any, values: Any) -> Any:
+    """From the widths, shape (fluxes, colours), and the correlation that ends the parameters."""
+    unit = np.eye(sigma.shape[-1])
+    return sigma[:, :, None] * sigma[:, None, :] * (unit + (1 - unit) * values[-1:].sum())[None]

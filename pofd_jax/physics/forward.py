@@ -1,5 +1,6 @@
 """From a characteristic function to P(D): pure JAX functions, one inverse FFT a zone."""
 
+from math import factorial
 from types import ModuleType
 
 import equinox as eqx
@@ -10,17 +11,35 @@ from jax import Array
 from jax.typing import ArrayLike
 
 
-def characteristic(real: Array, imaginary: Array, frequency: Array, offset: ArrayLike) -> Array:
-    """φ(w) from the parts of its logarithm, moved by `offset` (Jy/beam): `offset.shape + (K,)`."""
-    phase = imaginary + jnp.asarray(offset)[..., None] * frequency
-    # One complex exponential: XLA would repeat a sine and a cosine for every zone that uses them.
-    return jnp.exp(jax.lax.complex(jnp.broadcast_to(real, phase.shape), phase))
+def exp_parts(exponent: Array) -> Array:
+    """The complex exponential of an array (..., 2, K) that holds real and imaginary parts."""
+    return jax.lax.complex(*exp_complex(exponent[..., 0, :], exponent[..., 1, :]))
+
+
+@jax.custom_jvp
+def exp_complex(real: Array, imaginary: Array) -> tuple[Array, Array]:
+    """The parts of exp(real + i imaginary), by series: XLA's sine and cosine are not vectorised."""
+    half = 0.5 * imaginary - np.pi * jnp.round(imaginary / (2 * np.pi))
+    series = [(-1) ** (k // 2) / factorial(k) for k in range(22)]
+    cosine, sine, square = series[20], series[21], half**2
+    for k in range(18, -1, -2):
+        cosine, sine = cosine * square + series[k], sine * square + series[k + 1]
+    sine, size = sine * half, jnp.exp(real)
+    return size * (cosine**2 - sine**2), size * (2 * sine * cosine)
+
+
+@exp_complex.defjvp
+def _exp_complex_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (x, y), (along, across) = exp_complex(*primals), tangents
+    return (x, y), (x * along - y * across, y * along + x * across)
 
 
 def noise_damping(
     frequency: ArrayLike, variance: ArrayLike, spread: ArrayLike, xp: ModuleType = jnp
 ) -> Array:
-    """φ(w) of a zone's noise, shape `variance.shape + (K,)`.
+    """φ(w) of a zone's noise, exp(-σ²w²/2) in equation 8: shape `variance.shape + (K,)`.
 
     The variance differs from pixel to pixel by the fraction `spread`. An even mixture of two
     Gaussians has the kurtosis that this adds, which would otherwise be read as faint sources.

@@ -37,15 +37,15 @@ class Grid:
         return max(self.high if sign > 0 else -self.low, 0.0) + guard / 2
 
 
-def largest_step(table: SignalTable, noise: float, tolerance: float, trust: float = 1.0) -> float:
+def largest_step(table: SignalTable, noise: float, tolerance: float, share: float = 1.0) -> float:
     """The step whose Nyquist frequency is where |φ| has fallen to `tolerance`.
 
-    `trust` is the share of the sources' own damping that is counted on.
+    `share` is how much of the sources' own damping that is counted on.
     """
 
     def excess(ln_frequency: float) -> float:
         frequency = np.exp(ln_frequency)
-        return trust * table.damping(frequency) + 0.5 * (noise * frequency) ** 2 + np.log(tolerance)
+        return share * table.damping(frequency) + 0.5 * (noise * frequency) ** 2 + np.log(tolerance)
 
     slowest = -0.5 * np.log(table.variance() + noise**2)
     if excess(slowest + 25) < 0:

@@ -7,7 +7,7 @@ each flux of a `FluxBasis`, which is a product of Fourier modes.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,44 +16,13 @@ import numpy as np
 from jax import Array
 from scipy import linalg
 
-from pofd_jax.physics.beam import Beam
+from pofd_jax.physics.field_beams import BeamSamples
 from pofd_jax.physics.log_nodes import LogNodes, row_products
 from pofd_jax.physics.panels import FluxBasis
-from pofd_jax.physics.profile import LN_STEP, beam_points
-
-PLACEMENTS = 31
-"""How many sets of offsets stand for all those between the bands' pixel centres."""
+from pofd_jax.physics.profile import LN_STEP
 
 _BLUR = 0.6  # steps², added to a colour's variance so that the nodes resolve it, then taken off
 _CHUNK = 16_384  # beam points deposited at a time
-
-
-@dataclass(frozen=True, eq=False)
-class JointBeam:
-    """The response of every band, shape (bands, points), on patches of sky of `area` deg²."""
-
-    response: np.ndarray
-    area: np.ndarray
-
-    @classmethod
-    def of(cls, beams: Sequence[Beam], offsets: np.ndarray, turns: np.ndarray) -> Self:
-        """`offsets`, shape (bands, 2, PLACEMENTS), are those of each band's pixel centre (arcsec).
-
-        `turns`, shape (bands, 2, 2), take the common east and north to each band's own.
-        """
-        east, north, area = beam_points(max(beams, key=lambda beam: beam.radius))
-        which = np.arange(len(area)) % PLACEMENTS
-        places = turns @ np.array([east, north]) + offsets[:, :, which]
-        return cls(np.array([beam(*at) for beam, at in zip(beams, places, strict=True)]), area)
-
-    def on_nodes(self, nodes: Sequence[LogNodes]) -> np.ndarray:
-        """The area (deg²) at each combination of nodes: an axis for each band."""
-        total = np.zeros((len(nodes[0]), int(np.prod([len(each) for each in nodes[1:]]))))
-        for start in range(0, len(self.area), _CHUNK):
-            part = slice(start, start + _CHUNK)
-            first, *rest = (n.deposit(f[part]) for n, f in zip(nodes, self.response, strict=True))
-            total += ((first.T * self.area[part]) @ row_products(rest)).toarray()
-        return total.reshape([len(each) for each in nodes])
 
 
 class ColourAxis(eqx.Module):
@@ -102,7 +71,7 @@ class JointResponse(eqx.Module):
         shares = jax.nn.softmax(-square / 2, axis=1) * dnds[:, None]
         return contract(shares.reshape(-1, *grids[0].shape), [each.sharpen for each in self.axes])
 
-    def observed(self, sources: Array) -> Array:
+    def observed_counts(self, sources: Array) -> Array:
         """R: the number of sources at each combination of `nodes`."""
         modes = contract(sources, [axis.to_modes for axis in self.axes])
         flat = modes.reshape(len(modes), -1).T
@@ -156,7 +125,7 @@ class JointGrid:
         return [(int(shift), int(reach)) for shift, reach in ends]
 
     def nodes(
-        self, basis: FluxBasis, beam: JointBeam
+        self, basis: FluxBasis, beam: BeamSamples
     ) -> tuple[LogNodes, list[LogNodes], list[LogNodes]]:
         """Those of the flux, of each band's response, and of their product."""
         lowest, highest = np.exp(basis.edges[[0, -1]])
@@ -173,16 +142,19 @@ class JointGrid:
             signals.append(LogNodes(self.step, first, (positive, negative)))
         return flux, responses, signals
 
-    def size(self, basis: FluxBasis, beam: JointBeam) -> int:
+    def size(self, basis: FluxBasis, beam: BeamSamples) -> int:
         """About how many numbers the response would hold."""
         first, *rest = self.nodes(basis, beam)[2]
         wide = [len(n.widened(0, w + 3)) for n, (_, w) in zip(rest, self.windows(), strict=True)]
         return len(basis.flux) * len(first) * int(np.prod(wide))
 
 
-def build_joint_response(basis: FluxBasis, beam: JointBeam, grid: JointGrid) -> JointResponse:
+def build_joint_response(
+    basis: FluxBasis, beam: BeamSamples, grid: JointGrid, part: BeamSamples
+) -> JointResponse:
+    """That of a part of the beam, on the nodes that the whole beam needs."""
     flux, responses, signals = grid.nodes(basis, beam)
-    area = beam.on_nodes(responses)
+    area = _area_on_nodes(part, responses)
     axes, nodes, transforms = [], [signals[0]], []
     for index, (shift, reach) in enumerate(grid.windows(), 1):
         axis, transform = _colour_axis(signals[index], shift, reach, index == len(signals) - 1)
@@ -211,6 +183,16 @@ def build_joint_response(basis: FluxBasis, beam: JointBeam, grid: JointGrid) -> 
         tensor[:, 0, node], tensor[:, 1, node] = modes.real, modes.imag
     tensor = jax.device_put(tensor.reshape(len(tensor), -1, len(columns)))
     return JointResponse(tensor, tuple(axes), tuple(nodes))
+
+
+def _area_on_nodes(beam: BeamSamples, nodes: Sequence[LogNodes]) -> np.ndarray:
+    """The area (deg²) at each combination of nodes: an axis for each band."""
+    total = np.zeros((len(nodes[0]), int(np.prod([len(each) for each in nodes[1:]]))))
+    for start in range(0, len(beam.area), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        first, *rest = (n.deposit(f[part]) for n, f in zip(nodes, beam.response, strict=True))
+        total += ((first.T * beam.area[part]) @ row_products(rest)).toarray()
+    return total.reshape([len(each) for each in nodes])
 
 
 def _flux_shares(basis: FluxBasis, nodes: LogNodes) -> np.ndarray:

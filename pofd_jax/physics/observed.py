@@ -1,4 +1,4 @@
-"""R(x): the number of sources that one pixel sees with a signal x = S f."""
+"""R(x): the number of sources that one pixel sees with a signal x = S f (equation 2)."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""All that P(D) needs of a beam: how much sky sees each value of the response."""
+"""All that R(x) needs of a beam (equation 2): how much sky sees each value of the response."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -54,10 +54,16 @@ def beam_points(beam: Beam, count: int = _POINTS) -> tuple[np.ndarray, np.ndarra
     return radius * np.cos(angle), radius * np.sin(angle), area
 
 
+@lru_cache(maxsize=16)
+def sample_beam(beam: Beam) -> tuple[np.ndarray, np.ndarray]:
+    """The response at each of `beam_points`, and their areas (deg²)."""
+    east, north, area = beam_points(beam)
+    return beam(east, north), area
+
+
 @lru_cache(maxsize=64)
 def beam_profile(beam: Beam) -> BeamProfile:
-    east, north, area = beam_points(beam)
-    return tabulate_profile(beam(east, north), area)
+    return tabulate_profile(*sample_beam(beam))
 
 
 def tabulate_profile(response: np.ndarray, area: np.ndarray) -> BeamProfile:

@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 from scipy import fft, sparse
 
+from pofd_jax.physics.field_beams import BeamSamples
 from pofd_jax.physics.grid import Grid
 from pofd_jax.physics.observed import PanelSignals, basis_signals
 from pofd_jax.physics.panels import FluxBasis
-from pofd_jax.physics.profile import LN_STEP, BeamProfile
+from pofd_jax.physics.profile import LN_STEP, tabulate_profile
 
 _OVERSAMPLING = 4
 _STENCIL = 10  # points over which a signal is shared, which keeps that many moments
@@ -23,33 +24,55 @@ _TAYLOR_ORDERS = np.arange(2, 16)
 
 
 class Response(eqx.Module):
-    """ln φ of each basis function, for one beam on one grid.
+    """The linear map from the sources to ln φ of a pixel, less its mean, for one beam and grid.
 
     Attributes:
-        frequency: Angular frequencies w (beam/Jy), shape (K,).
-        matrix: The real parts above the imaginary ones, shape (2 K, columns).
+        iw: i times each band's angular frequency (beam/Jy), as the real part and the imaginary
+            one: shape (bands, 2, K).
+        intensity: What each entry of `sources` adds to each band's background (Jy/deg²).
+        mean: What each adds to each band's mean signal (Jy/beam).
     """
 
-    frequency: Array
+    iw: Array
+    intensity: Array
+    mean: Array
+
+    def sources(self, dnds: Array, mean: Array, covariance: Array) -> Array:
+        """The counts at the basis's fluxes, shared out by the normal law of their ln colours."""
+        raise NotImplementedError
+
+    def log_characteristic(self, sources: Array) -> Array:
+        """∫ R(x) (e^{iwx} - 1 - iwx) dx, as the real part and the imaginary one: shape (2, K).
+
+        This is the exponent of the paper's equations 7 and 13, less the mean. φ(0) falls short of
+        1 by the chance of a signal beyond the grid.
+        """
+        raise NotImplementedError
+
+
+class MatrixResponse(Response):
+    """That of one band: `matrix` has shape (2 K, columns)."""
+
     matrix: Array
 
-    def log_characteristic(self, dnds: Array) -> tuple[Array, Array]:
-        """Real and imaginary parts of the zero-mean ln φ(w), from the counts at the basis's fluxes.
+    def sources(self, dnds: Array, mean: Array, covariance: Array) -> Array:
+        return dnds
 
-        φ(0) falls short of 1 by the chance of a signal beyond the grid.
-        """
-        real, imaginary = (self.matrix @ dnds).reshape(2, -1)
-        return real, imaginary
+    def log_characteristic(self, sources: Array) -> Array:
+        return (self.matrix @ sources).reshape(2, -1)
 
 
-def build_response(basis: FluxBasis, profile: BeamProfile, grid: Grid) -> Response:
+def build_response(basis: FluxBasis, beam: BeamSamples, grid: Grid) -> MatrixResponse:
+    profile = tabulate_profile(beam.response[0], beam.area)
     signals = basis_signals(basis, profile)
     transform = np.zeros((grid.size // 2 + 1, len(basis.flux)), complex)
     for sign in profile.area:
         part = [panel for panel in signals if panel.sign == sign]
         positive = _transform(part, len(basis.flux), grid, grid.cut(sign))
         transform += positive if sign > 0 else positive.conj()
-    return Response(*jax.device_put((grid.frequency, np.vstack([transform.real, transform.imag]))))
+    iw, intensity = np.outer([0, 1], grid.frequency)[None], (basis.flux * basis.weights)[None]
+    matrix = np.vstack([transform.real, transform.imag])
+    return MatrixResponse(*jax.device_put((iw, intensity, intensity * profile.moment(1), matrix)))
 
 
 def _transform(signals: list[PanelSignals], columns: int, grid: Grid, cut: float) -> np.ndarray:

@@ -62,6 +62,9 @@ def _run(result: Result) -> Iterator[Block]:
     yield "; ".join(f"{key}: {value}" for key, value in settings.items()) + "."
     for prior in summary.get("priors", ()):
         values = [f"{key} {value:.4g}" for key, value in prior.items() if isinstance(value, float)]
+        for key, by_band in prior.items():
+            if isinstance(by_band, dict):
+                values += [f"{key} {value} in band {band}" for band, value in by_band.items()]
         yield f"{prior['name']}: {', '.join(values)}."
     if summary["configuration"] is not None:
         yield Folded("Configuration", [Listing(to_json(summary["configuration"], ascii=False))])

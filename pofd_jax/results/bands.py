@@ -5,14 +5,12 @@ from functools import partial
 import numpy as np
 from astropy.table import Table
 
-from pofd_jax.inference.joint.problem import JointProblem
 from pofd_jax.inference.problem import Problem
 from pofd_jax.physics.colours import ColourModel
 from pofd_jax.physics.counts import Counts, flux_label
 from pofd_jax.physics.panels import FluxBasis, panel_edges
 from pofd_jax.results.derived import Curves
 from pofd_jax.results.estimates import Points, rows
-from pofd_jax.results.parameters import block_values, log10_counts
 from pofd_jax.results.summary import Summary, numbers, printable
 from pofd_jax.results.text import TextTable, interval
 
@@ -27,7 +25,7 @@ def implied_counts(
 ) -> np.ndarray:
     """log10 dN/dS at these fluxes in a further band (from 0), for each row of `values`."""
     basis = FluxBasis(panel_edges(counts.nodes, _PANEL), _ORDER)
-    sources = 10 ** log10_counts(counts, values["counts"], basis.flux) * basis.weights
+    sources = 10 ** counts.log10_dnds_at(basis.flux, values["counts"]) * basis.weights
     ln_colour = np.log(flux[:, None] / basis.flux)
     means, sigmas = (each[..., band] for each in colours.curves(basis.flux, values["colours"], np))
     per_e_fold = [
@@ -41,31 +39,27 @@ def implied_counts(
 
 def band_curves(problem: Problem, points: Points) -> dict[str | None, Curves]:
     """Those of each further band, by its name."""
-    if not isinstance(problem, JointProblem):
-        return {}
     counts, colours, some = (
         problem.model.counts,
         problem.model.colours,
         points.thinned(_CURVE_DRAWS),
     )
-    values = block_values(problem.posterior.layout, some.theta)
-    ends = np.array(counts.nodes)[[0, -1]]
-    mean, sigma = colours.curves(ends, values["colours"][0], np)
-    reach = ends[:, None] * np.exp(mean + 4 * np.array([[-1], [1]]) * (sigma + _LEAST_SIGMA))
-    return {
-        name: Curves.between(
-            sorted(reach[:, band]), some, partial(implied_counts, counts, colours, band, values)
-        )
-        for band, name in enumerate(colours.bands)
-    }
+    values, ends = problem.posterior.layout.unpack_rows(some.theta), np.array(counts.nodes)[[0, -1]]
+    curves: dict[str | None, Curves] = {}
+    for band, name in enumerate(colours.bands):
+        mean, sigma = colours.curves(ends, values["colours"][0], np)[..., band]
+        reach = ends * np.exp(mean + 4 * np.array([-1, 1]) * (sigma + _LEAST_SIGMA))
+        implied = partial(implied_counts, counts, colours, band, values)
+        curves[name] = Curves.between(sorted(reach), some, implied)
+    return curves
 
 
 def band_entries(problem: Problem, points: Points, curves: dict[str | None, Curves]) -> Summary:
     """The entry `bands` of summary.json, if there are several: one for each but the first."""
-    if not isinstance(problem, JointProblem):
+    if not curves:
         return {}
     counts, colours = problem.model.counts, problem.model.colours
-    values = block_values(problem.posterior.layout, points.theta)
+    values = problem.posterior.layout.unpack_rows(points.theta)
     estimates = dict(zip(colours.entries, rows(points.estimate(values["colours"])), strict=True))
     flux, bands = np.array(counts.nodes), []
     for band, colour in enumerate(colours.colours):
@@ -85,7 +79,7 @@ def band_entries(problem: Problem, points: Points, curves: dict[str | None, Curv
                 "curves": own.to_draw(),
             }
         )
-    return {"first_band": problem.maps[0].band, "bands": bands}
+    return {"first_band": problem.survey.maps[0].band, "bands": bands}
 
 
 def colours_table(bands: list[Summary]) -> Table:

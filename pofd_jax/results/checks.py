@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from astropy.table import Table
 
-from pofd_jax.physics.counts import Counts, NodeCounts, flux_label
+from pofd_jax.physics.counts import Counts, flux_label
 from pofd_jax.results.summary import Summary, plain
 from pofd_jax.results.text import BLANK, TextTable, flux_unit, interval, number
 
@@ -40,7 +40,7 @@ def _stored(value: Any) -> Any:
     if isinstance(value, Counts):
         return {
             "name": type(value).__name__,
-            "by_node": isinstance(value, NodeCounts),
+            "by_node": bool(value.node_parameters),
             "nodes": value.nodes,
             "pivot": getattr(value, "pivot", None),
             "parameters": dict(zip(value.names, value.values.tolist(), strict=True)),

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from pofd_jax.inference.solve import Solution
-from pofd_jax.inference.unclustered import without_clustering
-from pofd_jax.physics.clustering import Clustering
-from pofd_jax.physics.shells import beam_shells
+from pofd_jax.inference.solve import Solution, poisson_limit
+from pofd_jax.model.clustering import Clustering
+from pofd_jax.model.placement import CLUSTERING
+from pofd_jax.model.shells import beam_shells
+from pofd_jax.physics.counts import dnds_at
 from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.results.estimates import Points
-from pofd_jax.results.parameters import block_values, log10_counts
 from pofd_jax.results.summary import Summary
 from pofd_jax.spectra.survey import SpectrumOfMaps
 
@@ -20,26 +20,29 @@ def clustering_summary(solution: Solution) -> tuple[Summary | None, list[str]]:
 
     Wavenumbers are in cycles per arcmin, powers in Jy²/sr and each `rms` in Jy/beam.
     """
-    prior, found = solution.problem.systematics.clustering, solution.spectrum
-    if prior is None and found is None:
+    problem, found = solution.problem, solution.spectrum
+    placement, colours = problem.model.placement, problem.model.colours
+    if placement.spectrum is None and found is None:
         return None, []
     entry: Summary = {"source": None, "measured": None if found is None else _measured(found)}
-    if prior is None:
+    if placement.spectrum is None:
         return entry, []
-    posterior = solution.problem.posterior
-    values = block_values(posterior.layout, solution.best.theta[None])
-    counts = posterior.model.counts.with_parameters(values["counts"][0])
-    amplitude, background = values["clustering"][0, 0], float(counts.moment(1))
-    maps = []
-    for sky in solution.problem.maps:
-        shells = beam_shells(sky.beam, prior.spectrum)
-        lobe = np.maximum(shells.moments(1), 0)
-        contrast = np.sqrt(amplitude * lobe @ shells.covariance @ lobe) / (lobe.sum() * background)
-        rms = np.sqrt(amplitude * shells.variance)
-        maps.append({"name": sky.name, "rms": rms, "contrast": contrast})
+    values = {
+        k: v[0] for k, v in problem.posterior.layout.unpack_rows(solution.best.theta[None]).items()
+    }
+    basis, amplitude = problem.histograms.basis, values.get(CLUSTERING, [1.0])[0]
+    sources = dnds_at(problem.model.counts.with_parameters(values["counts"]), basis.flux)
+    ratios = colours.moments(basis.flux, values.get("colours", np.zeros(0)), 1)
+    backgrounds, maps = ratios @ (basis.flux * basis.weights * sources), []
+    for field in problem.survey.fields:
+        shells = beam_shells(field.beams, placement.spectrum)
+        contrast = np.sqrt(amplitude) * shells.contrast(1, backgrounds[0])
+        rms = np.sqrt(amplitude * shells.variance) * backgrounds / backgrounds[0]
+        each = zip(field.maps, rms, strict=True)
+        maps += [{"name": sky.name, "rms": own, "contrast": contrast} for sky, own in each]
     entry |= {
-        "source": "measured" if prior.measured else "given",
-        "spectrum": _table(prior.spectrum),
+        "source": "measured" if placement.measured else "given",
+        "spectrum": _table(placement.spectrum),
         "maps": maps,
         "poisson": _poisson_counts(solution),
     }
@@ -81,11 +84,10 @@ def _table(spectrum: PowerSpectrum) -> Summary:
 def _poisson_counts(solution: Solution) -> Summary | None:
     """None if that fit fails, which must not lose the real one."""
     try:
-        other = without_clustering(solution)
+        other = poisson_limit(solution)
     except (ArithmeticError, ValueError):
         return None
-    posterior = other.problem.posterior
-    points, counts = Points.around(other.best.theta, other.covariance, None), posterior.model.counts
-    parameters = block_values(posterior.layout, points.theta)["counts"]
-    at_nodes = log10_counts(counts, parameters, np.array(counts.nodes))
+    points = Points.around(other.best.theta, other.covariance, None)
+    parameters = other.problem.posterior.layout.unpack_rows(points.theta)["counts"]
+    at_nodes = other.problem.model.counts.log10_dnds_at_nodes(parameters)
     return {"converged": other.best.converged} | points.estimate(at_nodes)

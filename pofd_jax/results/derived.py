@@ -12,7 +12,6 @@ from pofd_jax.physics.counts import DEG2_PER_SR, Counts
 from pofd_jax.physics.panels import FluxBasis, panel_edges
 from pofd_jax.physics.profile import beam_profile
 from pofd_jax.results.estimates import Points, rows
-from pofd_jax.results.parameters import log10_counts
 from pofd_jax.results.summary import Summary, rounded
 
 CLIP = 5.0
@@ -47,7 +46,9 @@ class Curves:
     @classmethod
     def of(cls, counts: Counts, points: Points, parameters: np.ndarray) -> Self:
         """`parameters` are those of the counts, a row for each of `points`."""
-        return cls.between(counts.nodes, points, partial(log10_counts, counts, parameters))
+        return cls.between(
+            counts.nodes, points, partial(counts.log10_dnds_at, parameters=parameters)
+        )
 
     @classmethod
     def between(

@@ -22,7 +22,7 @@ _POOR_FIT = 0.01  # p-value
 
 
 @dataclass(frozen=True)
-class Appraisal:
+class BestFitTests:
     """What is said of a best fit whatever its draws, so it can be found while they are made."""
 
     entries: Summary
@@ -30,10 +30,10 @@ class Appraisal:
 
     @classmethod
     def of(cls, solution: Solution) -> Self:
-        goodness, doubts = _goodness(solution)
+        goodness, rejections = _goodness(solution)
         clustering, cautions = clustering_summary(solution)
         return cls(
-            {"goodness_of_fit": asdict(goodness), "clustering": clustering}, cautions + doubts
+            {"goodness_of_fit": asdict(goodness), "clustering": clustering}, cautions + rejections
         )
 
 
@@ -48,20 +48,20 @@ class FitResult(Result):
         solution: Solution,
         draws: Draws | None,
         settings: Mapping[str, Any],
-        appraisal: Appraisal | None = None,
+        tests: BestFitTests | None = None,
     ) -> Self:
         """`settings` are those of the run: sampler, errors, min_ess, seed, device and the like."""
-        parts, appraisal = FitSummary(solution, draws), appraisal or Appraisal.of(solution)
+        parts, tests = FitSummary(solution, draws), tests or BestFitTests.of(solution)
         heading = cls._heading(
             settings,
             solution.converged and (draws is None or draws.converged),
-            [*solution.warnings, *appraisal.warnings, *(draws.warnings if draws else ())],
+            [*solution.warnings, *tests.warnings, *(draws.warnings if draws else ())],
             draws.divergences if draws else 0,
         )
         posterior = None if draws is None else posterior_tree(parts.variables(), draws)
-        summary = heading | appraisal.entries | parts.entries()
+        summary = heading | tests.entries | parts.entries()
         result = cls(parts.counts(), plain(summary), posterior)
-        first = [sky for sky in solution.problem.maps if sky.band == solution.problem.maps[0].band]
+        first = [field.maps[0] for field in solution.problem.survey.fields]
         wavelength = preset_wavelength([*map(recognised_preset, first)])
         return result.compared_with(*published_at(wavelength), firas=wavelength)
 

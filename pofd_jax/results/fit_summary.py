@@ -8,14 +8,13 @@ import numpy as np
 from astropy.table import Table
 
 from pofd_jax.inference.draws import Draws
-from pofd_jax.inference.priors import BackgroundPrior
 from pofd_jax.inference.solve import Solution
-from pofd_jax.physics.counts import NodeCounts
+from pofd_jax.model.priors import BackgroundPrior
 from pofd_jax.results.bands import band_curves, band_entries
 from pofd_jax.results.comparison import with_fraction
 from pofd_jax.results.derived import Curves
 from pofd_jax.results.estimates import Points, rows
-from pofd_jax.results.parameters import block_labels, block_values, log10_counts, mean_levels
+from pofd_jax.results.levels import mean_levels
 from pofd_jax.results.summary import Summary, plain
 from pofd_jax.results.survey import describe_map, histograms, pictures
 from pofd_jax.results.upper_limits import reaches_bound, upper_limit
@@ -38,17 +37,15 @@ class FitSummary:
     def __init__(self, solution: Solution, draws: Draws | None) -> None:
         self.solution, self.draws = solution, draws
         problem = self.problem = solution.problem
-        self.layout, self.model = problem.posterior.layout, problem.posterior.model.counts
+        self.layout, self.model = problem.posterior.layout, problem.model.counts
         self.free = {name: list(indices) for name, indices in self.layout.free}
-        self.labels = block_labels(problem)
+        self.labels = {name: self.layout.labels_of(name) for name in self.free}
         theta = None if draws is None else draws.theta
         self.points = Points.around(solution.best.theta, solution.covariance, theta)
-        self.values = block_values(self.layout, self.points.theta)
+        self.values = self.layout.unpack_rows(self.points.theta)
         self.values["offset"] = mean_levels(problem, self.points.theta)
-        self.nodes, self.by_node = np.array(self.model.nodes), isinstance(self.model, NodeCounts)
-        self.at_nodes = self.values["counts"]
-        if not self.by_node:
-            self.at_nodes = log10_counts(self.model, self.at_nodes, self.nodes)
+        self.nodes = np.array(self.model.nodes)
+        self.at_nodes = self.model.log10_dnds_at_nodes(self.values["counts"])
 
     def counts(self) -> Table:
         columns = {"flux": self.nodes} | self.points.estimate(self.at_nodes)
@@ -62,7 +59,7 @@ class FitSummary:
         """The labels and draws of every node, and of the other parameters that are free."""
         variables: dict[str, Any] = {"log10_dnds": (self.nodes, self.at_nodes[self.points.draws])}
         for name, free in self.free.items():
-            if free and not (name == "counts" and self.by_node):
+            if free := [i for i in free if name != "counts" or i not in self.model.node_parameters]:
                 labels = [self.labels[name][index] for index in free]
                 drawn = self.values[name][self.points.draws, free]
                 variables["parameters" if name == "counts" else name] = labels, drawn
@@ -70,12 +67,12 @@ class FitSummary:
 
     @cached_property
     def upper_limits(self) -> list[Summary]:
-        if self.draws is None or not self.by_node:
+        if self.draws is None:
             return []
         limits = []
         for node, place, (low, high) in self._free_in("counts"):
             drawn = self.draws.theta[..., place].ravel()
-            if reaches_bound(drawn, low):
+            if node in self.model.node_parameters and reaches_bound(drawn, low):
                 limit, error = upper_limit(drawn, self.draws.ess[place], high)
                 found = {"limit": limit, "monte_carlo_error": error, "at_bound": limit > high - 0.1}
                 limits.append({"node": node, "flux": self.nodes[node]} | found)
@@ -84,7 +81,7 @@ class FitSummary:
     def entries(self) -> Summary:
         """Everything in summary.json below its heading."""
         some = self.points.thinned(_DRAWS)
-        curves = Curves.of(self.model, some, block_values(self.layout, some.theta)["counts"])
+        curves = Curves.of(self.model, some, self.layout.unpack_rows(some.theta)["counts"])
         derived, bands = curves.summary(), band_curves(self.problem, some)
         parameters = {name: self._block(name) for name in self.free}
         free = [self.values[name][:, indices] for name, indices in self.free.items()]
@@ -94,11 +91,10 @@ class FitSummary:
             "intervals": "gaussian" if self.draws is None else "posterior",
             "model": {
                 "name": type(self.model).__name__,
-                "by_node": self.by_node,
+                "by_node": bool(self.model.node_parameters),
                 "pivot": getattr(self.model, "pivot", None),
             },
-            "priors": [{"name": type(prior).__name__} | vars(prior) for prior in priors]
-            + self.problem.systematics.described(),
+            "priors": self.problem.model.described_priors(),
             "best_fit": {
                 "converged": self.solution.best.converged,
                 "accurate": self.solution.accurate,
@@ -125,7 +121,7 @@ class FitSummary:
             "plots": {
                 "curves": curves.to_draw(),
                 **histograms(self.solution),
-                "maps": pictures(self.problem.maps, self.problem.extents),
+                "maps": pictures(self.problem.survey.maps, self.problem.extents),
             },
         }
 
@@ -136,8 +132,6 @@ class FitSummary:
             yield index, place, bounds[place].tolist()
 
     def _block(self, name: str) -> list[Summary]:
-        if not self.labels[name]:
-            return []
         estimates = rows(self.points.estimate(self.values[name]))
         entries = [
             {"name": label, "free": False} | estimate
@@ -166,7 +160,7 @@ class FitSummary:
     def _maps(
         self, parameters: Summary, curves: Curves, bands: dict[str | None, Curves]
     ) -> list[Summary]:
-        maps = self.problem.maps
+        maps = self.problem.survey.maps
         confusion = {
             (band, beam): bands.get(band, curves).confusion(beam)
             for band, beam in {(sky.band, sky.beam) for sky in maps}

@@ -38,10 +38,12 @@ class ForecastResult(Result):
         correlation = expected.covariance[np.ix_(free, free)] / np.outer(sigma[free], sigma[free])
         warnings = [
             *expected.warnings,
-            *_doubts(expected, labels),
+            *_loose_errors(expected, labels),
             *gap_warning(expected, [faintest]),
         ]
-        summary = cls._heading(settings, bool(np.isfinite(sigma).all()), warnings) | {
+        summary = cls._heading(
+            settings, bool(np.isfinite(sigma).all() and expected.accurate), warnings
+        ) | {
             "faintest_flux": faintest,
             "set_by_bounds": labels[expected.bounded],
             "parameters": [
@@ -103,7 +105,7 @@ def _as_truth(entry: Any) -> Any:
     return [*map(_as_truth, entry)] if isinstance(entry, list) else entry
 
 
-def _doubts(expected: Outlook, labels: np.ndarray) -> list[str]:
+def _loose_errors(expected: Outlook, labels: np.ndarray) -> list[str]:
     at_node = np.arange(len(labels)) < len(expected.nodes)
     said = []
     if len(loose := labels[at_node & (expected.sigma > LOOSE) & ~expected.bounded]):

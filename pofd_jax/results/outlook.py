@@ -17,8 +17,9 @@ class Outlook:
     Attributes:
         bounded: Whether most of a value's variance is that of the flat priors, not of the data.
         model, maps, priors: As summary.json lists them.
-        notes: Warnings about the maps.
+        notes: Warnings about the maps and the model.
         assumed: The figures of the survey that have no published source.
+        accurate: Whether a model on finer grids agreed.
         bands: The entries of summary.json for several bands.
     """
 
@@ -32,6 +33,7 @@ class Outlook:
     priors: list[Summary]
     notes: list[str]
     assumed: list[str]
+    accurate: bool = True
     bands: Summary = field(default_factory=dict)
 
     @property

@@ -1,15 +1,14 @@
 """What a result keeps of the maps: their zones, histograms and small pictures."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from pofd_jax.inference.extent import Extent
-from pofd_jax.inference.joint.problem import JointProblem
+from pofd_jax.histograms.extent import Extent
 from pofd_jax.inference.solve import Solution
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.quantities import pixel_area
-from pofd_jax.results.joint_histograms import joint_histograms
 from pofd_jax.results.summary import Summary, pack_image, rounded
 
 UNUSED = 255
@@ -41,24 +40,17 @@ def survey_area(maps: Sequence[Summary]) -> float:
 
 
 def histograms(solution: Solution) -> Summary:
-    """`edges` are in Jy/beam about `origin`; the last bin holds the pixels outside them."""
-    problem = solution.problem
-    if isinstance(problem, JointProblem):
-        return joint_histograms(problem, solution.expected)
-    observed = np.asarray(problem.posterior.observed)
-    zones = [
-        {
-            "map": zone.map,
-            "zone": zone.zone,
-            "origin": problem.extents[zone.map].centre,
-            "width": problem.extents[zone.map].rms[zone.zone],
-            "edges": rounded(zone.edges),
-            "observed": observed[zone.span],
-            "expected": rounded(solution.expected[zone.span]),
-        }
-        for zone in sorted(problem.zones, key=lambda zone: (zone.map, zone.zone))
-    ]
-    return {"histograms": zones}
+    """`Histograms.projections` of the best fit, with all but whole numbers rounded."""
+    problem, observed = solution.problem, np.asarray(solution.problem.posterior.observed)
+    return _rounded(problem.histograms.projections(problem.extents, observed, solution.expected))
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _rounded(each) for key, each in value.items()}
+    if isinstance(value, list) or np.ndim(value) > 1:
+        return [*map(_rounded, value)]
+    return np.where(value % 1 == 0, value, rounded(value)) if np.ndim(value) else value
 
 
 def pictures(maps: Sequence[PreparedMap], extents: Sequence[Extent]) -> list[Summary]:

@@ -79,9 +79,16 @@ class ValidationResult(Result):
             "not_converged": unconverged,
             "failed": [{key: each[key] for key in ("index", "failure")} for each in failed],
             "with_divergences": len(divergent),
+            "with_warnings": [each["index"] for each in fitted if each.get("warnings")],
         }
         converged = accurate and len(unconverged) + len(failed) <= _TOLERATED * len(records)
         said = [*expected.warnings, *warnings, *_warnings(tally, accurate)]
+        warned = [each["warnings"] for each in fitted if each.get("warnings")]
+        if (
+            len(fresh := [new for each in warned for new in each if new not in said])
+            > len(fitted) / 2
+        ):
+            said.append(f"{len(warned)} of the fits gave warnings, such as: {fresh[0]}")
         said += _findings(counts) if len(fitted) >= _FEW else []
         named = rows({key: each[nodes:] for key, each in columns.items()})
         summary = cls._heading(settings, converged, said, sum(divergent)) | {

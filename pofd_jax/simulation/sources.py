@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from pofd_jax.errors import InputError
 from pofd_jax.limits import require_at_most
@@ -39,7 +38,7 @@ class Haze:
 
 
 @dataclass(frozen=True, eq=False)
-class Population:
+class FluxBins:
     """The counts in narrow bins of flux, from the brightest down.
 
     Attributes:
@@ -57,7 +56,7 @@ class Population:
     haze_variance: float = 0.0
 
     @classmethod
-    def from_counts(cls, counts: Counts) -> "Population":
+    def from_counts(cls, counts: Counts) -> "FluxBins":
         knots = np.log(counts.nodes)
         share = (knots - knots[0]) / (knots[-1] - knots[0])
         at_nodes = np.round(share * (_FLUX_BINS + 1 - len(knots))) + np.arange(len(knots))
@@ -80,7 +79,7 @@ class Population:
         bins = np.searchsorted(np.cumsum(self.number), number, side="right")
         return max(self.faintest, float(self.lower[bins - 1] if bins else self.upper[0]))
 
-    def thinned(self, beam_area: float, cell_area: float) -> "Population":
+    def thinned(self, beam_area: float, cell_area: float) -> "FluxBins":
         """Replace the faintest sources by a Gaussian haze and a few stand-ins of one flux.
 
         Together these have the same first four moments ∫ Sⁿ dN, so the map keeps its mean,
@@ -100,7 +99,7 @@ class Population:
         number = m3[cut] / stand_in[cut] ** 3
         if not cut or (m0[cut] - number) * cell_area < _WORTH_A_HAZE:
             return self
-        return Population(
+        return FluxBins(
             upper=np.append(self.upper[:cut], stand_in[cut]),
             lower=np.append(self.lower[:cut], stand_in[cut]),
             number=np.append(self.number[:cut], number),
@@ -111,7 +110,7 @@ class Population:
 
 
 def draw_sources(
-    population: Population,
+    bins: FluxBins,
     patch: Lattice,
     rng: np.random.Generator,
     density: np.ndarray | None = None,
@@ -120,7 +119,7 @@ def draw_sources(
 
     `density` is each cell's, over the mean of the whole sky.
     """
-    expected = float(population.number.sum()) * patch.area
+    expected = float(bins.number.sum()) * patch.area
     require_at_most(round(expected), _MAX_SOURCES, "sources", "simulate several smaller fields")
     rows, columns = patch.shape
     if density is None:
@@ -131,28 +130,8 @@ def draw_sources(
         cells = rng.permutation(np.repeat(np.arange(patch.size), in_cell))
         total = len(cells)
         row, column = (index + rng.uniform(-0.5, 0.5, total) for index in np.divmod(cells, columns))
-    in_bin = rng.multinomial(total, population.number / population.number.sum())
-    flux = np.repeat(population.upper - population.lower, in_bin) * rng.random(total)
-    flux += np.repeat(population.lower, in_bin)
+    in_bin = rng.multinomial(total, bins.number / bins.number.sum())
+    flux = np.repeat(bins.upper - bins.lower, in_bin) * rng.random(total)
+    flux += np.repeat(bins.lower, in_bin)
     east, north = patch.offsets(column, row)
     return Sources(east, north, flux)
-
-
-def draw_haze(
-    population: Population,
-    patch: Lattice,
-    rng: np.random.Generator,
-    density: np.ndarray | None = None,
-) -> Haze | None:
-    """What `draw_sources` leaves out, if anything."""
-    if not population.haze_mean:
-        return None
-    cell_area = patch.area / patch.size
-    mean, variance = population.haze_mean * cell_area, population.haze_variance * cell_area
-    flux = rng.standard_normal(patch.shape, np.float32) * variance**0.5
-    if density is None:
-        return Haze(patch, flux + mean)
-    # Sources fill their cell, and the haze sits at its centre: give it the same second moment.
-    spread = np.array([1, 22, 1]) / 24
-    filled = ndimage.convolve(density, np.outer(spread, spread), mode="wrap")
-    return Haze(patch, flux * np.sqrt(density) + mean * filled)

@@ -11,16 +11,13 @@ from pofd_jax.errors import InputError
 from pofd_jax.maps.bands import group_fields
 from pofd_jax.maps.planned import whole_plans
 from pofd_jax.maps.skymap import Map, PlannedMap
-from pofd_jax.physics.beam import Beam
-from pofd_jax.physics.clustering import Clustering, given_spectrum
 from pofd_jax.physics.colours import Colour, ColourModel
 from pofd_jax.physics.counts import Counts
-from pofd_jax.simulation.bands import draw_bands
-from pofd_jax.simulation.fields import draw_density
 from pofd_jax.simulation.lattice import Lattice
 from pofd_jax.simulation.observation import observe
 from pofd_jax.simulation.render import renderer
-from pofd_jax.simulation.sources import Population, Sources, draw_haze, draw_sources
+from pofd_jax.simulation.sky import DrawsDensity, draw_sky
+from pofd_jax.simulation.sources import FluxBins, Sources
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -66,7 +63,7 @@ def simulate(
     maps: PlannedMap | Sequence[PlannedMap],
     *,
     seed: int = 0,
-    clustering: Clustering | None = None,
+    clustering: DrawsDensity | None = None,
     colours: Sequence[Colour] = (),
 ) -> list[SimulatedMap]:
     """Draw a map of these counts for each planned map. Each is a separate field.
@@ -76,53 +73,30 @@ def simulate(
     """
     plans = whole_plans(maps)
     _check(counts, seed, clustering)
-    population = Population.from_counts(counts)
+    bins = FluxBins.from_counts(counts)
     model = ColourModel.of(colours)
     groups = group_fields(plans, model.bands)
-    if model.colours and clustering is not None:
-        raise InputError("clustering cannot be simulated in several bands: leave one of them out.")
     seeds = np.random.SeedSequence(seed).spawn(len(groups))
     maps_at: dict[int, SimulatedMap] = {}
     for index, group in enumerate(groups):
         bands = [plans[place] for place in group]
-        made = _simulate_field(population, bands, model, clustering, seeds[index], index)
+        made = _simulate_field(bins, bands, model, clustering, seeds[index], index)
         maps_at.update(zip(group, made, strict=True))
     return [maps_at[place] for place in range(len(plans))]
 
 
-def draw_sky(
-    population: Population,
-    beam: Beam,
-    pixels: Lattice,
-    clustering: Clustering | None,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, Sources, Population]:
-    """A noiseless map, its sources, and the thinned population that they were drawn from."""
-    render = renderer(beam, pixels)
-    patch, density = render.patch, None
-    if (spectrum := given_spectrum(clustering)) is not None:
-        density = draw_density(spectrum, population.background, patch, rng)
-    population = population.thinned(render.beam_area, patch.area / patch.size)
-    sources = draw_sources(population, patch, rng, density)
-    return render(sources, draw_haze(population, patch, rng, density)), sources, population
-
-
 def _simulate_field(
-    population: Population,
+    bins: FluxBins,
     plans: Sequence[PlannedMap],
     colours: ColourModel,
-    clustering: Clustering | None,
+    clustering: DrawsDensity | None,
     seed: np.random.SeedSequence,
     index: int,
 ) -> list[SimulatedMap]:
     sky_rng, noise_rng = map(np.random.default_rng, seed.spawn(2))
-    if colours.colours:
-        skies, bands, population = draw_bands(population, plans, colours, sky_rng)
-    else:
-        pixels = Lattice.centred(plans[0].shape, plans[0].pixel)
-        sky, sources, population = draw_sky(population, plans[0].beam, pixels, clustering, sky_rng)
-        skies, bands = [sky], [sources]
-    limit = population.flux_at(_CATALOGUE_ROWS / plans[0].area)
+    renders = [renderer(plan.beam, Lattice.centred(plan.shape, plan.pixel)) for plan in plans]
+    skies, bands, bins = draw_sky(bins, colours, clustering, renders, sky_rng)
+    limit = bins.flux_at(_CATALOGUE_ROWS / plans[0].area)
     listed = bands[0].flux >= limit
     return [
         SimulatedMap(
@@ -139,4 +113,7 @@ def _check(counts: object, seed: object, clustering: object) -> None:
         raise InputError(f"simulate needs counts, like BrokenPowerLaw(...), not {counts!r}.")
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}.")
-    given_spectrum(clustering)
+    if not isinstance(clustering, DrawsDensity | None):
+        raise InputError(
+            f"clustering must be Clustering(spectrum), not a {type(clustering).__name__}."
+        )

@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from pofd_jax.physics.clustering import Clustering, given_spectrum
-from pofd_jax.physics.shells import beam_shells
+from pofd_jax.physics.spectrum import PowerSpectrum, clustering_variance
 from pofd_jax.spectra.fit import MeasuredSpectrum
 from pofd_jax.spectra.survey import SpectrumOfMaps
 
 _MATTERS = 0.05  # clustering variance over the Poisson one
 
 
-def not_poisson(found: SpectrumOfMaps, remedy: str = "fit with") -> list[str]:
+def not_poisson(found: SpectrumOfMaps) -> list[str]:
     if found.fit.spectrum is None:
         return []
     variance = found.fit.through(found.maps[0].beam)
@@ -21,7 +20,7 @@ def not_poisson(found: SpectrumOfMaps, remedy: str = "fit with") -> list[str]:
         f"{found.maps[0].name}: the power spectrum rises to large scales, which the Poisson "
         f"sources of this fit cannot give. That adds {share:.0%} to their variance, and is likely "
         f"to bias the counts by {size:.2g} to {3 * size:.2g} dex at some nodes. If it is "
-        f'clustering, {remedy} [clustering] measure = true, or Clustering("measure"). Cirrus and '
+        'clustering, fit with [clustering] measure = true, or Clustering("measure"). Cirrus and '
         "large-scale noise need a high-pass filter instead, and a beam's wings must be in the beam."
     ]
 
@@ -36,11 +35,12 @@ def poorly_measured(fit: MeasuredSpectrum) -> list[str]:
     ]
 
 
-def other_spectrum(found: SpectrumOfMaps, clustering: Clustering) -> list[str]:
+def other_spectrum(
+    found: SpectrumOfMaps, spectrum: PowerSpectrum, amplitude_sigma: float
+) -> list[str]:
     """A spectrum in the wrong units, or of another band, must not pass unnoticed."""
-    sky, fit, spectrum = found.maps[0], found.fit, given_spectrum(clustering)
-    assert spectrum is not None
-    given = beam_shells(sky.beam, spectrum).variance
+    sky, fit = found.maps[0], found.fit
+    given = clustering_variance(spectrum, sky.beam)
     if fit.spectrum is None:
         k, power = (fit.points(0)[key] for key in ("k", "power"))
         if np.mean(spectrum(k)[:6] / (np.abs(power[:6]) + fit.shot[0])) < 1:
@@ -48,7 +48,7 @@ def other_spectrum(found: SpectrumOfMaps, clustering: Clustering) -> list[str]:
         seen = "none"
     else:
         variance, error, *_ = fit.through(sky.beam)
-        allowed = 3 * np.sqrt(error**2 + (clustering.amplitude_sigma or 0) ** 2 + 0.1**2)
+        allowed = 3 * np.sqrt(error**2 + amplitude_sigma**2 + 0.1**2)
         if abs(np.log(variance / given)) < allowed:
             return []
         seen = f"{variance / given:.3g} times as much"

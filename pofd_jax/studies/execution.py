@@ -14,8 +14,8 @@ import jax
 from pofd_jax.errors import InputError
 from pofd_jax.results.summary import Summary
 from pofd_jax.runtime import cores, describe, find_devices
+from pofd_jax.storage.fingerprint import code_digest
 from pofd_jax.studies.experiment import Experiment
-from pofd_jax.studies.fingerprint import code_digest
 
 Records = Generator[Summary, None, None]
 
@@ -85,7 +85,7 @@ def _run(experiment: Experiment, index: int) -> Summary:
     device = find_devices(experiment.device)[0]
     with jax.default_device(device):
         record = experiment.run(index) | {"device": describe([device])}
-    return record | {"grid_error": experiment.template[1], "code": code_digest()}
+    return record | {"code": code_digest()}
 
 
 def _run_packed(packed: bytes, index: int) -> Summary:
@@ -98,5 +98,5 @@ def _run_packed(packed: bytes, index: int) -> Summary:
 def _unpacked(packed: bytes) -> Experiment:
     experiment = pickle.loads(packed)
     with jax.default_device(find_devices(experiment.device)[0]):
-        _ = experiment.template  # built once, while the worker's other threads wait
+        _ = experiment.shared_bins  # built once, while the worker's other threads wait
     return experiment

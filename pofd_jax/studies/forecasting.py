@@ -5,13 +5,11 @@ from typing import Any
 
 import jax
 
-from pofd_jax.inference.clustered import with_clustering
-from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.sampling.settings import Settings
 from pofd_jax.inference.solve import Errors
-from pofd_jax.maps.bands import refuse_bands
 from pofd_jax.maps.skymap import PlannedMap
-from pofd_jax.physics.clustering import Clustering
+from pofd_jax.model.model import Model, Priors
+from pofd_jax.model.placement import Placement
 from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import Counts
 from pofd_jax.quantities import to_positive
@@ -19,8 +17,7 @@ from pofd_jax.results.forecast_result import ForecastResult
 from pofd_jax.results.summary import Summary
 from pofd_jax.results.sweep_result import SweepResult
 from pofd_jax.runtime import describe, find_devices
-from pofd_jax.studies.fisher_forecast import forecast_surveys
-from pofd_jax.studies.outlook import Reading
+from pofd_jax.studies.outlook import forecast_surveys
 from pofd_jax.studies.plans import checked_plans
 from pofd_jax.studies.variants import checked_values, labelled, variant
 
@@ -30,8 +27,8 @@ def forecast(
     maps: PlannedMap | Sequence[PlannedMap],
     *,
     colours: Sequence[Colour] = (),
-    priors: Sequence[Prior] = (),
-    clustering: Clustering | None = None,
+    priors: Priors = (),
+    clustering: Placement | None = None,
     errors: Errors = "calibrated",
     precision: float = 0.1,
     seed: int = 0,
@@ -47,10 +44,10 @@ def forecast(
         seed: That of the small simulated patches that calibrate the errors.
         device: As for `fit`.
     """
-    priors = with_clustering(priors, clustering)
+    model = Model.of(counts, colours, priors, clustering)
     settings = _settings(errors, precision, seed, device)
     with jax.default_device(find_devices(device)[0]):
-        given = Reading(forecast_surveys(counts, [maps], priors, errors, seed, colours)[0])
+        [given] = forecast_surveys(model, [maps], errors, seed)
     faintest = given.faintest_flux(settings["precision"])
     return ForecastResult.from_outlook(given.outlook, given.curves, faintest, settings)
 
@@ -61,8 +58,9 @@ def sweep(
     over: str,
     values: Any,
     *,
-    priors: Sequence[Prior] = (),
-    clustering: Clustering | None = None,
+    colours: Sequence[Colour] = (),
+    priors: Priors = (),
+    clustering: Placement | None = None,
     errors: Errors = "calibrated",
     precision: float = 0.1,
     seed: int = 0,
@@ -72,22 +70,22 @@ def sweep(
 
     Args:
         over: "area" (of all the maps), "depth" or "noise" (of the deepest part), "fwhm",
-            "highpass", "filter", or "deep_share": the deepest part's share of a fixed time.
+            "highpass", "filter", or "deep_share": the deepest part's share of a fixed time. With
+            several bands a value is the first band's, and the others keep their proportion to it.
         values: Quantities, strings or bare numbers; for "filter", each a `Filter` or None.
     """
-    priors = with_clustering(priors, clustering)
+    model = Model.of(counts, colours, priors, clustering)
     settings = _settings(errors, precision, seed, device)
     values = checked_values(over, values)
-    refuse_bands(maps, "a sweep")
-    checked_plans(counts, maps)  # not kept: each variant's matched filter has its own confusion
+    checked_plans(model, maps)  # not kept: each variant's matched filter has its own confusion
     plans = list(maps) if isinstance(maps, Sequence) else [maps]
     surveys = [*(variant(plans, over, value) for value in values), plans]
     with jax.default_device(find_devices(device)[0]):
-        readings = [*map(Reading, forecast_surveys(counts, surveys, priors, errors, seed))]
-    *faintest, own = [each.faintest_flux(settings["precision"]) for each in readings]
-    given = readings.pop()
+        forecasts = forecast_surveys(model, surveys, errors, seed)
+    *faintest, own = [each.faintest_flux(settings["precision"]) for each in forecasts]
+    given = forecasts.pop()
     result = SweepResult.from_outlook(given.outlook, given.curves, own, settings)
-    outlooks = [each.outlook for each in readings]
+    outlooks = [each.outlook for each in forecasts]
     return result.with_variants(over, labelled(over, values), outlooks, faintest)
 
 

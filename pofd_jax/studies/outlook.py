@@ -1,31 +1,40 @@
 """A forecast as plain numbers."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from pofd_jax.inference.solve import Errors, Solution, solve
 from pofd_jax.maps.prepared import PreparedMap
-from pofd_jax.physics.counts import NodeCounts
+from pofd_jax.maps.skymap import PlannedMap
+from pofd_jax.model.model import Model
 from pofd_jax.results.bands import band_curves, band_entries
 from pofd_jax.results.derived import Curves
 from pofd_jax.results.estimates import Points
 from pofd_jax.results.outlook import Outlook, faintest_flux
-from pofd_jax.results.parameters import block_values
 from pofd_jax.results.survey import describe_map
-from pofd_jax.studies.fisher_forecast import Forecast
+from pofd_jax.studies.plans import checked_plans
 from pofd_jax.studies.reported import named_parameters, reported_values
+from pofd_jax.studies.samples import Samples
 
 
-class Reading:
-    """What follows from one forecast's covariance."""
+def forecast_surveys(
+    model: Model, surveys: Sequence[PlannedMap | Sequence[PlannedMap]], errors: Errors, seed: int
+) -> list["Forecast"]:
+    """`seed` is that of the patches that calibrate the errors."""
+    plans = [checked_plans(model, maps) for maps in surveys]
+    return [*map(Forecast, solve(model, plans, errors, simulate=Samples(model, seed)))]
 
-    def __init__(self, forecast: Forecast) -> None:
-        self._plans, self._problem = forecast.plans, forecast.problem
-        posterior = self._problem.posterior
-        self._counts, self._layout = posterior.model.counts, posterior.layout
-        self._by_node = isinstance(self._counts, NodeCounts)
-        self._points = Points.around(self._problem.start, forecast.covariance, None)
-        parameters = block_values(self._layout, self._points.theta)["counts"]
+
+class Forecast:
+    """What follows from the covariance that a planned survey would give."""
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution, self._problem = solution, solution.problem
+        self._counts, self._layout = self._problem.model.counts, self._problem.posterior.layout
+        self._points = Points.around(solution.best.theta, solution.covariance, None)
+        parameters = self._layout.unpack_rows(self._points.theta)["counts"]
         self.curves = Curves.of(self._counts, self._points, parameters)
         self._bands = band_curves(self._problem, self._points)
         self.outlook = self._outlook()
@@ -35,14 +44,15 @@ class Reading:
 
         A parametric model is rigid everywhere, so there its whole curve is used.
         """
-        used: Any = self.curves.nodes if self._by_node else slice(None)
+        used: Any = self.curves.nodes if self._counts.node_parameters else slice(None)
         values = self.curves.log10_dnds[:, used]
         sigma = self._points.estimate(values)["sigma"]
         measured = (sigma > 1e-9) & ~self._bounded(values)
         return faintest_flux(self.curves.flux[used], np.where(measured, sigma, np.nan), precision)
 
     def _outlook(self) -> Outlook:
-        maps, priors = self._problem.maps, self._problem.posterior.priors
+        maps, counts = self._problem.survey.maps, self._counts
+        plans: list[Any] = [plan for field in self._problem.survey.fields for plan in field.given]
         values = reported_values(self._problem, self._points.theta)
         deviations = self._points.deviations(values)
         return Outlook(
@@ -51,12 +61,12 @@ class Reading:
             truth=values[0],
             covariance=deviations.T @ deviations,
             bounded=self._bounded(values),
-            model={"name": type(self._counts).__name__, "by_node": self._by_node},
+            model={"name": type(counts).__name__, "by_node": bool(counts.node_parameters)},
             maps=[describe_map(sky) | {"confusion_noise": self._confusion(sky)} for sky in maps],
-            priors=[{"name": type(prior).__name__} | vars(prior) for prior in priors]
-            + self._problem.systematics.described(),
-            notes=[f"{sky.name}: {note}" for sky in maps for note in sky.notes],
-            assumed=list(dict.fromkeys(each for plan in self._plans for each in plan.assumed)),
+            priors=self._problem.model.described_priors(),
+            notes=list(self.solution.warnings),
+            accurate=self.solution.accurate,
+            assumed=list(dict.fromkeys(each for plan in plans for each in plan.assumed)),
             bands=band_entries(self._problem, self._points, self._bands),
         )
 

@@ -10,24 +10,23 @@ from pofd_jax.maps.bands import group_fields
 from pofd_jax.maps.planned import whole_plans
 from pofd_jax.maps.prepare import with_confusion
 from pofd_jax.maps.skymap import PlannedMap
-from pofd_jax.physics.colours import Colour, ColourModel
+from pofd_jax.model.model import Model
+from pofd_jax.physics.colours import ColourModel
 from pofd_jax.physics.counts import Counts
 
 
-def checked_plans(
-    counts: Counts, maps: PlannedMap | Sequence[PlannedMap], colours: Sequence[Colour] = ()
-) -> list[PlannedMap]:
-    """The maps as a list, once they and the counts are seen to describe a whole survey."""
-    if not isinstance(counts, Counts) or counts.parameters is None:
+def checked_plans(model: Model, maps: PlannedMap | Sequence[PlannedMap]) -> list[PlannedMap]:
+    """The maps as a list, once they and the model are seen to describe a whole survey."""
+    counts = model.counts
+    if counts.parameters is None:
         raise InputError(
             "a planned survey needs the true counts: give them `log10_dnds` or `parameters`."
         )
     if len(counts.fixed) == len(counts.names):
         raise InputError("every parameter of the counts is fixed, so none has an error: free one.")
     plans = whole_plans(maps)
-    model = ColourModel.of(colours)
-    group_fields(plans, model.bands)
-    return [_with_confusion(plan, counts, model) for plan in plans]
+    group_fields(plans, model.colours.bands)
+    return [_with_confusion(plan, counts, model.colours) for plan in plans]
 
 
 def _with_confusion(plan: PlannedMap, counts: Counts, colours: ColourModel) -> PlannedMap:
@@ -36,6 +35,8 @@ def _with_confusion(plan: PlannedMap, counts: Counts, colours: ColourModel) -> P
     if filled is plan or filled.filter is None or plan.band not in colours.bands:
         return filled
     rms = filled.filter.confusion
-    mean, sigma = colours.curves(np.array([rms]), colours.truth, np)[:, 0]
-    rms *= np.exp(mean + sigma**2)[colours.bands.index(plan.band)]
+    rms *= (
+        colours.moments(np.array([rms]), colours.truth, 2)[1 + colours.bands.index(plan.band), 0]
+        ** 0.5
+    )
     return replace(filled, filter=replace(filled.filter, confusion=rms))

@@ -3,9 +3,7 @@
 import numpy as np
 
 from pofd_jax.inference.problem import Problem
-from pofd_jax.physics.counts import NodeCounts
 from pofd_jax.results.estimates import Points
-from pofd_jax.results.parameters import block_labels, block_values, log10_counts
 from pofd_jax.results.summary import Summary
 
 _NUISANCES = ("noise", "offset")
@@ -13,16 +11,13 @@ _NUISANCES = ("noise", "offset")
 
 def named_parameters(problem: Problem) -> list[str]:
     """The names of the reported values that follow the nodes."""
-    labels = block_labels(problem)
-    return [labels[block][index] for block, index in _named(problem)]
+    return [problem.posterior.layout.labels_of(block)[index] for block, index in _named(problem)]
 
 
 def reported_values(problem: Problem, theta: np.ndarray) -> np.ndarray:
     """A row of reported values for each row of free parameters."""
-    counts, values = problem.posterior.model.counts, block_values(problem.posterior.layout, theta)
-    at_nodes = values["counts"]
-    if not isinstance(counts, NodeCounts):
-        at_nodes = log10_counts(counts, at_nodes, np.array(counts.nodes))
+    values = problem.posterior.layout.unpack_rows(theta)
+    at_nodes = problem.model.counts.log10_dnds_at_nodes(values["counts"])
     return np.column_stack([at_nodes, *(values[block][:, i] for block, i in _named(problem))])
 
 
@@ -35,7 +30,6 @@ def reported_estimate(
 
 
 def _named(problem: Problem) -> list[tuple[str, int]]:
-    by_node = isinstance(problem.posterior.model.counts, NodeCounts)
-    skipped = (*_NUISANCES, "counts") if by_node else _NUISANCES
-    blocks = problem.posterior.layout.free
-    return [(block, index) for block, free in blocks if block not in skipped for index in free]
+    at_nodes = [("counts", index) for index in problem.model.counts.node_parameters]
+    free = [(block, index) for block, free in problem.posterior.layout.free for index in free]
+    return [each for each in free if each[0] not in _NUISANCES and each not in at_nodes]

@@ -2,18 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pofd_jax.maps.alignment import prepare_field
-from pofd_jax.maps.bands import group_fields
 from pofd_jax.maps.prepare import filter_array
 from pofd_jax.maps.prepared import PreparedMap
-from pofd_jax.maps.skymap import Map, PlannedMap
-from pofd_jax.physics.beam import Beam
-from pofd_jax.physics.clustering import Clustering
-from pofd_jax.physics.colours import Colour, ColourModel
-from pofd_jax.physics.counts import Counts
+from pofd_jax.maps.survey import Field, Survey
+from pofd_jax.model.model import Model
 from pofd_jax.quantities import pixel_area
 from pofd_jax.simulation import simulate
 from pofd_jax.simulation.lattice import Lattice
@@ -24,73 +21,46 @@ _MOST_PIXELS_ACROSS = 2000
 
 
 class Samples:
-    """Patches for one model of the counts. A patch's sky and noise serve every depth and area."""
+    """Patches for one model. A patch's sky and noise serve every depth and area."""
 
-    def __init__(
-        self,
-        counts: Counts,
-        seed: int,
-        clustering: Clustering | None = None,
-        colours: Sequence[Colour] = (),
-    ) -> None:
-        self._counts, self._seed = counts, seed
-        self._clustering, self._colours = clustering, ColourModel.of(colours)
-        self._last: dict[tuple[Beam, object], tuple[np.ndarray, np.ndarray]] = {}
+    def __init__(self, model: Model, seed: int) -> None:
+        self._model, self._seed = model, seed
+        self._last: dict[Any, list[tuple[Any, Any]]] = {}
 
-    def of_survey(
-        self, plans: Sequence[PlannedMap], prepared: Sequence[PreparedMap]
-    ) -> list[PreparedMap]:
-        """For the maps of `prepare_survey`, in their order."""
-        if not self._colours.colours:
-            return [*map(self.of, plans, prepared)]
-        patches = [
-            patch
-            for group in group_fields(plans, self._colours.bands)
-            for patch in self._aligned([plans[index] for index in group])
-        ]
-        return [_by_zone(sky, *patch) for sky, patch in zip(prepared, patches, strict=True)]
+    def __call__(self, survey: Survey) -> Survey:
+        """A planned survey with one patch for each zone, side by side with gaps between."""
+        return Survey(tuple(map(self._of, survey.fields)))
 
-    def of(self, plan: PlannedMap, prepared: PreparedMap) -> PreparedMap:
-        """One patch for each zone, side by side with gaps between."""
-        key = prepared.beam, plan.large_scale_noise
-        if key not in self._last:
-            self._last = dict(list(self._last.items())[-3:]) | {key: self._patches([plan])[0][1:]}
-        return _by_zone(prepared, *self._last[key])
-
-    def _aligned(self, plans: Sequence[PlannedMap]) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The skies and the noises of one field's bands, at their common positions."""
-        patches = self._patches(plans)
-        skies, noises = (
-            prepare_field(
-                [replace(patch[0], data=patch[part], filter=None) for patch in patches],
-                self._colours.colours,
-            )
-            for part in (1, 2)
+    def _of(self, field: Field) -> Field:
+        plans: Sequence[Any] = field.given
+        key = (
+            field.beams.beams,
+            *((p.large_scale_noise, p.autocorrelation.lags.tobytes()) for p in plans),
         )
-        pairs = zip(skies, noises, strict=True)
-        return [(np.asarray(sky.values), np.asarray(noise.values)) for sky, noise in pairs]
+        if key not in self._last:
+            self._last = dict(list(self._last.items())[-3:]) | {key: self._patches(plans)}
+        patches = zip(field.maps, self._last[key], strict=True)
+        return replace(field, maps=tuple(_by_zone(sky, *patch) for sky, patch in patches))
 
-    def _patches(self, plans: Sequence[PlannedMap]) -> list[tuple[Map, np.ndarray, np.ndarray]]:
-        """Of each band: a map, its filtered sky with a mean of zero, and noise with an rms of 1."""
+    def _patches(self, plans: Sequence[Any]) -> list[tuple[Any, Any]]:
+        """At a field's positions: each band's filtered sky less its mean, and noise of unit rms."""
         side = min(np.sqrt(pixel_area(plan.pixel)) for plan in plans)
         widest = max(side, *(plan.beam.fwhm for plan in plans))
         area = (min(_BEAMS_ACROSS * widest, _MOST_PIXELS_ACROSS * side) / 3600) ** 2
         patches = [replace(plan, area=area, tiers=()) for plan in plans]
         quiet = [replace(each, noise=1e-9 * each.noise, large_scale_noise=None) for each in patches]
-        made = simulate(
-            self._counts,
-            quiet,
-            seed=self._seed,
-            clustering=self._clustering,
-            colours=self._colours.colours,
-        )
-        rng, found = np.random.default_rng([self._seed, 1]), []
+        model = self._model
+        options: dict[str, Any] = {"clustering": model.placement, "colours": model.colours.colours}
+        made = simulate(model.counts, quiet, seed=self._seed, **options)
+        rng, skies, noises = np.random.default_rng([self._seed, 1]), [], []
         for plan, patch, each in zip(plans, patches, made, strict=True):
             noise = draw_noise(patch, Lattice.centred(patch.shape, patch.pixel), rng)
             sky, noise = (filter_array(plan, x.astype(np.float32)) for x in (each.map.data, noise))
-            noise = (noise - np.nanmean(noise)) / np.nanstd(noise)
-            found.append((each.map, sky - np.nanmean(sky), noise))
-        return found
+            bare = replace(each.map, filter=None, noise_correlation="none")
+            skies.append(replace(bare, data=sky - np.nanmean(sky)))
+            noises.append(replace(bare, data=(noise - np.nanmean(noise)) / np.nanstd(noise)))
+        pairs = zip(prepare_field(skies).maps, prepare_field(noises).maps, strict=True)
+        return [(sky.values, noise.values) for sky, noise in pairs]
 
 
 def _by_zone(prepared: PreparedMap, sky: np.ndarray, noise: np.ndarray) -> PreparedMap:

@@ -2,31 +2,30 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from os import PathLike
+from typing import Any
 
 import jax
 import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.files.folder import check_writable
-from pofd_jax.inference.clustered import with_clustering
-from pofd_jax.inference.priors import Prior
 from pofd_jax.inference.sampling.settings import Sampler, Settings
 from pofd_jax.inference.solve import GRID_TOLERANCE, Errors, check_errors
+from pofd_jax.maps.planned import whole_plans
 from pofd_jax.maps.skymap import PlannedMap
-from pofd_jax.physics.clustering import Clustering
-from pofd_jax.physics.colours import Colour, ColourModel
+from pofd_jax.model.model import Model, Priors
+from pofd_jax.model.placement import Placement
+from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import Counts
 from pofd_jax.results.summary import Summary
 from pofd_jax.results.validation_result import ValidationResult
 from pofd_jax.runtime import find_devices, serial_blas
-from pofd_jax.studies.checkpoint import Checkpoint
+from pofd_jax.storage.fingerprint import code_digest, validation_inputs
+from pofd_jax.storage.realisations import Realisations
 from pofd_jax.studies.execution import connect, run_locally, run_on_cluster
 from pofd_jax.studies.experiment import Experiment
-from pofd_jax.studies.fingerprint import code_digest
-from pofd_jax.studies.fisher_forecast import forecast_surveys
-from pofd_jax.studies.outlook import Reading
+from pofd_jax.studies.outlook import forecast_surveys
 from pofd_jax.studies.plans import checked_plans
 
 MAX_REALISATIONS = 100_000
@@ -38,8 +37,8 @@ def validate(
     *,
     realisations: int = 200,
     colours: Sequence[Colour] = (),
-    priors: Sequence[Prior] = (),
-    clustering: Clustering | None = None,
+    priors: Priors = (),
+    clustering: Placement | None = None,
     sampler: Sampler = "none",
     errors: Errors = "calibrated",
     min_ess: int = 400,
@@ -54,6 +53,8 @@ def validate(
 ) -> ValidationResult:
     """The bias, scatter, quoted error and coverage of fits to many simulations of these counts.
 
+    Each is fitted as `fit` would, without the true values of the free parameters.
+
     Args:
         sampler: With "nuts" or "metropolis", coverage is that of the posterior's 68% intervals.
         seed: A realisation depends only on this and its index, wherever it runs.
@@ -66,29 +67,19 @@ def validate(
         device: As for `fit`. With a scheduler, it is each worker's.
     """
     check_errors(errors)
-    priors = with_clustering(priors, clustering)
+    model = Model.of(counts, colours, priors, clustering)
     Settings(sampler, min_ess, seed)  # refuses bad values
     _check_whole("realisations", realisations, 2, MAX_REALISATIONS)
     if workers is not None:
         _check_whole("workers", workers, 1, 1024)
         if scheduler is not None:
             raise InputError("workers is for a local run: with a scheduler, leave it out.")
-    plans = checked_plans(counts, maps, colours)
+    plans = checked_plans(model, maps)
     ess = 0 if sampler == "none" else int(min_ess)
-    bare = tuple(replace(plan, assumed=()) for plan in plans)  # remarks change no realisation
-    experiment = Experiment(
-        counts,
-        bare,
-        tuple(priors),
-        sampler,
-        errors,
-        ess,
-        int(seed),
-        bool(goodness_of_fit),
-        ColourModel.of(colours).colours,
-        device,
-    )
-    store = Checkpoint(checkpoint, experiment, overwrite)
+    options: dict[str, Any] = {"sampler": sampler, "errors": errors, "min_ess": ess}
+    options |= {"seed": int(seed), "goodness_of_fit": bool(goodness_of_fit)}
+    experiment = Experiment(model, tuple(whole_plans(maps)), **options, device=device)
+    store = Realisations(checkpoint, validation_inputs(model, priors, plans, **options), overwrite)
     if store.path is not None:
         check_writable(store.path.parent, [store.path.name], overwrite=True)
     wanted = [index for index in range(realisations) if index not in store.records]
@@ -99,17 +90,17 @@ def validate(
         else:
             client = stack.enter_context(closing(connect(scheduler)))
             finished = run_on_cluster(experiment, wanted, client)
-        expected = Reading(
-            forecast_surveys(counts, [plans], priors, errors, seed, colours)[0]
-        ).outlook
+        expected = forecast_surveys(model, [plans], errors, seed)[0].outlook
         stack.enter_context(closing(finished))
         _collect(finished, store, realisations, realisations - len(wanted), progress)
     records = [store.records[index] for index in range(realisations)]
     settings: Summary = {"realisations": int(realisations), "sampler": sampler, "errors": errors}
     settings |= {"seed": int(seed)} | ({"min_ess": ess} if ess else {})
     settings["device"] = ", ".join(sorted({record.get("device", "cpu") for record in records}))
-    accurate = all(record["grid_error"] < GRID_TOLERANCE for record in records)
-    return ValidationResult.from_records(records, expected, settings, accurate, _doubts(records))
+    accurate = bool(np.median([each.get("grid_error", 0) for each in records]) < GRID_TOLERANCE)
+    return ValidationResult.from_records(
+        records, expected, settings, accurate, _other_versions(records)
+    )
 
 
 def _check_whole(name: str, value: int, least: int, most: int) -> None:
@@ -119,7 +110,7 @@ def _check_whole(name: str, value: int, least: int, most: int) -> None:
 
 
 def _collect(
-    finished: Iterable[Summary], store: Checkpoint, total: int, done: int, shown: bool
+    finished: Iterable[Summary], store: Realisations, total: int, done: int, shown: bool
 ) -> None:
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
@@ -132,7 +123,7 @@ def _collect(
             bar.advance(task)
 
 
-def _doubts(records: Sequence[Summary]) -> list[str]:
+def _other_versions(records: Sequence[Summary]) -> list[str]:
     if not (others := sum(record["code"] != code_digest() for record in records)):
         return []
     return [

@@ -58,7 +58,7 @@ def variant(plans: Plans, over: str, value: Any) -> list[PlannedMap]:
 
 
 def _with_area(plans: Plans, area: float) -> list[PlannedMap]:
-    factor = area / sum(plan.area for plan in plans)
+    factor = area / sum(plan.area for plan in _bands(plans)[0])
     return [
         replace(
             plan,
@@ -70,16 +70,20 @@ def _with_area(plans: Plans, area: float) -> list[PlannedMap]:
 
 
 def _with_depth(plans: Plans, depth: float) -> list[PlannedMap]:
-    factor = depth / min(_depths(plan).min() for plan in plans)
+    factor = depth / min(_depths(plan).min() for plan in _bands(plans)[0])
     return [_with_noises(plan, factor * _noises(plan)) for plan in plans]
 
 
 def _with_noise(plans: Plans, noise: float) -> list[PlannedMap]:
-    factor = noise / _noises(min(plans, key=lambda plan: _depths(plan).min())).min()
+    factor = noise / _noises(min(_bands(plans)[0], key=lambda plan: _depths(plan).min())).min()
     return [_with_noises(plan, factor * _noises(plan)) for plan in plans]
 
 
 def _with_deep_share(plans: Plans, share: float) -> list[PlannedMap]:
+    return [plan for band in _bands(plans) for plan in _share_time(band, share)]
+
+
+def _share_time(plans: Plans, share: float) -> list[PlannedMap]:
     """The time spent on a part is its number of pixels over their variance."""
     if len(depths := np.concatenate([*map(_depths, plans)])) < 2:
         raise InputError("there is only one part to give the time to: add `tiers`, or a map.")
@@ -120,6 +124,15 @@ _CHANGES: dict[str, Callable[[Plans, Any], list[PlannedMap]]] = {
     "deep_share": _with_deep_share,
     "filter": _with_filter,
 }
+
+
+def _bands(plans: Plans) -> list[list[PlannedMap]]:
+    """The maps of each band, from the first map's on. Those that name none are of that band."""
+    first = next((plan.band for plan in plans if plan.band), None)
+    bands = [plan.band or first for plan in plans]
+    return [
+        [p for p, own in zip(plans, bands, strict=True) if own == b] for b in dict.fromkeys(bands)
+    ]
 
 
 def _noises(plan: PlannedMap) -> np.ndarray:

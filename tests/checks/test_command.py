@@ -10,7 +10,7 @@ import pofd_jax
 from pofd_jax import BrokenPowerLaw, InputError, Spline, load_config, load_result, simulate
 from pofd_jax.checks import check_catalogue
 from pofd_jax.checks.arguments import fitted_counts, fitted_noise
-from pofd_jax.checks.models import roomiest_gap, with_node
+from pofd_jax.checks.models import roomiest_gap
 from pofd_jax.cli import checks as cli_checks
 from pofd_jax.cli import main
 from pofd_jax.maps.prepare import prepare
@@ -66,7 +66,9 @@ def test_every_check_reaches_the_summary_and_the_report(folder):
 def test_the_peaks_disagree_unless_the_fitted_noise_is_simulated(folder):
     config, result = load_config(folder / "all.toml"), load_result(folder / "all")
     assert fitted_noise(prepare(config.maps[0]), result) == pytest.approx([1.2], abs=0.04)
-    check = check_catalogue(fitted_counts(config.counts, result), config.maps[0], simulations=39)
+    check = check_catalogue(
+        fitted_counts(config.counts, result, None), config.maps[0], simulations=39
+    )
     assert check.p_value == 1 / 40
     assert result.with_checks(check).warnings[-1] == check.warnings[-1]
     assert "<img" in check._repr_html_() and "<b>field" not in check._repr_html_()
@@ -119,7 +121,7 @@ def test_a_long_table_is_accepted_if_true_and_rejected_if_not(folder, truth, cap
 @pytest.mark.parametrize("kind", [BrokenPowerLaw, Spline])
 def test_one_more_node_keeps_the_curve_and_its_limits(kind):
     counts = kind([0.001, 0.01, 0.1, 1], [7, 6, 3, 1], bounds={"100 mJy": (1, 5)}, fixed=[3])
-    more, flux = with_node(counts, 0.03), np.geomspace(0.001, 1, 30)
+    more, flux = counts.with_node(0.03), np.geomspace(0.001, 1, 30)
     assert dnds_at(more, flux) == pytest.approx(dnds_at(counts, flux))
     assert (more.fixed, more.bounds) == ((4,), (None, None, None, (1, 5), None))
     assert roomiest_gap([1e-4, 0.02, 0.1, 10], np.array([2, 0.1, 0.2, 3])) == 0.0447

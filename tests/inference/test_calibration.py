@@ -5,18 +5,18 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
+from engine import solution_of, with_prepared
 from scipy import ndimage
 from scipy.stats import kstest
-from surveys import MJY, SMALL, SMALL_MAP, observe, small_problem, small_solution
+from surveys import MJY, SMALL, SMALL_MAP, observe, small_solution
 
 import pofd_jax as pofd
-from pofd_jax.inference.correlation import pair_sums
+from pofd_jax.inference.correlation import correlation_window, pair_sums
 from pofd_jax.inference.fisher import linearise
 from pofd_jax.inference.goodness import goodness_of_fit
 from pofd_jax.inference.nested import compare_nested
-from pofd_jax.inference.score_covariance import score_covariance, sensitivities
-from pofd_jax.inference.solve import solve
-from pofd_jax.maps.prepare import prepare
+from pofd_jax.inference.score_covariance import score_covariance
+from pofd_jax.model.model import Model
 from pofd_jax.physics.counts import dnds_at
 
 
@@ -32,7 +32,7 @@ def test_quoted_errors_match_the_scatter_and_the_papers_rule_does_not(solutions)
     scatter = best.std(axis=0, ddof=1)  # to 8%
     np.testing.assert_allclose(quoted / scatter, 1, atol=0.2)
     np.testing.assert_array_less(np.abs(best.mean(axis=0) - SMALL.values), 0.35 * scatter)
-    paper = np.sqrt(np.diag(small_solution(0, errors="beam_area").covariance))[:4]
+    paper = np.sqrt(np.diag(small_solution(0).by_beam_area.covariance))[:4]
     assert np.abs(paper / scatter - 1).max() > 0.2
 
 
@@ -50,12 +50,12 @@ def test_the_calibrated_density_is_chi_squared_at_the_truth(solutions):
 
 
 def test_the_calibrated_curvature_is_the_sandwich():
-    plain = small_solution(3, errors="beam_area")
+    plain = small_solution(3).by_beam_area
     problem, theta = plain.problem, plain.best.theta
     local = linearise(problem.posterior, theta)
     scores = local.jacobian * (np.asarray(problem.posterior.weight) / local.expected)[:, None]
     scale = np.diag(local.fisher) ** -0.5
-    variance = score_covariance(problem, sensitivities(problem.posterior, theta), scores * scale)
+    variance = score_covariance(problem, theta, scores * scale)
     inverse = np.linalg.inv(local.fisher) / scale
     sandwich = inverse @ variance @ inverse.T
     np.testing.assert_allclose(small_solution(3).covariance[:4, :4], sandwich[:4, :4], rtol=0.01)
@@ -63,8 +63,8 @@ def test_the_calibrated_curvature_is_the_sandwich():
 
 def test_pair_sums_of_smoothed_noise_have_their_closed_form():
     """The sum of n pixels of smoothed unit noise has a variance of n, whatever the kernel."""
-    problem = small_problem()
-    sky, zone = problem.maps[0], problem.zones[0]
+    problem = small_solution(0).problem
+    sky, zone = problem.survey.maps[0], problem.histograms.zones[0]
     noise = np.random.default_rng(0).normal(size=(900, 900))
     values = 10 * MJY * ndimage.gaussian_filter(noise, 1.2)
     labels = np.zeros(values.shape, int)
@@ -72,7 +72,11 @@ def test_pair_sums_of_smoothed_noise_have_their_closed_form():
     used = np.count_nonzero(labels == 0)
     sky = replace(sky, values=values, labels=labels, fit_offset=False)
     centres = np.append(zone.edges[1:] + zone.edges[:-1], 0) / 2 / (10 * MJY)
-    sums = pair_sums(sky, [zone], centres[:, None])
+    block, window = correlation_window(sky.beam, tuple(sky.pixel.ravel()), 0.0)
+    [field] = with_prepared(problem.survey, sky).fields
+    sums = pair_sums(
+        *problem.histograms.block_sums(0, field, centres[:, None], None, block), block, window
+    )
     assert sums.covariance[0, 0] / used == pytest.approx(1, abs=4 * np.sqrt(2 / sums.windows))
     assert sums.overlap[0, 0] / used == pytest.approx(1, abs=0.02)
 
@@ -93,7 +97,7 @@ def test_nested_models_are_told_apart_only_when_they_differ():
     bent = SMALL.with_parameters([6.0, 5.8, 4.2, 3.3])
     simple, general = pofd.PowerLaw(line.nodes), pofd.BrokenPowerLaw(SMALL.nodes)
     same, other = (
-        compare_nested(simple, general, [observe(truth, SMALL_MAP, 5)], (), "calibrated")
+        compare_nested(simple, Model.of(general), [observe(truth, SMALL_MAP, 5)], "calibrated")
         for truth in (line, bent)
     )
     assert same.degrees_of_freedom == 2
@@ -101,14 +105,14 @@ def test_nested_models_are_told_apart_only_when_they_differ():
     np.testing.assert_allclose(same.simple.values, line.values, atol=0.08)
     assert other.p_value < 1e-6
     with pytest.raises(pofd.InputError, match="more free parameters"):
-        compare_nested(general, simple, [], (), "calibrated")
+        compare_nested(general, Model.of(simple), [], "calibrated")
 
 
 def test_a_node_with_few_sources_has_the_limits_of_their_poisson_likelihood():
     """Against the input catalogue, which no analysis of the map can beat."""
     truth = pofd.BrokenPowerLaw([4e-3, 0.03, 0.1, 1], [6.6, 4.6, 2.9, -0.3])
     simulated = pofd.simulate(truth, SMALL_MAP, seed=1)[0]
-    solution = solve(truth, [prepare(simulated.map)], (), "calibrated")
+    solution = solution_of(truth, [simulated.map])
     posterior, grid = solution.problem.posterior, np.geomspace(0.1, 1, 500)
     flux = np.array([each for each in simulated.catalogue["flux"][:100] if each > 0.1])
     found, ideal = [], []

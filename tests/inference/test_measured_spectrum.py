@@ -8,8 +8,10 @@ from clustered_skies import COUNTS, FILTER, HALO_MODEL, PLAN, clustered_map, poi
 from scipy import ndimage
 
 import pofd_jax as pofd
-from pofd_jax.inference.clustered import examine
+from pofd_jax.maps.alignment import prepare_survey
 from pofd_jax.maps.prepare import filter_array, prepare
+from pofd_jax.model.model import Model
+from pofd_jax.model.placement import Poisson
 from pofd_jax.physics.spectrum import clustering_variance
 from pofd_jax.spectra.band_powers import Widening, band_powers
 
@@ -18,7 +20,8 @@ BACKGROUND = pofd.BackgroundPrior(0.3, 0.03)
 
 
 def look(sky, clustering, priors=(BACKGROUND,)):
-    return examine([sky], [prepare(sky)], priors, clustering)
+    placed = Model.of(COUNTS, (), priors, clustering).placed(prepare_survey([sky]))
+    return placed.placement, placed.spectrum, list(placed.warnings)
 
 
 def spoilt(sky):
@@ -34,20 +37,24 @@ def spoilt(sky):
 
 @pytest.mark.parametrize("change", [lambda sky: sky, spoilt])
 def test_the_spectrum_is_recovered(change):
-    (_, prior), found, warnings = look(change(clustered_map()), MEASURE)
+    placement, found, warnings = look(change(clustered_map()), MEASURE)
     k, beam = np.array([0.05, 0.1, 0.2, 0.4]), found.maps[0].beam
-    np.testing.assert_allclose(prior.spectrum(k), HALO_MODEL(k), rtol=0.25)
-    ratio = clustering_variance(prior.spectrum, beam) / clustering_variance(HALO_MODEL, beam)
-    assert abs(ratio - 1) < 2 * prior.sigma < 0.3
+    np.testing.assert_allclose(placement.spectrum(k), HALO_MODEL(k), rtol=0.25)
+    ratio = clustering_variance(placement.spectrum, beam) / clustering_variance(HALO_MODEL, beam)
+    assert abs(ratio - 1) < 2 * placement.amplitude_sigma < 0.3
     assert found.fit.shot[0] == pytest.approx(float(COUNTS.shot_noise()), rel=0.1)
     assert ["only if the beam is exact" in each for each in warnings] == [True]
 
 
 def measured_variance(sky, *priors):
     """Over the true one, with its quoted error and the warnings."""
-    (*_, prior), found, warnings = look(sky, MEASURE, (BACKGROUND, *priors))
+    placement, found, warnings = look(sky, MEASURE, (BACKGROUND, *priors))
     true = clustering_variance(HALO_MODEL, prepare(replace(sky, beam=PLAN.beam)).beam)
-    return clustering_variance(prior.spectrum, found.maps[0].beam) / true, prior.sigma, warnings
+    return (
+        clustering_variance(placement.spectrum, found.maps[0].beam) / true,
+        placement.amplitude_sigma,
+        warnings,
+    )
 
 
 def with_width(factor, **changes):
@@ -105,13 +112,13 @@ def test_white_noise_is_flat_through_a_mask_at_its_own_level():
 @pytest.mark.parametrize("kernel", [None, FILTER])
 def test_a_poisson_fit_of_a_clustered_map_is_warned(kernel):
     sky = replace(clustered_map(), filter=kernel)
-    priors, found, [warning] = look(sky, None)
+    placement, found, [warning] = look(sky, None)
     beam = found.maps[0].beam
     share = clustering_variance(HALO_MODEL, beam) / float(COUNTS.confusion_noise(beam)) ** 2
     quoted = float(warning.split("adds ")[1].split("%")[0]) / 100
     assert quoted == pytest.approx(share, rel=0.35)
     assert "dex" in warning
-    assert priors == (BACKGROUND,)
+    assert isinstance(placement, Poisson)
 
 
 def test_poisson_maps_are_not_warned():
@@ -128,8 +135,8 @@ def test_poisson_maps_are_not_warned():
 
 
 def test_measuring_a_poisson_map_says_so():
-    priors, _, [note] = look(poisson_map(0), MEASURE)
-    assert priors == (BACKGROUND,)
+    placement, _, [note] = look(poisson_map(0), MEASURE)
+    assert isinstance(placement, Poisson)
     assert "shows no clustering" in note
 
 

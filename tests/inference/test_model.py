@@ -6,16 +6,16 @@ from inspect import unwrap
 import jax
 import numpy as np
 import pytest
+from engine import problem_of
 from scipy.integrate import cumulative_simpson
 from scipy.stats import multinomial
 from surveys import BLAST, MJY, RADIO, SPIRE, observe
 
 import pofd_jax as pofd
+from pofd_jax.histograms.extent import histogram_origin
 from pofd_jax.inference.fisher import derivatives, linearise
-from pofd_jax.inference.histograms import histogram_origin
 from pofd_jax.inference.optimise import descend
-from pofd_jax.inference.problem import build_problem, expected_pixels
-from pofd_jax.maps.prepare import prepare
+from pofd_jax.model.expected import expected_pixels
 
 BEAM = pofd.GaussianBeam([18.1, 50], weights=[1.15, -0.15], pixel_window=False)
 TIERED = pofd.PlannedMap(
@@ -25,7 +25,7 @@ TIERED = pofd.PlannedMap(
 
 @pytest.fixture(scope="module")
 def problem():
-    return build_problem(SPIRE, [observe(SPIRE, TIERED, 1)], [pofd.BackgroundPrior.firas(250)])
+    return problem_of(SPIRE, [observe(SPIRE, TIERED, 1)], [pofd.BackgroundPrior.firas(250)])
 
 
 @pytest.mark.parametrize(
@@ -38,25 +38,25 @@ def problem():
 )
 def test_bins_are_integrals_of_the_predicted_density(counts, beam, noises):
     plans = [pofd.PlannedMap(beam=beam, noise=each, area=0.1, fit_offset=False) for each in noises]
-    problem = build_problem(counts, [*map(prepare, plans)])
-    for zone in problem.zones:
-        table = pofd.predict(counts, plans[zone.map])
+    problem = problem_of(counts, plans)
+    for zone in problem.histograms.zones:
+        table = pofd.predict(counts, plans[zone.field])
         d = table["d"].value
         fine = np.linspace(zone.edges[0], zone.edges[-1], 8 * np.ptp(zone.steps) + 1)
         near = fine[: 8 * 60 + 1]
         density = np.interp(fine, d, table["density"].value)
-        density[: len(near)] = pofd.predict(counts, plans[zone.map], d=near)["density"].value
+        density[: len(near)] = pofd.predict(counts, plans[zone.field], d=near)["density"].value
         cumulative = cumulative_simpson(density, x=fine, initial=0)
         inside = np.diff(cumulative[8 * (zone.steps - zone.steps[0])])
-        pixels = problem.maps[zone.map].zones[0].pixels
+        pixels = problem.survey.maps[zone.field].zones[0].pixels
         found = np.asarray(problem.posterior.observed[zone.span])
         np.testing.assert_allclose(found[:-1], pixels * inside, rtol=3e-3, atol=2e-3)
         assert found.sum() == pytest.approx(pixels, abs=0.01)
 
 
 def test_pixels_are_counted_as_numpy_counts_them(problem):
-    sky = problem.maps[0]
-    for zone in problem.zones:
+    sky = problem.survey.maps[0]
+    for zone in problem.histograms.zones:
         values = sky.values[sky.labels == zone.zone] - histogram_origin(sky)
         expected = np.append(np.histogram(values, zone.edges)[0], 0)
         np.testing.assert_array_equal(problem.posterior.observed[zone.span], expected)
@@ -68,10 +68,13 @@ def test_the_likelihood_is_multinomial_over_the_beam_area(problem):
     plain = []
     for theta in points:
         expected = np.asarray(expected_pixels(posterior.model, posterior.layout.unpack(theta)))
-        parts = [(np.asarray(posterior.observed[z.span]), expected[z.span]) for z in problem.zones]
+        parts = [
+            (np.asarray(posterior.observed[z.span]), expected[z.span])
+            for z in problem.histograms.zones
+        ]
         plain.append(sum(multinomial.logpmf(n, n.sum(), p / p.sum()) for n, p in parts))
     found = [jax.jit(type(posterior).log_density)(posterior, theta) for theta in points]
-    scaled = np.diff(plain) / problem.maps[0].beam_pixels
+    scaled = np.diff(plain) / problem.survey.maps[0].beam_pixels
     np.testing.assert_allclose(np.diff(found), scaled, rtol=1e-5)
 
 
@@ -102,7 +105,7 @@ def test_the_fit_and_the_fisher_matrix_lower_for_cuda(problem):
     def run(leaves):
         whole = jax.tree.unflatten(tree, leaves)
         search = unwrap(descend)(whole, 0 * theta, np.eye(len(theta)), 1.0, 1.0)
-        return derivatives(whole, theta), search
+        return unwrap(derivatives)(whole, theta), search
 
     module = jax.export.export(jax.jit(run), platforms=["cuda"])(leaves).mlir_module()
     assert "fft" in module
@@ -113,10 +116,10 @@ def test_noise_is_free_in_all_but_the_deepest_zone_unless_told():
     plan = replace(TIERED, tiers=())
     maps = [replace(TIERED, name="a"), replace(plan, name="b", fit_noise=False, fit_offset=False)]
     maps.append(replace(plan, name="c"))
-    names = build_problem(SPIRE, [*map(prepare, maps)]).posterior.layout.names[9:]
+    names = problem_of(SPIRE, maps).posterior.layout.names[9:]
     assert names == ("noise of a, zone 1", "noise of c, zone 0", "offset of a", "offset of c")
 
 
 def test_too_many_zones_are_refused():
     with pytest.raises(pofd.InputError, match="limit of 256"):
-        build_problem(SPIRE, [prepare(TIERED)] * 129)
+        problem_of(SPIRE, [TIERED] * 129)

@@ -116,7 +116,9 @@ def test_grids_that_fail_at_one_extreme_draw_are_said(monkeypatch):
     draws = nuts_draws()
     highest = draws.theta[..., 1].max()
     monkeypatch.setattr(diagnostics, "grid_error", lambda *given: given[-1][1] == highest and 0.9)
-    _, warnings = diagnostics.judge(solution(), draws.theta, np.zeros(1), draws.ess, draws.rhat, 1)
+    _, warnings = diagnostics.check_draws(
+        solution(), draws.theta, np.zeros(1), draws.ess, draws.rhat, 1
+    )
     assert len(warnings) == 1 and "0.9 sigma on finer grids" in warnings[0]
 
 

@@ -5,12 +5,12 @@ import jax
 import numpy as np
 import pytest
 from clustered_skies import COUNTS, HALO_MODEL, clustered_map
+from engine import solution_of
 from hypothesis import given
 from hypothesis import strategies as st
 from sampled import nuts_draws, solution
 
 import pofd_jax as pofd
-from pofd_jax.fitting import solve_maps
 from pofd_jax.inference.sampling import kernels, learning
 from pofd_jax.inference.sampling.diagnostics import loose_first_node
 from pofd_jax.inference.sampling.state import State
@@ -29,7 +29,7 @@ def clustered():
     background = float(COUNTS.background())
     priors = [pofd.BackgroundPrior(background, 0.1 * background)]
     clustering = pofd.Clustering(HALO_MODEL, amplitude_sigma=0.05)
-    fit = solve_maps(COUNTS, clustered_map(), priors, "calibrated", clustering)
+    fit = solution_of(COUNTS, [clustered_map()], priors, clustering=clustering)
     posterior, rng = fit.problem.posterior, np.random.default_rng(0)
     return posterior, *learning.first_coordinates(posterior, fit.best.centre, rng)
 
@@ -47,7 +47,7 @@ def test_the_volume_is_the_jacobians_whatever_the_weights(start, clustered, is_c
     assert blank.stiff.any() and not blank.stiff.all() and blank.gain.any()
     rng, size = np.random.default_rng(seed), len(blank.centre)
     networks = jax.tree.map(lambda r: 0.2 * r * rng.normal(size=r.shape), learning._rates(size))
-    coordinates = replace(blank, bend=networks[0], follow=networks[1])
+    coordinates = replace(blank, marginal=networks[0], conditional=networks[1])
     width = np.asarray(posterior.layout.upper) - np.asarray(posterior.layout.lower)
     constant = np.linalg.det(width[:, None] * blank.root)
     matrix, volume = jacobian(posterior, coordinates, rng.normal(size=size))
@@ -58,7 +58,7 @@ def test_training_keeps_the_map_triangular(start):
     posterior, blank, surrogate = start
     posterior = jax.device_put(posterior, jax.devices()[0])
     trained = learning.learn(blank, surrogate, posterior, np.random.default_rng(0))
-    weights = jax.tree.leaves((trained.bend, trained.follow))
+    weights = jax.tree.leaves((trained.marginal, trained.conditional))
     for each, rates in zip(weights, jax.tree.leaves(learning._rates(3)), strict=True):
         assert np.array_equal(each != 0, rates > 0)
 
@@ -76,7 +76,7 @@ def test_the_root_is_triangular_with_the_stiff_parameters_last(seed, size):
 
 def test_the_surrogate_follows_the_posterior(start):
     posterior, _, surrogate = start
-    misfit = jax.jit(jax.vmap(lambda theta: surrogate.misfit(features(posterior, theta))))
+    misfit = jax.jit(jax.vmap(lambda theta: surrogate.potential(features(posterior, theta))))
     true = nuts_draws().stats["lp"][0]
     assert np.std(true + np.asarray(misfit(nuts_draws().theta[0]))) < 0.2 * np.std(true)
 
@@ -88,7 +88,7 @@ def test_the_surrogate_follows_a_clustered_posterior(clustered):
     @jax.jit
     def both(z):
         theta = coordinates(posterior, z)[0]
-        return posterior.log_density(theta), surrogate.misfit(features(posterior, theta))
+        return posterior.log_density(theta), surrogate.potential(features(posterior, theta))
 
     points = np.random.default_rng(1).normal(size=(200, len(blank.centre))) / np.sqrt(2)
     true, misfit = np.array([both(z) for z in points]).T

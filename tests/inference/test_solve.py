@@ -8,15 +8,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from engine import solution_of
 from numpyro.infer.util import log_density
 from scipy.optimize import minimize
-from surveys import MJY, RADIO, SMALL, SMALL_MAP, observe, small_problem, small_solution
+from surveys import MJY, RADIO, SMALL, SMALL_MAP, observe, small_solution
 
 import pofd_jax as pofd
-from pofd_jax.inference.checks import fit_warnings
-from pofd_jax.inference.extent import measured_extent
 from pofd_jax.inference.optimise import best_fit, best_fits
-from pofd_jax.inference.solve import solve
 
 
 def pulls(solution, truth):
@@ -24,13 +22,8 @@ def pulls(solution, truth):
     return (solution.best.theta[:free] - truth) / np.sqrt(np.diag(solution.covariance))[:free]
 
 
-def warnings_of(problem):
-    best = best_fit(problem.posterior, problem.start)
-    problem = replace(problem, extents=(measured_extent(problem.maps[0]),))
-    expected = np.asarray(
-        jax.jit(lambda p, t: p.terms(p.layout.unpack(t))[0])(problem.posterior, best.theta)
-    )
-    return " ".join(fit_warnings(problem, best, expected, np.zeros(len(best.theta))))
+def warnings_of(sky, counts=SMALL):
+    return " ".join(solution_of(counts, [sky], errors="beam_area").warnings)
 
 
 def test_a_filtered_two_depth_survey_is_recovered_with_no_start():
@@ -44,7 +37,7 @@ def test_a_filtered_two_depth_survey_is_recovered_with_no_start():
         filter=pofd.Filter(smooth="beam", highpass="6 arcmin"),
         large_scale_noise=pofd.LargeScaleNoise(knee="30 arcmin"),
     )
-    solution = solve(pofd.BrokenPowerLaw(truth.nodes), [observe(truth, plan, 0)], (), "calibrated")
+    solution = solution_of(pofd.BrokenPowerLaw(truth.nodes), [observe(truth, plan, 0)])
     assert solution.converged
     assert np.abs(pulls(solution, truth.values)).max() < 3
     assert np.sqrt(np.diag(solution.covariance))[1:4].max() < 0.08
@@ -54,7 +47,7 @@ def test_a_filtered_two_depth_survey_is_recovered_with_no_start():
 def test_a_microjansky_radio_map_is_recovered_with_a_fixed_node():
     plan = pofd.PlannedMap(beam=pofd.GaussianBeam(8), pixel=2.5, area=0.1, noise=1e-6)
     start = pofd.BrokenPowerLaw(RADIO.nodes, [RADIO.values[0], 10, 10, 3], fixed=[0])
-    solution = solve(start, [observe(RADIO, plan, 0)], (), "calibrated")
+    solution = solution_of(start, [observe(RADIO, plan, 0)])
     assert solution.converged
     assert np.abs(pulls(solution, RADIO.values[1:])).max() < 3
 
@@ -70,7 +63,7 @@ def test_a_schechter_function_and_the_users_own_copy_of_it_fit_alike():
 
     start = {"log10_n0": 3.0, "log10_s0": -2.0, "gamma": 2.0}
     custom = pofd.CustomCounts(own, truth.nodes, start, bounds=[[1, 7], [-3.5, -1], [0, 3]])
-    built_in = solve(pofd.Schechter(truth.nodes), maps, (), "calibrated")
+    built_in = solution_of(pofd.Schechter(truth.nodes), maps)
     assert np.abs(pulls(built_in, truth.values)).max() < 3
 
     likelihood = pofd.Likelihood(custom, pofd.simulate(truth, plan, seed=0)[0].map)
@@ -93,11 +86,11 @@ def test_a_schechter_function_and_the_users_own_copy_of_it_fit_alike():
     with pytest.raises(pofd.InputError, match="needs 1 nuisances"):
         jax.jit(likelihood)(start)
     with pytest.raises(pofd.InputError, match="need `bounds` for log10_n0"):
-        solve(pofd.CustomCounts(own, truth.nodes, start), maps, (), "beam_area")
+        solution_of(pofd.CustomCounts(own, truth.nodes, start), maps, (), "beam_area")
 
 
 def test_the_best_fit_is_scipys_from_any_start_and_in_a_batch():
-    problems = [small_solution(seed, errors="beam_area").problem for seed in (1, 2, 2)]
+    problems = [small_solution(seed).by_beam_area.problem for seed in (1, 2, 2)]
     starts = [problems[0].start + shift for shift in ([0] * 5, [2, -3, 2, -4, 0], [-3] * 4 + [0])]
     bests = best_fits([each.posterior for each in problems], starts)
     scale = np.array([1, 1, 1, 1, 1e-2])
@@ -111,34 +104,34 @@ def test_the_best_fit_is_scipys_from_any_start_and_in_a_batch():
 
 
 def test_a_likelihood_that_is_not_finite_does_not_converge():
-    posterior = small_problem().posterior
+    problem = small_solution(0).problem
+    posterior = problem.posterior
     broken = replace(posterior, weight=posterior.weight * np.nan)
-    assert not best_fit(broken, small_problem().start).converged
+    assert not best_fit(broken, problem.start).converged
 
 
 def test_bright_and_negative_pixels_are_reported_with_their_place():
     sky = observe(SMALL, SMALL_MAP, 0)
-    assert warnings_of(small_problem().with_maps([sky])) == ""
-    values = sky.values.copy()
-    values[40:42, 70:72], values[100, 30] = [[0.6, 0.5], [0.5, 0.5]], -0.2
-    text = warnings_of(small_problem().with_maps([replace(sky, values=values)]))
+    assert small_solution(0).warnings == ()
+    data = sky.data.copy()
+    data[40:42, 70:72], data[100, 30] = [[0.6, 0.5], [0.5, 0.5]], -0.2
+    text = warnings_of(replace(sky, data=data, filter=None))
     assert "4 pixels are brighter than the last node, 90 mJy, can explain" in text
     assert "x = 71, y = 41" in text
     assert "x = 31, y = 101, is further below zero" in text
 
 
 def test_a_best_fit_against_a_bound_is_reported():
-    problem = small_problem().with_maps([observe(SMALL, SMALL_MAP, 0)])
-    layout = jax.tree.map(lambda leaf: leaf, problem.posterior.layout)
-    object.__setattr__(layout, "upper", layout.upper.at[1].set(5.2))
-    text = warnings_of(replace(problem, posterior=replace(problem.posterior, layout=layout)))
+    values = SMALL.values.at[1].set(5.1)
+    bounded = pofd.BrokenPowerLaw(SMALL.nodes, values, bounds={1: (0, 5.2)})
+    text = warnings_of(observe(SMALL, SMALL_MAP, 0), bounded)
     assert "node at 15 mJy lies against its upper bound, 5.2" in text
 
 
 def test_a_start_outside_its_bounds_is_refused():
     counts = pofd.BrokenPowerLaw([0.01, 0.1], [5, 3], bounds=[[0, 4], [0, 4]])
     with pytest.raises(pofd.InputError, match="10 mJy, 5, is outside its bounds"):
-        solve(counts, [observe(SMALL, SMALL_MAP, 0)], (), "beam_area")
+        solution_of(counts, [observe(SMALL, SMALL_MAP, 0)], (), "beam_area")
 
 
 def test_many_data_sets_fit_together_as_each_does_alone():

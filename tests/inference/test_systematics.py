@@ -6,24 +6,21 @@ import numpy as np
 import pytest
 from clustered_skies import COUNTS as SMALL
 from clustered_skies import FILTER, HALO_MODEL, PLAN, clustered_map
+from engine import expected, problem_of, solution_of, with_prepared
 
 import pofd_jax as pofd
 from pofd_jax.inference.long_range import clustered_covariance
-from pofd_jax.inference.problem import build_problem, expected_pixels
-from pofd_jax.inference.solve import solve
-from pofd_jax.inference.systematics import BeamWidthPrior, CalibrationPrior, ClusteringPrior
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.window import convolved_beam
+from pofd_jax.model.clustering import MeasuredClustering
+from pofd_jax.model.expected import build_model, expected_pixels
+from pofd_jax.model.instrument import BeamWidthPrior, CalibrationPrior
 from pofd_jax.physics.beam import ImageBeam
 from pofd_jax.physics.counts import DEG2_PER_SR
 
 COUNTS = pofd.Spline([2e-5, 1e-3, 0.01, 0.03, 0.1, 0.5], [9.0, 7.4, 5.4, 3.8, 1.4, -2.5])
-SKY = prepare(replace(PLAN, filter=FILTER, fit_offset=False))
-
-
-def expected(problem, **factors):
-    values = problem.posterior.layout.defaults | {k: np.array([v]) for k, v in factors.items()}
-    return np.asarray(expected_pixels(problem.posterior.model, values))
+FILTERED = replace(PLAN, filter=FILTER, fit_offset=False)
+SKY = prepare(FILTERED)
 
 
 def share_missed(model, truth, unchanged):
@@ -31,16 +28,24 @@ def share_missed(model, truth, unchanged):
 
 
 @pytest.mark.parametrize(
-    "more", [[], [ClusteringPrior(HALO_MODEL, 0.0)]], ids=["Poisson", "clustered"]
+    "clustering", [None, pofd.Clustering(HALO_MODEL)], ids=["Poisson", "clustered"]
 )
-def test_the_factors_match_a_beam_that_is_really_wider_or_higher(more):
-    problem = build_problem(COUNTS, [SKY], [BeamWidthPrior(0.05), CalibrationPrior(0.05), *more])
+def test_the_factors_match_a_beam_that_is_really_wider_or_higher(clustering):
+    problem = problem_of(
+        COUNTS, [FILTERED], [BeamWidthPrior(0.05), CalibrationPrior(0.05)], clustering
+    )
     assert problem.posterior.layout.names[-2:] == ("beam width factor", "calibration factor")
     for width, scale in ((0.95, 1.0), (1.0, 1.05)):
         beam, gain = convolved_beam(pofd.GaussianBeam(35.2 * width), SKY.pixel, SKY.kernel)
         beam = ImageBeam.from_samples(beam.image * scale / gain, beam.pixel)
-        bins = [replace(problem.bins[0], beam=beam)]
-        truth = expected(build_problem(COUNTS, [replace(SKY, beam=beam)], more, bins=bins))
+        survey, start = (
+            with_prepared(problem.survey, replace(SKY, beam=beam)),
+            problem.posterior.layout.defaults,
+        )
+        real = build_model(
+            replace(problem.model, effects=()), survey, problem.extents, problem.histograms, start
+        )
+        truth = np.asarray(expected_pixels(real, start))
         model = expected(problem, beam_width=width, calibration=scale)
         assert share_missed(model, truth, expected(problem)) < 0.03
 
@@ -73,12 +78,14 @@ def test_distant_pairs_add_up_to_the_variance_of_a_squares_mean(planned):
 
 def test_a_spectrum_that_follows_the_density_takes_its_variance_out_of_the_errors():
     """A denser field has more clustering, which is an error only if the spectrum is not its own."""
-    sky = prepare(clustered_map())
+
+    class Fixed(MeasuredClustering):
+        follows_density = False
+
     priors = [pofd.BackgroundPrior(float(SMALL.background()), 0.01)]
     sigmas = []
-    for follows in (False, True):
-        prior = ClusteringPrior(HALO_MODEL, 0.0, measured=True, follows_density=follows)
-        solution = solve(SMALL, [sky], [*priors, prior], "calibrated")
+    for kind in (Fixed, MeasuredClustering):
+        solution = solution_of(SMALL, [clustered_map()], priors, clustering=kind(HALO_MODEL))
         sigmas.append(np.sqrt(np.diag(solution.covariance))[:4])
     assert np.all(sigmas[1] < 1.02 * sigmas[0])
     assert np.min(sigmas[1] / sigmas[0]) < 0.97
@@ -89,7 +96,10 @@ def test_a_spectrum_that_follows_the_density_takes_its_variance_out_of_the_error
     [
         (lambda: BeamWidthPrior(5), "5% as 0.05"),
         (lambda: CalibrationPrior(0), "calibration"),
-        (lambda: build_problem(COUNTS, [SKY], [BeamWidthPrior(0.1)] * 2), "two priors"),
+        (lambda: problem_of(COUNTS, [PLAN], [BeamWidthPrior(0.1)] * 2), "two priors"),
+        (lambda: problem_of(COUNTS, [PLAN], [BeamWidthPrior({"350": 0.1})]), "band '350'"),
+        (lambda: CalibrationPrior({"350": 7}), "5% as 0.05"),
+        (lambda: CalibrationPrior(0.05, correlation=1), "below 1"),
     ],
 )
 def test_bad_input(call, message):

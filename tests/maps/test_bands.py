@@ -10,7 +10,6 @@ from astropy.wcs import WCS
 from joint_surveys import COLOURS, COUNTS, spire
 
 import pofd_jax as pofd
-from pofd_jax.inference.systematics import BeamWidthPrior, CalibrationPrior
 from pofd_jax.maps.alignment import prepare_survey
 from pofd_jax.maps.prepare import prepare
 
@@ -33,15 +32,16 @@ def ramp(band, pixel, shape, *, turn=0.0, frame="icrs", centre=CENTRE, **options
 @pytest.mark.parametrize("grid", [{}, {"turn": 31.0}, {"frame": "galactic"}])
 def test_the_offsets_are_those_of_the_pixels_taken(grid):
     maps = [ramp("250", 10.0, (90, 80), **grid), ramp("350", 6.0, (100, 170))]
-    coarse, fine = prepare_survey(maps, COLOURS[:1])
+    [field] = prepare_survey(maps, ["350"]).fields
+    (coarse, fine), offsets = field.maps, np.reshape(field.beams.offsets, (2, 2, -1))
     assert coarse.values.shape == (100, 170)
     np.testing.assert_array_equal(fine.values[fine.labels == 0], maps[1].data[fine.labels == 0])
     assert np.isin(coarse.values[coarse.labels == 0], maps[0].data).all()
     apart = (coarse.values - fine.values)[fine.labels == 0]
-    north = (coarse.turn.T @ coarse.offsets)[1]
+    north = (np.reshape(field.beams.turns, (2, 2, 2))[0].T @ offsets[0])[1]
     assert np.abs(apart).max() <= 10 / np.sqrt(2)
     assert (north.mean(), north.std()) == pytest.approx((apart.mean(), apart.std()), abs=0.02)
-    assert not fine.offsets.any()
+    assert not offsets[1].any()
     assert coarse.beam_pixels == pytest.approx(prepare(maps[0]).beam_pixels * (10 / 6) ** 2)
 
 
@@ -49,7 +49,7 @@ def test_zones_have_each_bands_own_noise():
     left, top = np.indices((120, 120))[::-1] < 60
     noises = np.where(left, 1.0, 3.0), np.where(top, 2.0, 2.2)
     maps = [ramp(b, 6.0, (120, 120), noise=n) for b, n in zip(("250", "350"), noises, strict=True)]
-    prepared = prepare_survey(maps, COLOURS[:1])
+    prepared = prepare_survey(maps, ["350"]).maps
     assert len(prepared[0].zones) == 2
     for sky, noise in zip(prepared, noises, strict=True):
         for index, zone in enumerate(sky.zones):
@@ -61,10 +61,12 @@ def test_zones_have_each_bands_own_noise():
 def test_a_plan_has_the_zones_and_offsets_of_its_simulation():
     plans = spire(2, area=0.1, tiers=[pofd.Tier(area=0.03, noise="2 mJy/beam")])
     made = [each.map for each in pofd.simulate(COUNTS, plans, colours=COLOURS[:1])]
-    for planned, real in zip(*(prepare_survey(m, COLOURS[:1]) for m in (plans, made)), strict=True):
+    fields = [prepare_survey(each, ["350"]).fields[0] for each in (plans, made)]
+    for planned, real in zip(*(field.maps for field in fields), strict=True):
         for zone, other in zip(planned.zones, real.zones, strict=True):
             assert (zone.pixels, zone.noise) == pytest.approx((other.pixels, other.noise), rel=0.03)
-        assert np.mean(planned.offsets**2) == pytest.approx(np.mean(real.offsets**2), rel=0.03)
+    planned, real = (np.mean(np.square(field.beams.offsets)) for field in fields)
+    assert planned == pytest.approx(real, rel=0.03)
 
 
 def test_simulated_sources_have_their_colours():
@@ -124,31 +126,6 @@ def test_what_cannot_be_fitted_together_is_refused(maps, colours, message):
         pofd.fit(COUNTS, maps(), colours=colours)
 
 
-def test_what_takes_one_band_refuses_several():
-    plans, colours = spire(2, area=0.05), COLOURS[:1]
-    clustering = pofd.Clustering(pofd.PowerSpectrum.power_law(400, -1.2))
-    with pytest.raises(pofd.InputError, match="clustering cannot be simulated in several bands"):
-        pofd.simulate(COUNTS, plans, colours=colours, clustering=clustering)
+def test_a_simulation_needs_the_values_of_its_colours():
     with pytest.raises(pofd.InputError, match="has no values"):
-        pofd.simulate(COUNTS, plans, colours=[pofd.Colour("350", 0.01)])
-    with pytest.raises(pofd.InputError, match="a sweep takes one band"):
-        pofd.sweep(COUNTS, plans, "area", [1, 2])
-    with pytest.raises(pofd.InputError, match="fit_many takes one band"):
-        pofd.fit_many(COUNTS, [pair()])
-    with pytest.raises(pofd.InputError, match="a comparison of models takes one band"):
-        pofd.compare_models(pofd.PowerLaw(COUNTS.nodes), COUNTS, pair())
-
-
-@pytest.mark.parametrize("study", [pofd.fit, pofd.forecast, pofd.validate])
-@pytest.mark.parametrize(
-    ("name", "options"),
-    [
-        ("beam width", {"priors": [BeamWidthPrior(0.05)]}),
-        ("calibration", {"priors": [CalibrationPrior(0.05)]}),
-        ("clustering", {"clustering": pofd.Clustering(pofd.PowerSpectrum.power_law(400, -1.2))}),
-    ],
-)
-def test_clustering_and_the_factors_are_refused_by_name(study, name, options):
-    maps = pair() if study is pofd.fit else spire(2, area=0.05)
-    with pytest.raises(pofd.InputError, match=f"{name}.* cannot be fitted with several bands"):
-        study(COUNTS, maps, colours=COLOURS[:1], **options)
+        pofd.simulate(COUNTS, spire(2, area=0.05), colours=[pofd.Colour("350", 0.01)])

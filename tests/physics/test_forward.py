@@ -45,11 +45,10 @@ def beam_moment(beam, order):
     return np.sum(weights / rates)
 
 
-def assert_matches(table, reference, name):
+def assert_matches(table, reference):
     density = np.interp(reference["d"], np.asarray(table["d"]), np.asarray(table["density"]))
     error = np.abs(density / reference["quadrature"] - 1)
-    assert error.max() < (5e-4 if name == "gaussian" else 1e-2)
-    assert error[reference["d"] < 0.1].max() < 2e-3
+    assert error.max() < 1.1e-4
 
 
 @pytest.mark.parametrize(
@@ -60,8 +59,8 @@ def test_predict_matches_direct_quadrature(name, beam):
     plan = pofd.PlannedMap(beam=beam, noise=2 * MJY)
     table = pofd.predict(SPIRE, plan)
     assert table["density"].unit == u.beam / u.Jy
-    assert_matches(table, reference, name)
-    assert_matches(pofd.predict(SPIRE, plan, d=reference["d"].quantity), reference, name)
+    assert_matches(table, reference)
+    assert_matches(pofd.predict(SPIRE, plan, d=reference["d"].quantity), reference)
 
 
 @pytest.mark.parametrize("name", ["gaussian", "ringed"])
@@ -71,7 +70,7 @@ def test_the_command_matches_direct_quadrature(name, shared, tmp_path):
             ["predict", str(shared / "reference" / f"{name}.toml"), "-o", str(tmp_path / "p.ecsv")]
         )
     reference = Table.read(shared / "reference" / f"{name}.ecsv")
-    assert_matches(Table.read(tmp_path / "p.ecsv"), reference, name)
+    assert_matches(Table.read(tmp_path / "p.ecsv"), reference)
 
 
 @pytest.mark.parametrize("case", CASES)

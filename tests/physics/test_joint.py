@@ -11,7 +11,8 @@ from scipy import sparse
 import pofd_jax as pofd
 from pofd_jax.physics.beam import FWHM_PER_SIGMA
 from pofd_jax.physics.colours import ColourModel
-from pofd_jax.physics.joint import JointBeam, JointGrid, build_joint_response
+from pofd_jax.physics.field_beams import FieldBeams
+from pofd_jax.physics.joint import JointGrid, build_joint_response
 from pofd_jax.physics.log_nodes import LogNodes, row_products
 from pofd_jax.physics.panels import FluxBasis, panel_edges
 
@@ -59,7 +60,7 @@ def test_summing_over_a_band_gives_the_one_band_pd(first, filter):
         alone = pofd.predict(counts, plans[band], d=D)["density"].value
         shown = alone > 1e-4 * alone.max()
         error = np.abs(0.002 * joint.sum(axis=1 - band)[shown] / alone[shown] - 1).max()
-        assert error < 1e-3
+        assert error < 5e-4
 
 
 def test_cross_cumulants_of_the_pd_match_their_closed_forms():
@@ -76,7 +77,7 @@ def test_cross_cumulants_of_the_pd_match_their_closed_forms():
     }
     assert m[0, 0] == pytest.approx(1, abs=1e-6)
     errors = [cumulant / closed_form(orders, COLOURS[:1]) - 1 for orders, cumulant in found.items()]
-    assert np.abs(errors).max() < 1e-3
+    assert np.abs(errors).max() < 5e-6
 
 
 def test_three_band_cross_cumulants_with_a_beam_set_aside():
@@ -84,19 +85,19 @@ def test_three_band_cross_cumulants_with_a_beam_set_aside():
     beams = [plan.beam for plan in windowless(3)]
     offsets = np.zeros((3, 2, 31))
     offsets[2, 0] = 5.0
-    beam = JointBeam.of(beams, offsets, np.tile(np.eye(2), (3, 1, 1)))
+    beam = FieldBeams(tuple(beams), tuple(offsets.flat), 3 * (1, 0, 0, 1)).samples
     basis = FluxBasis(panel_edges(COUNTS.nodes, 1.2), 4)
     grid = JointGrid(0.19, np.full(3, 4e-4), np.array([[-2.0, 1.8], [-3.2, 2.4]]))
-    response, colours = build_joint_response(basis, beam, grid), ColourModel(COLOURS)
+    response, colours = build_joint_response(basis, beam, grid, beam), ColourModel(COLOURS)
     sources = response.sources(COUNTS.dnds(basis.flux), *colours.at(basis.flux, colours.truth))
-    observed = np.asarray(response.observed(sources))
+    observed = np.asarray(response.observed_counts(sources))
     precisions = (FWHM_PER_SIGMA / np.array([each.fwhm for each in beams])) ** 2
     for orders in [(1, 0, 1), (0, 1, 1), (1, 1, 1), (0, 0, 2), (1, 2, 1), (0, 1, 2)]:
         powers = [nodes.values**k for nodes, k in zip(response.nodes, orders, strict=True)]
         weights = precisions * orders
         aside = np.exp(-0.5 * 5.0**2 * weights[2] * weights[:2].sum() / weights.sum())
         found = np.einsum("ijk,i,j,k", observed, *powers)
-        assert found == pytest.approx(aside * closed_form(orders, COLOURS), rel=1e-3)
+        assert found == pytest.approx(aside * closed_form(orders, COLOURS), rel=9e-5)
 
 
 @given(st.lists(st.floats(-0.3, 2.0), min_size=1, max_size=8), st.sampled_from([0.08, 0.125, 0.2]))

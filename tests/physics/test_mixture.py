@@ -10,14 +10,16 @@ from hypothesis import strategies as st
 
 from pofd_jax import BrokenPowerLaw, Filter, GaussianBeam, PlannedMap, PowerSpectrum
 from pofd_jax.maps.prepare import prepare
+from pofd_jax.model.characteristic import Characteristic, Sky
+from pofd_jax.model.clustering import Clustering
 from pofd_jax.physics.beam import ChoppedBeam
 from pofd_jax.physics.counts import DEG2_PER_SR, dnds_at
+from pofd_jax.physics.field_beams import FieldBeams
+from pofd_jax.physics.forward import exp_complex
 from pofd_jax.physics.grid import Grid
-from pofd_jax.physics.mixture import Mixture, _exp_complex, build_mixture
 from pofd_jax.physics.panels import FluxBasis, panel_edges
 from pofd_jax.physics.profile import beam_profile
 from pofd_jax.physics.response import build_response
-from pofd_jax.physics.shells import beam_shells
 from pofd_jax.physics.spectrum import clustering_variance
 
 COUNTS = BrokenPowerLaw([1e-4, 2e-3, 0.01, 0.05], [8.6, 6.8, 5.4, 2.7])
@@ -32,14 +34,23 @@ PLANS = {
     "chopped": replace(PLAN, beam=ChoppedBeam(PLAN.beam, 120)),
 }
 
-characteristic = jax.jit(Mixture.characteristic)
+
+@jax.jit
+def characteristic(mixture, dnds, contrast):
+    return mixture(Sky(dnds, np.zeros(1), np.ones(1), contrast), {})
 
 
 @pytest.fixture(scope="module", params=PLANS)
 def case(request):
     beam = prepare(PLANS[request.param]).beam
     dnds = dnds_at(COUNTS, BASIS.flux)
-    mixture = build_mixture(BASIS, beam_shells(beam, SPECTRUM), GRID)
+    beams, placement = FieldBeams((beam,)), Clustering(SPECTRUM)
+    parts = placement.beam_parts(beams)
+    mixture = Characteristic(
+        tuple(build_response(BASIS, part, GRID) for part in parts),
+        np.array([part.moment(1) for part in parts]),
+        placement.density(beams, np.array([GRID.step]), 0),
+    )
     return beam, mixture, dnds, 1 / float(BASIS.flux * BASIS.weights @ dnds) ** 2
 
 
@@ -59,13 +70,16 @@ def test_mean_is_zero_and_variance_is_the_appendixs(case):
 
 def test_it_becomes_poisson_as_the_amplitude_vanishes(case):
     beam, mixture, dnds, contrast = case
-    real, imaginary = (build_response(BASIS, beam_profile(beam), GRID).matrix @ dnds).reshape(2, -1)
+    real, imaginary = build_response(BASIS, FieldBeams((beam,)).samples, GRID).log_characteristic(
+        dnds
+    )
     poisson = np.exp(np.asarray(real) + 1j * np.asarray(imaginary))
     misses = [
         np.abs(characteristic(mixture, dnds, a * contrast) - poisson).max() for a in (1e-2, 1e-4)
     ]
     assert misses[0] / misses[1] == pytest.approx(100, rel=0.1)
     assert misses[1] < 1e-4
+    np.testing.assert_allclose(characteristic(mixture, dnds, 0.0), poisson, atol=1e-6)
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
@@ -81,7 +95,7 @@ def test_the_exponential_and_its_derivative_are_exact():
     rng = np.random.default_rng(0)
     z, step = rng.uniform(-5, 0, 500) + 1j * rng.uniform(-50, 50, 500), 0.3 - 0.7j
     steps = np.full(500, step.real), np.full(500, step.imag)
-    value, slope = jax.jit(lambda *parts: jax.jvp(_exp_complex, parts, steps))(z.real, z.imag)
+    value, slope = jax.jit(lambda *parts: jax.jvp(exp_complex, parts, steps))(z.real, z.imag)
     np.testing.assert_allclose(np.dot([1, 1j], value), np.exp(z), rtol=1e-13)
     np.testing.assert_allclose(np.dot([1, 1j], slope), step * np.exp(z), rtol=1e-13)
 

@@ -5,14 +5,14 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
+from engine import problem_of
 
 from pofd_jax import BackgroundPrior, BrokenPowerLaw, Map, PlannedMap, preset_beam, simulate
-from pofd_jax.fitting import prepare_observed
 from pofd_jax.inference.draws import Draws
 from pofd_jax.inference.goodness import GoodnessOfFit
 from pofd_jax.inference.optimise import BestFit
-from pofd_jax.inference.problem import build_problem, expected_pixels
 from pofd_jax.inference.solve import Solution
+from pofd_jax.model.expected import expected_pixels
 from pofd_jax.results.fit_result import FitResult
 
 
@@ -33,20 +33,20 @@ def maps(truth):
     data = data + np.sqrt(noise**2 - 0.003**2) * np.random.default_rng(0).normal(size=data.shape)
     deep = Map(data + 0.5, pixel=6, beam=beam, noise=noise, name="deep")
     small = Map(data[30:], pixel=6, beam=beam, noise=0.0031, name="small", fit_offset=False)
-    return prepare_observed([deep, replace(small, fit_noise=False)])
+    return [deep, replace(small, fit_noise=False)]
 
 
 @pytest.fixture(scope="session")
 def solution(truth, maps):
     """Free: three nodes, the second zone's noise and the first map's offset."""
-    problem = build_problem(truth, maps, [BackgroundPrior("0.9 MJy/sr", "0.2 MJy/sr")])
+    problem = problem_of(truth, maps, [BackgroundPrior("0.9 MJy/sr", "0.2 MJy/sr")])
     sigma = np.array([0.05, 0.1, 0.5, 0.02, 1e-4])
     correlation = np.eye(5)
     correlation[0, 1] = correlation[1, 0] = -0.8
     theta = problem.start + np.array([0, 0, 0, 0.03, 0.002])
     expected = expected_pixels(problem.posterior.model, problem.posterior.layout.unpack(theta))
     best, covariance = BestFit(theta, theta, -1.0, 0.0), correlation * np.outer(sigma, sigma)
-    return Solution(problem, best, covariance, np.asarray(expected), "beam_area", True, ("Mind.",))
+    return Solution(problem, best, covariance, np.asarray(expected), "beam_area", 0.0, ("Mind.",))
 
 
 @pytest.fixture(scope="session")

@@ -50,7 +50,7 @@ def test_arviz_reads_the_posterior(sampled, tmp_path):
 
 
 def test_the_summary_is_strict_json_even_after_a_failed_fit(from_fit, solution, tmp_path):
-    broken = replace(solution, covariance=np.full((5, 5), np.nan), accurate=False)
+    broken = replace(solution, covariance=np.full((5, 5), np.nan), grid_error=1.0)
     from_fit(broken, None).save(tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail)
     assert summary["background"]["sigma"] is None and summary["converged"] is False

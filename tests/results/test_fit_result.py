@@ -9,7 +9,7 @@ from scipy.integrate import quad
 
 from pofd_jax import CustomCounts, InputError, PowerLaw, Schechter, Spline, preset_beam
 from pofd_jax.inference.goodness import GoodnessOfFit
-from pofd_jax.inference.parameters import Block, Layout
+from pofd_jax.model.parameters import Block, Layout
 from pofd_jax.results.derived import Curves
 from pofd_jax.results.estimates import Points
 
@@ -33,8 +33,10 @@ def with_layout(solution, counts, extra=()):
             *(block(*each) for each in extra),
         ]
     )
-    model = replace(posterior.model, counts=counts, interpolation=None)
-    problem = replace(solution.problem, posterior=replace(posterior, model=model, layout=layout))
+    model = solution.problem.model.with_population(counts=counts)
+    sources = model.population.on_basis(solution.problem.histograms.basis, counts.values)
+    posterior = replace(posterior, model=replace(posterior.model, sources=sources), layout=layout)
+    problem = replace(solution.problem, model=model, posterior=posterior)
     best = replace(solution.best, theta=problem.start)
     return replace(solution, problem=problem, best=best, covariance=1e-6 * np.eye(len(best.theta)))
 
@@ -79,7 +81,7 @@ def test_without_draws_the_errors_are_gaussian(gaussian):
 
 def test_either_failure_to_converge_is_the_results(from_fit, solution, draws, sampled):
     assert sampled.converged
-    assert not from_fit(replace(solution, accurate=False), None).converged
+    assert not from_fit(replace(solution, grid_error=1.0), None).converged
     assert not from_fit(solution, replace(draws, converged=False)).converged
 
 

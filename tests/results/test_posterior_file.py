@@ -35,9 +35,9 @@ def test_arviz_takes_the_tree(result):
     assert arviz.extract(tree, var_names="log10_dnds").size == drawn.size
 
 
-def test_observed_data_is_the_histogram_of_each_zone(sampled, maps):
+def test_observed_data_is_the_histogram_of_each_zone(sampled, solution):
     observed = sampled.posterior["observed_data"].to_dataset()
-    for index, sky in enumerate(maps):
+    for index, sky in enumerate(solution.problem.survey.maps):
         for zone in range(sky.labels.max() + 1):
             bins = observed.isel(bin=(observed["map"] == index) & (observed["zone"] == zone))
             values = np.asarray(sky.values)[sky.labels == zone]

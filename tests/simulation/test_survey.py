@@ -8,12 +8,12 @@ from pofd_jax.errors import InputError
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.skymap import LargeScaleNoise, PlannedMap, Tier
+from pofd_jax.model.clustering import Clustering
 from pofd_jax.physics.beam import GaussianBeam
-from pofd_jax.physics.clustering import Clustering
 from pofd_jax.physics.counts import BrokenPowerLaw
 from pofd_jax.physics.spectrum import PowerSpectrum, clustering_variance
 from pofd_jax.simulation import simulate
-from pofd_jax.simulation.sources import Population
+from pofd_jax.simulation.sources import FluxBins
 
 # 1e7 sources per deg², and none so bright that the sample cumulants are slow to settle.
 CROWDED = BrokenPowerLaw([1e-6, 2e-3, 0.02], [13.0, 7.0, 5.1])
@@ -41,7 +41,7 @@ def pixels(counts, plan, **options):
 
 
 def test_thinning_keeps_four_moments_and_nearly_the_fifth():
-    full = Population.from_counts(CROWDED)
+    full = FluxBins.from_counts(CROWDED)
     thin = full.thinned(3e-5, 3e-6)
     assert thin.number.sum() < full.number.sum() / 30
     assert 0 < thin.haze_variance < 0.02 * moment(CROWDED, 2)

@@ -1,4 +1,4 @@
-"""What d794abc wrote: checkpoints of version 2, results and realisations. Never write `v2` again."""
+"""Checkpoints of version 2, with results and realisations. Never write `v2` again."""
 
 import shutil
 from pathlib import Path

@@ -6,18 +6,18 @@ from hypothesis import strategies as st
 from small_survey import PLAN, true_counts
 
 from pofd_jax import BackgroundPrior, CustomCounts, Filter, GaussianBeam, InputError, Tier
-from pofd_jax.studies.checkpoint import Checkpoint
-from pofd_jax.studies.experiment import Experiment
-from pofd_jax.studies.fingerprint import code_digest, digest
+from pofd_jax.model.model import Model
+from pofd_jax.storage.fingerprint import code_digest, digest, validation_inputs
+from pofd_jax.storage.realisations import Realisations
 
 
-def experiment(**changes):
-    usual = Experiment(true_counts(), (PLAN,), (), "none", "calibrated", 0, 0, False)
-    return replace(usual, **changes)
+def experiment(counts=None, priors=(), maps=(PLAN,), **changes):
+    settings = {"sampler": "none", "errors": "calibrated", "min_ess": 0, "seed": 0} | changes
+    return validation_inputs(Model.of(counts or true_counts()), priors, maps, **settings)
 
 
 def filled(path, code=None):
-    store = Checkpoint(path, experiment())
+    store = Realisations(path, experiment())
     for index in range(3):
         store.add({"index": index, "best": [index / 7], "code": code or code_digest()})
     return path
@@ -27,10 +27,10 @@ def filled(path, code=None):
 def test_a_torn_line_costs_only_its_own_realisation(tmp_path_factory, lost):
     path = filled(tmp_path_factory.mktemp("torn") / "kept")
     path.write_bytes(path.read_bytes()[:-lost])
-    store = Checkpoint(path, experiment())
+    store = Realisations(path, experiment())
     assert list(store.records) == [0, 1]
     store.add({"index": 2})
-    again = Checkpoint(path, experiment()).records
+    again = Realisations(path, experiment()).records
     assert list(again) == [0, 1, 2] and again[1]["best"] == [1 / 7]
 
 
@@ -51,11 +51,11 @@ def test_a_torn_line_costs_only_its_own_realisation(tmp_path_factory, lost):
 def test_other_inputs_are_refused_unless_overwritten(tmp_path, key, make):
     path, other = filled(tmp_path / "kept"), experiment(**{key: make()})
     with pytest.raises(InputError, match=f"differs in {key}: "):
-        Checkpoint(path, other)
-    store = Checkpoint(path, other, overwrite=True)
-    assert not store.records and len(Checkpoint(path, experiment()).records) == 3
+        Realisations(path, other)
+    store = Realisations(path, other, overwrite=True)
+    assert not store.records and len(Realisations(path, experiment()).records) == 3
     store.add({"index": 5})
-    assert list(Checkpoint(path, other).records) == [5]
+    assert list(Realisations(path, other).records) == [5]
 
 
 def test_a_users_own_function_is_known_by_its_values():
@@ -66,10 +66,10 @@ def test_a_users_own_function_is_known_by_its_values():
 
 
 def test_overwriting_keeps_only_what_this_code_would_give(tmp_path):
-    assert len(Checkpoint(filled(tmp_path / "new"), experiment(), overwrite=True).records) == 3
+    assert len(Realisations(filled(tmp_path / "new"), experiment(), overwrite=True).records) == 3
     old = filled(tmp_path / "old", code="earlier")
-    assert len(Checkpoint(old, experiment()).records) == 3
-    assert not Checkpoint(old, experiment(), overwrite=True).records
+    assert len(Realisations(old, experiment()).records) == 3
+    assert not Realisations(old, experiment(), overwrite=True).records
 
 
 @pytest.mark.parametrize(
@@ -82,5 +82,5 @@ def test_overwriting_keeps_only_what_this_code_would_give(tmp_path):
 def test_other_files_are_left_alone(tmp_path, text, message):
     (path := tmp_path / "file").write_bytes(text)
     with pytest.raises(InputError, match=message):
-        Checkpoint(path, experiment())
+        Realisations(path, experiment())
     assert path.read_bytes() == text

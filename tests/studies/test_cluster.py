@@ -11,8 +11,8 @@ import pytest
 from small_survey import PLAN, true_counts
 
 from pofd_jax import InputError, validate
+from pofd_jax.storage.realisations import Realisations
 from pofd_jax.studies import execution
-from pofd_jax.studies.checkpoint import Checkpoint
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -46,7 +46,7 @@ def cluster(tmp_path):
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(cluster, study, monkeypatch):
-    client, real, killed = cluster.client, Checkpoint.add, []
+    client, real, killed = cluster.client, Realisations.add, []
     names = {at: each["name"] for at, each in client.scheduler_info()["workers"].items()}
 
     def add_and_kill(self, record):
@@ -56,7 +56,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(cluster, study, m
             killed.append(cluster.processes[names[busy[0]]])
             killed[0].kill()
 
-    monkeypatch.setattr(Checkpoint, "add", add_and_kill)
+    monkeypatch.setattr(Realisations, "add", add_and_kill)
     result = validate(true_counts(), PLAN, realisations=16, scheduler=client.scheduler.address)
     assert killed[0].wait(10) != 0 and len(client.nthreads()) == 1
     for key in ("best", "sigma", "beam_area_sigma"):
@@ -66,7 +66,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(cluster, study, m
     def add_and_end(self, record):
         cluster.processes["scheduler"].kill()
 
-    monkeypatch.setattr(Checkpoint, "add", add_and_end)
+    monkeypatch.setattr(Realisations, "add", add_and_end)
     monkeypatch.setattr(execution, "CONNECT_SECONDS", 2.0)
     with pytest.raises(InputError, match="the Dask cluster failed"):
         validate(true_counts(), PLAN, realisations=50, scheduler=client.scheduler.address)

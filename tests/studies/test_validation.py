@@ -2,6 +2,7 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from small_survey import PLAN, TOML, true_counts
@@ -9,6 +10,9 @@ from small_survey import PLAN, TOML, true_counts
 import pofd_jax
 from pofd_jax import InputError, load_result, validate
 from pofd_jax.inference.draws import Draws
+from pofd_jax.inference.problem import build_problems
+from pofd_jax.maps.alignment import prepare_survey
+from pofd_jax.model.model import Model
 from pofd_jax.results.validation_result import statistics
 from pofd_jax.studies import experiment
 from pofd_jax.studies.experiment import Experiment
@@ -27,8 +31,26 @@ def test_errors_and_forecasts_match_the_scatter_where_the_papers_rule_does_not(s
 
 def test_a_realisations_seed_simulates_its_map_again(study):
     seed = study.result.summary["fits"]["seed"][7]
-    (own,) = Experiment(true_counts(), (PLAN,), (), "none", "calibrated", 0, 0, False).observe(7)
-    assert np.array_equal(own.values, pofd_jax.simulate(true_counts(), PLAN, seed=seed)[0].map.data)
+    (own,) = Experiment(Model.of(true_counts()), (PLAN,)).observe(7)
+    assert np.array_equal(own.data, pofd_jax.simulate(true_counts(), PLAN, seed=seed)[0].map.data)
+
+
+def test_a_realisation_is_fitted_as_a_user_would_fit_its_map(study):
+    fits = study.result.summary["fits"]
+    sky = pofd_jax.simulate(true_counts(), PLAN, seed=fits["seed"][7])[0].map
+    alone = pofd_jax.fit(pofd_jax.BrokenPowerLaw(true_counts().nodes), sky, sampler="none").counts
+    np.testing.assert_array_less(np.abs(alone["best"] - fits["best"][7]), 0.1 * alone["sigma"])
+    np.testing.assert_allclose(alone["sigma"], fits["sigma"][7], rtol=0.03)
+
+
+def test_a_blind_fit_starts_alike_whatever_the_truth():
+    survey = prepare_survey(Experiment(Model.of(true_counts()), (PLAN,)).observe(0))
+    truths = [true_counts(fixed=[1]).with_parameters([x, 5.9, 4.9, x - 30]) for x in (7.0, 25.0)]
+    models = [Model.of(each).with_population(blind=True) for each in truths]
+    first, second = (each.posterior.layout for each in build_problems(models, [survey] * 2))
+    assert first.defaults["counts"][1] == 5.9
+    for key in ("lower", "upper", "defaults"):
+        np.testing.assert_equal(*jax.device_get([getattr(each, key) for each in (first, second)]))
 
 
 def test_numbers_depend_only_on_the_seed_and_the_index(study):
@@ -70,10 +92,10 @@ def test_with_a_sampler_coverage_is_that_of_its_intervals(monkeypatch):
 def test_bad_fits_are_counted_and_said(monkeypatch):
     real = Experiment._fit
 
-    def unlucky(self, problem, seed):
+    def unlucky(self, solution, seed):
         if seed == self.seed_of(1):
             raise np.linalg.LinAlgError("Singular matrix")
-        return real(self, problem, seed) | {"converged": seed != self.seed_of(2)}
+        return real(self, solution, seed) | {"converged": seed != self.seed_of(2)}
 
     monkeypatch.setattr(Experiment, "_fit", unlucky)
     result = validate(true_counts(), PLAN, realisations=4)

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pofd_jax.inference.parameters import log_volume
 from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.sampling.surrogate import features
+from pofd_jax.model.parameters import log_volume
 
 KNOTS = np.array([-1.5, 0.0, 1.5])[:, None]
 _ROUNDING = 0.5  # of the bend at a knot, squared
@@ -28,9 +28,9 @@ class Coordinates(eqx.Module):
     """From z to the parameters, through the logits of `Layout.bounded`.
 
     Attributes:
-        bend: Gives each coordinate a shift, and a slope on either side of each knot. That turns a
-            Gaussian into the plateau and wall of an upper limit.
-        follow: Gives each a further shift and scale, from the bent ones before it.
+        marginal: Gives each coordinate a shift, and a slope on either side of each knot. That turns
+            a Gaussian into the plateau and wall of an upper limit.
+        conditional: Gives each a further shift and scale, from the coordinates before it.
         centre, root: The affine map to logits. `root` is triangular once its rows are reordered.
         stiff: The parameters so well measured that the features are linear in them.
         gain: The change in those that best makes up for a change of the features from `reference`.
@@ -40,8 +40,8 @@ class Coordinates(eqx.Module):
             depends on the other parameters alone.
     """
 
-    bend: Network
-    follow: Network
+    marginal: Network
+    conditional: Network
     centre: np.ndarray
     root: np.ndarray
     stiff: np.ndarray
@@ -56,8 +56,8 @@ class Coordinates(eqx.Module):
 
     def logit(self, posterior: Posterior, z: Array) -> tuple[Array, Array]:
         """The same, as far as the logits."""
-        bent, slope = _bend(self.bend, z)
-        shift, ln_scale = _follow(self.follow, bent)
+        bent, slope = _marginal(self.marginal, z)
+        shift, ln_scale = _conditional(self.conditional, bent)
         logit = self.centre + self.root @ (bent * jnp.exp(ln_scale) + shift)
         soft, shear = jnp.where(self.stiff, self.centre, logit), jnp.zeros_like(logit)
         for _ in range(self.passes):
@@ -66,7 +66,7 @@ class Coordinates(eqx.Module):
         return logit + shear, jnp.sum(jnp.log(slope) + ln_scale)
 
 
-def _bend(network: Network, z: Array) -> tuple[Array, Array]:
+def _marginal(network: Network, z: Array) -> tuple[Array, Array]:
     """A rising function of each coordinate, straight but for rounded bends, and its slope."""
     outputs = _layer(network[1], _squash(_layer(network[0], z), 1)).reshape(-1, len(z))
     shift, slopes = outputs[0], jnp.exp(_squash(outputs[1:], 4))
@@ -76,7 +76,7 @@ def _bend(network: Network, z: Array) -> tuple[Array, Array]:
     return value, mean + jnp.sum(bends * (z - KNOTS) / distance, axis=0)
 
 
-def _follow(network: Network, bent: Array) -> tuple[Array, Array]:
+def _conditional(network: Network, bent: Array) -> tuple[Array, Array]:
     """Half the hidden units level off. The others go on straight, as the arms of a ridge do."""
     inputs = _layer(network[0], bent)
     level = _squash(inputs, 1)

@@ -8,8 +8,7 @@ import numpy as np
 
 from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.solve import Solution, grid_error
-from pofd_jax.inference.systematics import CLUSTERING
-from pofd_jax.physics.counts import NodeCounts
+from pofd_jax.model.placement import CLUSTERING
 
 MAX_RHAT = 1.01
 _MAX_DIVERGENT = 0.01  # share of the draws, beyond which they do not count as converged
@@ -43,7 +42,7 @@ def shortfall(ess: np.ndarray, rhat: np.ndarray, min_ess: int) -> float:
     return max(min_ess / max(ess.min(), 1e-9), 0 if rhat.max() < MAX_RHAT else max(by_rhat, 1.01))
 
 
-def judge(
+def check_draws(
     solution: Solution,
     theta: np.ndarray,
     diverging: np.ndarray,
@@ -69,9 +68,8 @@ def judge(
             "intervals may be too tight. Use fewer nodes, or narrow the bounds of those that the "
             "data barely constrain."
         )
-    finer = problem.finer_model()
     extremes = draws[np.union1d(draws.argmin(axis=0), draws.argmax(axis=0))]
-    error = np.max([grid_error(problem, finer, each) for each in extremes])
+    error = np.max([grid_error(problem, each) for each in extremes])
     if not error < _GRID_TOLERANCE:
         notes.append(
             f"At the most extreme draws the model changes by {error:.2g} sigma on finer grids, so "
@@ -85,9 +83,8 @@ def judge(
 def loose_first_node(posterior: Posterior, draws: np.ndarray) -> list[str]:
     """Its plateau holds much of the prior, and through the clustering it draws the others along."""
     layout = posterior.layout
-    if CLUSTERING not in layout.defaults or not isinstance(posterior.model.counts, NodeCounts):
-        return []
-    if 0 not in dict(layout.free).get("counts", ()):
+    is_free_node = 0 in posterior.counts.node_parameters and 0 in dict(layout.free)["counts"]
+    if CLUSTERING not in layout.defaults or not is_free_node:
         return []
     place = layout.span("counts").start
     if (span := np.ptp(np.quantile(draws[:, place], [0.025, 0.975]))) < _PLATEAU:

@@ -12,11 +12,11 @@ from jax.flatten_util import ravel_pytree
 from scipy.special import expit
 
 from pofd_jax.inference.fisher import linearise
-from pofd_jax.inference.parameters import log_volume
 from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.sampling.coordinates import KNOTS, Coordinates
 from pofd_jax.inference.sampling.surrogate import Surrogate, build_surrogate, features
-from pofd_jax.inference.systematics import CLUSTERING
+from pofd_jax.model.parameters import log_volume
+from pofd_jax.model.placement import CLUSTERING
 from pofd_jax.runtime import outermost_jit
 
 TEMPERATURE = 3.0
@@ -114,8 +114,10 @@ def learn(
     rate = _RATE * np.minimum(1, 0.05 + 20 * elapsed) * (1 - elapsed)
     for schedule in zip(rate, np.interp(elapsed, [0, 0.7], ends), strict=True):
         z = rng.normal(size=(_STEPS, _BATCH, len(coordinates.centre)))
-        bend, follow = jax.device_get(train(coordinates, surrogate, posterior, z, *schedule))
-        coordinates = replace(coordinates, bend=bend, follow=follow)
+        marginal, conditional = jax.device_get(
+            train(coordinates, surrogate, posterior, z, *schedule)
+        )
+        coordinates = replace(coordinates, marginal=marginal, conditional=conditional)
     return coordinates
 
 
@@ -129,23 +131,23 @@ def train(
     temperature: Array,
 ) -> Any:
     """Steps of Adam on the reverse Kullback-Leibler divergence. Returns both networks."""
-    weights, unravel = ravel_pytree((coordinates.bend, coordinates.follow))
+    weights, unravel = ravel_pytree((coordinates.marginal, coordinates.conditional))
     rates = np.concatenate([each.ravel() for each in jax.tree.leaves(_rates(z.shape[-1]))])
     adam = optax.chain(optax.clip_by_global_norm(10.0), optax.scale_by_adam(b2=0.99))
 
-    def misfit_at(theta: Array) -> Array:
-        return surrogate.misfit(features(posterior, theta))
+    def potential_at(theta: Array) -> Array:
+        return surrogate.potential(features(posterior, theta))
 
-    lowest = misfit_at(posterior.layout.bounded(jnp.asarray(coordinates.centre)))
+    lowest = potential_at(posterior.layout.bounded(jnp.asarray(coordinates.centre)))
     high = 25 + z.shape[-1]
 
     def loss(networks: Any, z: Array, temperature: Array) -> Array:
-        trial = replace(coordinates, bend=networks[0], follow=networks[1])
+        trial = replace(coordinates, marginal=networks[0], conditional=networks[1])
         logit, volume = trial.logit(posterior, z)
         theta = posterior.layout.bounded(logit)
-        misfit = (misfit_at(theta) - lowest) / temperature
+        potential = (potential_at(theta) - lowest) / temperature
         # One draw far up a wall would drown all the others.
-        eased = jnp.minimum(misfit, high) + high * jnp.log(jnp.maximum(misfit / high, 1))
+        eased = jnp.minimum(potential, high) + high * jnp.log(jnp.maximum(potential / high, 1))
         return eased - volume - _VOLUME_POWER * log_volume(logit)
 
     def step(carry: tuple[Array, Any], inputs: tuple[Array, ...]) -> tuple[Any, None]:

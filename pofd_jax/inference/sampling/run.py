@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -13,9 +14,13 @@ from pofd_jax.errors import InputError
 from pofd_jax.inference.draws import Draws
 from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.sampling.chains import Chains, vectorises
-from pofd_jax.inference.sampling.checkpoint import Checkpoint
 from pofd_jax.inference.sampling.coordinates import Coordinates
-from pofd_jax.inference.sampling.diagnostics import ess_and_rhat, import_arviz, judge, shortfall
+from pofd_jax.inference.sampling.diagnostics import (
+    check_draws,
+    ess_and_rhat,
+    import_arviz,
+    shortfall,
+)
 from pofd_jax.inference.sampling.kernels import CHUNK, parameters
 from pofd_jax.inference.sampling.learning import first_coordinates, learn
 from pofd_jax.inference.sampling.progress import progress_bar
@@ -26,6 +31,15 @@ from pofd_jax.runtime import cores, find_devices
 
 _ROUND = 4  # chunks at most, between chances to save or to be interrupted
 _SAVING_SHARE = 0.05  # of the time, at most
+
+
+class Checkpoint(Protocol):
+    """Somewhere to keep the chains."""
+
+    def restore(self, solution: Solution, blank: Coordinates) -> tuple[Coordinates, State] | None:
+        """What was saved, if anything. `blank` gives the form of the coordinates."""
+
+    def save(self, coordinates: Coordinates, state: State) -> None: ...
 
 
 def import_libraries() -> None:
@@ -89,7 +103,7 @@ def sample(
     stats["lp"] = -stats.pop("potential") - volume
     stats["step_size"] = np.full(volume.shape, state.tuning.step_size)
     diverging = stats.get("diverging", np.zeros(1, bool))
-    converged, warnings = judge(solution, theta, diverging, ess, rhat, min_ess)
+    converged, warnings = check_draws(solution, theta, diverging, ess, rhat, min_ess)
     evaluations = int(stats["n_steps"].sum())
     return Draws(
         theta, stats, ess, rhat, evaluations, converged, warnings, state.discarded, state.restarts

@@ -7,17 +7,15 @@ one feature, its power over the background, which sets the skewness that it give
 taken from the stand-in, so its errors cost only speed.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pofd_jax.inference.parameters import Values
 from pofd_jax.inference.posterior import Correction, Posterior
-from pofd_jax.inference.systematics import CLUSTERING
+from pofd_jax.model.placement import CLUSTERING
+from pofd_jax.runtime import outermost_jit
 
 _GROUPS = 64
 _LOOSE = 0.1  # a bin whose expected pixels are less certain than this fraction stays Poisson
@@ -28,22 +26,9 @@ def features(posterior: Posterior, theta: Array) -> Array:
     layout, model = posterior.layout, posterior.model
     values = layout.unpack(theta)
     others = jnp.where(_is_noise(posterior), theta**2, theta)[layout.span("counts").stop :]
-    counts = model.counts.with_parameters(values["counts"])
-    residuals = [prior.residuals(counts) for prior in posterior.priors]
-    dnds = model.seen(values)
-    residuals += model.factor_residuals(values)
-    return jnp.concatenate([dnds, others, *residuals, _skewness(posterior, dnds, values)])
-
-
-def _skewness(posterior: Posterior, dnds: Array, values: Values) -> Array:
-    """The clustering's amplitude over the background; empty for Poisson sources."""
-    if CLUSTERING not in values:
-        return jnp.zeros(0)
-    return values[CLUSTERING] / (_intensities(posterior.model)[0] @ dnds)
-
-
-def _intensities(model: Any) -> list[Array]:
-    return [beam.response.intensity for beam in model.beams]
+    dnds = model.dnds(values)
+    skewness = values.get(CLUSTERING, jnp.zeros(0)) / (model.sources.intensity @ dnds)
+    return jnp.concatenate([dnds, others, posterior.prior_residuals(values), skewness])
 
 
 def _is_noise(posterior: Posterior) -> np.ndarray:
@@ -72,7 +57,7 @@ class Surrogate(eqx.Module):
     correction: Correction
     coupling: np.ndarray
 
-    def misfit(self, features: Array) -> Array:
+    def potential(self, features: Array) -> Array:
         """Minus `Posterior.log_density`, up to a constant."""
         change = features - self.reference
         linear = self.expected + self.slopes @ change
@@ -83,20 +68,20 @@ class Surrogate(eqx.Module):
         return gaussian + jnp.sum(poisson) + 0.5 * residuals @ residuals
 
     def fisher(self) -> np.ndarray:
-        """The expected curvature of `misfit` at the reference."""
+        """The expected curvature of `potential` at the reference."""
         centre, projection, _ = jax.device_get(jax.tree.leaves(self.correction))
         slopes = self.coupling + projection / np.sqrt(0.5 * (self.expected + centre)) @ self.slopes
         return self.precision + (self.slopes.T / self.expected) @ self.slopes + slopes.T @ slopes
 
 
-@jax.jit
+@outermost_jit
 def _linear_model(posterior: Posterior, theta: Array) -> tuple[Array, ...]:
     """The features and their slopes by the parameters; the histograms and theirs by the features.
 
     Those leave out the priors' residuals, which the last array marks.
     """
     model, counts = posterior.model, posterior.layout.span("counts")
-    columns, noise = len(model.flux), _is_noise(posterior)[counts.stop :]
+    columns, noise = len(model.sources.intensity), _is_noise(posterior)[counts.stop :]
 
     clustered = int(CLUSTERING in posterior.layout.defaults)
 
@@ -104,11 +89,9 @@ def _linear_model(posterior: Posterior, theta: Array) -> tuple[Array, ...]:
         dnds, others, skewness = jnp.split(given, [columns, columns + len(noise)])
         others = jnp.where(noise, jnp.sqrt(jnp.where(noise, others, 1)), others)
         values = posterior.layout.unpack(jnp.concatenate([theta[counts], others]))
-        held = model
-        if clustered:  # with the background that this skewness implies, whatever the counts
-            scale = _skewness(posterior, dnds, values) / skewness
-            held = eqx.tree_at(_intensities, model, replace_fn=lambda each: scale * each)
-        expected = held.expected_at(dnds, model.means(dnds, values), values)
+        # With the background that this skewness implies, whatever the counts.
+        background = values[CLUSTERING][0] / skewness[0] if clustered else None
+        expected = model.expected(values, model.skies(values, dnds, background))
         return expected, expected
 
     by_theta, reference = jax.jacfwd(lambda at: (features(posterior, at),) * 2, has_aux=True)(theta)

@@ -1,0 +1,1 @@
+"""Histograms with two or three axes: boxes of bins, one inside the next."""

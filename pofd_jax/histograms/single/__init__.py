@@ -1,0 +1,1 @@
+"""Histograms with one axis: a long FFT for each zone."""

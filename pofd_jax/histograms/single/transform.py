@@ -1,0 +1,76 @@
+"""From φ to the bins of one band, with an inverse FFT for each zone."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pofd_jax.histograms.base import Transform
+from pofd_jax.histograms.extent import Extent, tail_signal
+from pofd_jax.histograms.single.bins import BeamBins
+from pofd_jax.maps.survey import Survey
+from pofd_jax.physics.forward import Binning, noise_damping
+from pofd_jax.physics.observed import SignalTable
+from pofd_jax.physics.panels import FluxBasis
+from pofd_jax.physics.profile import beam_profile
+
+
+class Batch(eqx.Module):
+    """Zones whose transforms have one length.
+
+    Attributes:
+        zones: Their indices in the survey.
+        rows: For each, its row of φ.
+        damping: φ of their noise, where none of it is free.
+    """
+
+    zones: tuple[int, ...] = eqx.field(static=True)
+    rows: tuple[int, ...] = eqx.field(static=True)
+    binning: Binning
+    frequency: Array
+    variance: Array
+    spread: Array
+    damping: Array | None
+
+
+class SingleTransform(Transform):
+    batches: tuple[Batch, ...]
+
+    def probabilities(self, phi: Array, noise: Array) -> Array:
+        parts = []
+        for batch in self.batches:
+            damping = batch.damping
+            if damping is None:
+                variance = batch.variance * noise[np.array(batch.zones)] ** 2
+                damping = noise_damping(batch.frequency, variance, batch.spread)
+            rows = batch.rows[0] if len(set(batch.rows)) == 1 else np.array(batch.rows)
+            parts.append(batch.binning.probabilities(phi[rows, : len(batch.frequency)], damping))
+        return jnp.concatenate(parts)
+
+
+def build_transform(
+    basis: FluxBasis, bins: BeamBins, survey: Survey, extents: Sequence[Extent]
+) -> SingleTransform:
+    maps, free = survey.maps, survey.free_noise
+    own = sorted({zone.field for zone in bins.zones})
+    fixed = next((index for index in own if not maps[index].fit_offset), -1)  # these share a row
+    row_of = {index: index if maps[index].fit_offset else fixed for index in own}
+    rows, batches = sorted(set(row_of.values())), []
+    for coarseness, batch in groupby(bins.zones, lambda zone: zone.coarseness):
+        members, size = list(batch), bins.grid.size // coarseness
+        indices = tuple(survey.first_zone(each.field) + each.zone for each in members)
+        zones = [maps[each.field].zones[each.zone] for each in members]
+        variance, spread = np.array([(zone.noise**2, min(zone.spread, 0.9)) for zone in zones]).T
+        noise = bins.grid.frequency[: size // 2 + 1], variance, spread
+        damping = None if free[list(indices)].any() else noise_damping(*noise, np)
+        binning = Binning.between([each.steps for each in members], size)
+        places = tuple(rows.index(row_of[each.field]) for each in members)
+        batches.append(Batch(indices, places, binning, *jax.device_put((*noise, damping))))
+    table = SignalTable.of(basis.flux, basis.weights, beam_profile(maps[own[0]].beam))
+    tail = table.number * tail_signal(table.x, min(min(extents[index].rms) for index in own))
+    arrays = tail.reshape(1, len(basis.flux), -1).sum(axis=-1), np.array([bins.grid.step])
+    return SingleTransform(tuple(zip(rows)), *jax.device_put((*arrays, tuple(batches))))

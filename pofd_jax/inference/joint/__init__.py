@@ -1,1 +1,0 @@
-"""Several bands at once: the joint histograms of each field, and their model."""

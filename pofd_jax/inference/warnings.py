@@ -1,0 +1,158 @@
+"""What the user must be told about a best fit, in plain words."""
+
+import numpy as np
+
+from pofd_jax.inference.optimise import BestFit
+from pofd_jax.inference.problem import Problem
+from pofd_jax.model.expected import FLOOR
+from pofd_jax.model.population import COLOURS
+from pofd_jax.physics.counts import flux_label
+from pofd_jax.physics.profile import beam_profile
+
+_AT_BOUND = 0.01  # of the prior's width
+_NOISE_CHANGE = 0.15
+_LOOSE_COLOUR = 0.15  # error at which a posterior starts to leave its grid
+
+
+def fit_warnings(
+    problem: Problem, best: BestFit, expected: np.ndarray, sigma: np.ndarray
+) -> list[str]:
+    """`expected` is the best fit's pixels in each bin, and `sigma` its Gaussian errors."""
+    warnings = []
+    if not best.converged:
+        warnings.append(
+            "The search for the best fit did not converge: do not use these numbers. Check the "
+            "noise, the beam and the units, or try fewer nodes or other starting values."
+        )
+    warnings += _loose_colours(problem, sigma)
+    if (survey := problem.survey).planned:
+        return warnings
+    histograms, above_floor = problem.histograms, np.sqrt(np.maximum(expected**2 - FLOOR**2, 0))
+    for index, sky in enumerate(survey.maps):
+        field, band = divmod(index, survey.bands)
+        zones = histograms.zones_of(field)
+        inside = np.concatenate([np.arange(z.span.start, z.span.stop - 1) for z in zones])
+        low, high = histograms.limits[:, inside, band]
+        messages = (
+            ""
+            if band
+            else _too_bright(
+                problem, index, above_floor[inside] @ (high > problem.extents[index].high)
+            ),
+            _too_negative(
+                problem, index, above_floor[inside] @ (low <= problem.extents[index].low)
+            ),
+            _unbinned(
+                problem, index, min(histograms.limits[1, z.span.stop - 1, band] for z in zones)
+            ),
+        )
+        warnings += [f"{sky.name}: {message}" for message in messages if message]
+    warnings += histograms.warnings(survey, np.asarray(problem.posterior.observed), expected)
+    return (
+        warnings
+        + _at_bounds(problem, best.theta, sigma)
+        + _changed_noise(problem, best.theta, sigma)
+    )
+
+
+def _loose_colours(problem: Problem, sigma: np.ndarray) -> list[str]:
+    names, span = problem.posterior.layout.names, problem.posterior.layout.span(COLOURS)
+    if not (loose := np.compress(sigma[span] > _LOOSE_COLOUR, names[span]).tolist()):
+        return []
+    return [
+        f"The maps hardly measure the {'; the '.join(loose)}. The model's grids hold only colours "
+        "near the best fit, so those intervals are rough: use fewer colour nodes, or `fixed`."
+    ]
+
+
+def _too_bright(problem: Problem, index: int, beyond: float) -> str:
+    """`beyond` is how many pixels the model expects above the brightest."""
+    extent, last = problem.extents[index], problem.model.counts.nodes[-1]
+    peak = beam_profile(problem.survey.maps[index].beam).extreme(1)
+    limit = extent.core + last * peak + 5 * max(extent.rms)
+    if extent.high <= limit or beyond > 0.01:  # overlapping sources can pass the limit too
+        return ""
+    count, place = _pixels_beyond(problem, index, limit, 1)
+    return (
+        f"{count:,} pixels are brighter than the last node, {flux_label(last)}, can explain. The "
+        f"brightest is at {place} and would take a source of {flux_label(extent.high / peak)}. "
+        "They bias the bright counts upwards: add a node above that flux, or exclude the sources."
+    )
+
+
+def _too_negative(problem: Problem, index: int, beyond: float) -> str:
+    """`beyond` is how many pixels the model expects below the lowest: too many, in blurred bins."""
+    extent, profile = problem.extents[index], beam_profile(problem.survey.maps[index].beam)
+    ring = 2 * extent.high * profile.extreme(-1) / profile.extreme(1)
+    if beyond > 1e-3 and extent.low > extent.core - 8 * max(extent.rms) + ring:
+        return ""
+    _, place = _pixels_beyond(problem, index, extent.low, -1)
+    return (
+        f"the lowest pixel, {flux_label(extent.low)}/beam from the map's centre at {place}, is "
+        "further below zero than the noise and the beam can explain. Mask glitches, and if the map "
+        "was filtered, give its effective beam."
+    )
+
+
+def _unbinned(problem: Problem, index: int, top: float) -> str:
+    if problem.extents[index].high < top:
+        return ""
+    count, _place = _pixels_beyond(problem, index, top, 1)
+    return (
+        f"{count:,} pixels lie above {flux_label(top)}/beam, where the histogram ends. They count "
+        "as one bin, so the shape of the counts above that flux is poorly measured."
+    )
+
+
+def _pixels_beyond(problem: Problem, index: int, limit: float, sign: int) -> tuple[int, str]:
+    """How many pixels pass a deflection, and where the most extreme one is."""
+    sky = problem.survey.maps[index]
+    assert sky.values is not None and sky.labels is not None
+    excess = np.where(sky.labels >= 0, sky.values, np.nan)
+    excess -= problem.extents[index].centre + limit
+    excess *= sign
+    row, column = np.unravel_index(np.nanargmax(excess), excess.shape)
+    return int(np.sum(excess > 0)), f"FITS pixel x = {column + 1}, y = {row + 1}"
+
+
+def _at_bounds(problem: Problem, theta: np.ndarray, sigma: np.ndarray) -> list[str]:
+    layout = problem.posterior.layout
+    free, at_nodes = dict(layout.free)["counts"], problem.model.counts.node_parameters
+    warnings = []
+    for index, (low, high) in enumerate(np.transpose([layout.lower, layout.upper])):
+        share = (theta[index] - low) / (high - low)
+        if _AT_BOUND < share < 1 - _AT_BOUND:
+            continue
+        side, bound = ("lower", low) if share < 0.5 else ("upper", high)
+        name, meaning = layout.names[index], "widen `bounds`, which decide this value now"
+        if index >= layout.span("counts").stop:
+            meaning = "the model does not describe the map, so check its noise, beam and units"
+            if sigma[index] > 0.05 * (high - low):
+                meaning = "the data hardly measure it, so fix it if you know it"
+        elif free[index] in at_nodes:
+            name = f"node at {name}"
+            if side == "lower":
+                meaning = (
+                    "unless the bound is too high, the data give only an upper limit there, which "
+                    "the posterior shows and the Gaussian error does not"
+                )
+        warnings.append(
+            f"The best fit of the {name} lies against its {side} bound, {bound:.4g}: {meaning}."
+        )
+    return warnings
+
+
+def _changed_noise(problem: Problem, theta: np.ndarray, sigma: np.ndarray) -> list[str]:
+    layout = problem.posterior.layout
+    span = layout.span("noise")
+    change = np.abs(theta[span] - 1)
+    change *= change > np.maximum(_NOISE_CHANGE, 3 * sigma[span])
+    if not (count := int(np.count_nonzero(change))):
+        return []
+    worst = span.start + int(np.argmax(change))
+    others = f", the furthest of {count} zones that are off" * (count > 1)
+    return [
+        f"The {layout.names[worst]} fits at {theta[worst]:.2f} ± {sigma[worst]:.2f} times the "
+        f"value given{others}. Noise that is held fixed may be as far off, which biases the faint "
+        "counts: check it, or set fit_noise = true."
+    ]

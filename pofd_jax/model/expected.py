@@ -1,0 +1,186 @@
+"""The expected histograms of a survey, as a pure function of its parameters."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pofd_jax.histograms import Histograms, Transform
+from pofd_jax.histograms.extent import Extent
+from pofd_jax.maps.survey import Field, Survey
+from pofd_jax.model.characteristic import Characteristic, Sky
+from pofd_jax.model.instrument import BeamChange, InstrumentEffect
+from pofd_jax.model.model import Model
+from pofd_jax.model.parameters import Values
+from pofd_jax.model.placement import CLUSTERING
+from pofd_jax.model.population import SourceModel
+from pofd_jax.runtime import outermost_jit
+
+FLOOR = 1e-5
+"""Pixels expected in a bin at the least. It joins in quadrature, so that round-off in the FFT
+gives neither a negative probability nor a kink."""
+
+
+class Group(eqx.Module):
+    """The fields that share one φ of the sources.
+
+    Attributes:
+        rms_powers: Those of each instrument effect's factor in the rms that clustering adds to
+            each band, shape (effects, bands).
+    """
+
+    characteristic: Characteristic
+    transform: Transform
+    rms_powers: Array
+
+
+class HistogramModel(eqx.Module):
+    """Pixels expected in every bin of every zone: N p_i of equation 18.
+
+    A free offset is the level of the histogram's core, not its mean: the mean follows the
+    brightest sources, which would tie the offset to the least known nodes.
+
+    Attributes:
+        pixels: For each bin, the number of pixels in its zone.
+        powers: Those of each effect's factor in g and A, shape (2, effects, bands).
+        clustered: 1, or 0 for the limit in which the density has no contrast.
+        measured: As for a `Placement`.
+        large: As for `Histograms`.
+    """
+
+    sources: SourceModel
+    groups: tuple[Group, ...]
+    pixels: Array
+    powers: Array
+    clustered: Array
+    effects: tuple[str, ...] = eqx.field(static=True)
+    fit_offset: tuple[bool, ...] = eqx.field(static=True)
+    measured: bool = eqx.field(static=True)
+    large: bool = eqx.field(static=True)
+
+    def expected(self, values: Values, skies: Sequence[Sky] | None = None) -> Array:
+        """`skies` are given outright, instead of following from the values."""
+        parts = []
+        for group, sky in zip(self.groups, skies or self.skies(values), strict=True):
+            phi = group.characteristic(sky, values)
+            parts.append(group.transform.probabilities(phi, values["noise"]))
+        return with_floor(self.pixels * jnp.concatenate(parts))
+
+    def dnds(self, values: Values) -> Array:
+        """The first band's counts at the basis's fluxes, as the instrument makes them look."""
+        if not self.effects:
+            return self.sources.dnds(values, None)
+        ln_gain, ln_number = self._logarithms(self.powers, values)
+        return self.sources.dnds(values, ln_gain) * jnp.exp(ln_number[0])
+
+    def skies(
+        self, values: Values, dnds: Array | None = None, background: Array | None = None
+    ) -> list[Sky]:
+        """One for each group. `dnds` and its `background` (Jy/deg²) may be given outright."""
+        dnds = self.dnds(values) if dnds is None else dnds
+        own = self.sources.intensity @ dnds
+        background = own if background is None else background
+        ln_gain = self._logarithms(self.powers[0], values) if self.effects else None
+        colours, skies = self.sources.colours(values, ln_gain), []
+        for group in self.groups:
+            sources = group.characteristic.responses[0].sources(dnds, *colours)
+            rows = np.array(group.transform.rows)
+            mean, free = jnp.zeros(rows.shape), np.array(self.fit_offset)[rows]
+            if free.any():
+                tail = group.transform.tail_mean @ sources.ravel()
+                mean = jnp.where(free, values["offset"][rows] + tail[None], 0)
+            brightness = jnp.full(rows.shape[1], background / own)
+            contrast = self.clustered * values.get(CLUSTERING, [1])[0] / background**2
+            if ln_gain is not None:
+                ln_rms = self._logarithms(group.rms_powers, values)
+                brightness *= jnp.exp(ln_rms - ln_gain - (ln_rms - ln_gain)[0])
+                contrast *= 1 if self.measured else jnp.exp(2 * ln_rms[0])
+            skies.append(Sky(sources, mean, brightness, contrast))
+        return skies
+
+    def unclustered(self) -> Self:
+        """The Poisson limit, with nothing new to compile."""
+        return replace(self, clustered=jax.device_put(np.zeros(())))
+
+    def _logarithms(self, powers: Array, values: Values) -> Array:
+        return jnp.sum(
+            powers * jnp.log(jnp.stack([values[name] for name in self.effects])), axis=-2
+        )
+
+
+def with_floor(pixels: Array) -> Array:
+    return jnp.sqrt(pixels**2 + FLOOR**2)
+
+
+@outermost_jit
+def expected_pixels(model: HistogramModel, values: Values) -> Array:
+    return model.expected(values)
+
+
+def build_model(
+    model: Model, survey: Survey, extents: Sequence[Extent], histograms: Histograms, start: Values
+) -> HistogramModel:
+    """`start` holds any values of the parameters."""
+
+    def kept(key: Any, build: Callable[[], Any]) -> Any:
+        if key not in histograms.built:
+            histograms.built[key] = build()
+        return histograms.built[key]
+
+    def change(effect: InstrumentEffect, field: Field, band: int) -> BeamChange:
+        return kept((type(effect), field.beams, band), lambda: BeamChange(effect, field, band))
+
+    placement, effects = model.placement, model.effects
+    powers = np.zeros((2, len(effects), survey.bands))
+    powers[0] = np.reshape([effect.is_gain for effect in effects], (-1, 1))
+    changed = [
+        (index, effect, band)
+        for (index, effect), band in product(enumerate(effects), range(survey.bands))
+        if not effect.is_gain and effect.sigmas(survey)[band]
+    ]
+    for index, effect, band in changed:
+        deepest = min(survey.fields, key=lambda field: field.maps[band].zones[0].noise)
+        own = change(effect, deepest, band)
+        powers[:, index, band] = kept(own, own.powers)
+
+    def source_terms(place: int, field: Field) -> tuple[Any, ...]:
+        whole, parts = field.beams.samples, placement.beam_parts(field.beams)
+        remainders, rms_powers = {}, powers[0].copy()
+        for index, effect, band in changed:
+            own = change(effect, field, band)
+            part = own.remainder(powers[:, index, band])
+            remainders[effect.name, band] = histograms.response(place, whole, part)
+            if placement.spectrum is not None:
+                rms_powers[index, band] = own.rms_power(placement.spectrum)
+        responses = tuple(histograms.response(place, whole, part) for part in parts)
+        areas = np.array([part.moment(1) for part in parts])
+        return responses, remainders, *jax.device_put((areas, rms_powers))
+
+    groups = []
+    for place, zones in enumerate(histograms.groups):
+        field = survey.fields[min(zone.field for zone in zones)]
+        key = place, field.beams, type(placement), placement.spectrum, powers.tobytes()
+        responses, remainders, areas, rms_powers = kept(key, lambda: source_terms(place, field))  # noqa: B023
+        transform = histograms.transform(place, survey, extents, responses)
+        density = placement.density(field.beams, np.asarray(transform.step), histograms.refine)
+        groups.append(
+            Group(Characteristic(responses, areas, density, remainders), transform, rms_powers)
+        )
+    pixels = histograms.by_bin([survey.fields[z.field].pixels[z.zone] for z in histograms.zones])
+    return HistogramModel(
+        model.population.on_basis(histograms.basis, np.asarray(start["counts"])),
+        tuple(groups),
+        jax.device_put(pixels),
+        jax.device_put(powers),
+        clustered=jax.device_put(np.ones(())),
+        effects=tuple(effect.name for effect in effects),
+        fit_offset=tuple(sky.fit_offset for sky in survey.maps),
+        measured=placement.measured,
+        large=histograms.large,
+    )

@@ -1,0 +1,98 @@
+"""φ of log-normal clustering: a mixture of Poisson ones over the density across the beam.
+
+The expectation over the shells' densities is a quadrature with positive weights, so φ is that of a
+real distribution. It runs over the combinations of the shells that matter most. One sets the
+pixel's mean. Another sets its Poisson variance or, in a filtered beam, is the density that the core
+and the ring share. One more for each further band sets how its mean differs from the others'.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pofd_jax.model.parameters import Values
+from pofd_jax.model.placement import Density
+from pofd_jax.model.shells import Shells
+from pofd_jax.physics.forward import exp_complex, exp_parts
+
+_LOBED = 0.2  # a negative lobe with this share of the positive one's integral varies on its own
+_LEAST_WEIGHT = (1e-7, 2e-5)  # of a point of the quadrature: in dense sky, and in voids
+_MOST_HALVINGS = 4
+_SLIGHT = 1e-5  # of the variance: a difference between bands that is no more is left out
+_TINY = 1e-100  # keeps a contrast of zero, which is Poisson, from dividing by it
+
+
+class LogNormalDensity(Density):
+    """A quadrature over the shells' densities.
+
+    Attributes:
+        combinations: Of the shells, a row each. The first is ∫f over each (deg²).
+        covariance: As in `Shells`.
+        deviates, weights: The quadrature over their normal deviates.
+    """
+
+    combinations: Array
+    covariance: Array
+    deviates: Array
+    weights: Array
+
+    def densities(self, contrast: Array) -> Array:
+        """The density over its mean in each shell, at each point of the quadrature."""
+        covariance, first = jnp.maximum(contrast * self.covariance, -0.9), self.combinations[0]
+        gaussian = left = jnp.log1p(covariance)
+        loadings = []
+        for index, combination in enumerate(self.combinations):
+            least = 1e-12 * jnp.abs(left).max() if index < 2 else _SLIGHT * gaussian.max()
+            shared = left @ combination
+            variance = jnp.abs(combination @ shared) + least * (combination @ combination)
+            loadings.append(shared / jnp.sqrt(variance + _TINY))
+            left = left - jnp.outer(loadings[-1], loadings[-1])
+        main, *rest = loadings
+
+        def with_main(scale: Array | float) -> Array:
+            density = jnp.exp(self.deviates @ jnp.stack([scale * main, *rest]))
+            return density / (self.weights @ density)
+
+        # The combinations left out hold a little of the variance: a Newton step restores it.
+        held = self.weights @ ((with_main(1.0) - 1) @ first) ** 2
+        slope = 2 * first @ (jnp.outer(main, main) * jnp.exp(gaussian - left)) @ first
+        return with_main(1 + jnp.tanh((first @ covariance @ first - held) / (slope + 1e-40)))
+
+    def characteristic(
+        self, centred: Array, mean: Array, rest: Array, contrast: Array, values: Values
+    ) -> Array:
+        density = self.densities(contrast)
+        both, parts = jnp.hstack([density, density - 1]), jnp.concatenate([centred, mean])
+        real, imaginary = exp_complex(both @ parts[:, 0], both @ parts[:, 1])
+        return exp_parts(rest) * jax.lax.complex(self.weights @ real, self.weights @ imaginary)
+
+
+def lognormal_density(shells: Shells, step: np.ndarray, refine: int) -> LogNormalDensity:
+    """For a grid of this step in each band. `refine` is how often to double the points."""
+    bands = shells.moments(1)
+    first = bands.mean(axis=0)
+    lobed = -first[first < 0].sum() > _LOBED * first[first > 0].sum()
+    rows, second = (5, np.abs(first)) if lobed else (2, shells.moments(2).mean(axis=0))
+    spacing = (5.5 if lobed else 3.0) * np.min(step / np.sqrt(shells.variance))
+    halvings = np.clip(np.ceil(-2 * np.log2(spacing)) / 2, 0, _MOST_HALVINGS) + refine
+    combinations = np.array([first, second, *(bands[1:] - first)])
+    deviates, weights = _quadrature(rows, 0.5**halvings)
+    arrays = combinations, shells.covariance, deviates[:, : len(combinations)], weights
+    return LogNormalDensity(*jax.device_put(arrays))
+
+
+def _quadrature(rows: int, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+    """Points (n, 4) and weights for normal deviates: staggered rows at Gauss-Hermite heights.
+
+    Each point is a Poisson P(D) with its own mean, so even spacing keeps their sum smooth. The
+    last two deviates move it little, and are ±1 by turns.
+    """
+    heights, shares = np.polynomial.hermite_e.hermegauss(rows)
+    steps, row = np.arange(-int(6 / spacing), int(6 / spacing) + 1), np.arange(rows)[:, None]
+    along = spacing * (steps + row % 2 / 2)
+    weights = (shares / shares.sum())[:, None] * np.exp(-0.5 * along**2)
+    kept = weights > np.where(along > 0, *_LEAST_WEIGHT)
+    signs = 1 - 2 * (steps % 2), 1 - 2 * ((steps + row) % 2)
+    points = np.stack(np.broadcast_arrays(along, heights[:, None], *signs), axis=-1)
+    return points[kept], weights[kept] / weights[kept].sum()

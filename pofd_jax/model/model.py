@@ -1,0 +1,75 @@
+"""All that is to be fitted, as the user states it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeAlias
+
+from pofd_jax.errors import InputError
+from pofd_jax.maps.survey import Survey
+from pofd_jax.model.clustering import placement_of
+from pofd_jax.model.instrument import BeamWidthPrior, InstrumentEffect
+from pofd_jax.model.placement import Placed, Placement
+from pofd_jax.model.population import Population
+from pofd_jax.model.priors import BackgroundPrior, Prior
+from pofd_jax.physics.colours import Colour, ColourModel
+from pofd_jax.physics.counts import Counts
+
+Priors: TypeAlias = Sequence[Prior | InstrumentEffect]
+"""A `priors` argument: priors on the counts, and those that bring a factor of the instrument."""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A population, its placement, instrument effects, and priors on the counts."""
+
+    population: Population
+    placement: Placement
+    effects: tuple[InstrumentEffect, ...]
+    priors: tuple[Prior, ...]
+
+    @classmethod
+    def of(
+        cls,
+        counts: Counts,
+        colours: Sequence[Colour] = (),
+        priors: Priors = (),
+        clustering: Placement | None = None,
+    ) -> Self:
+        """From the arguments of `fit`, checked."""
+        if not isinstance(counts, Counts):
+            raise InputError(
+                f"counts must be a model such as BrokenPowerLaw(nodes), not {counts!r}."
+            )
+        effects: dict[str, InstrumentEffect] = {}
+        for prior in priors:
+            if isinstance(prior, InstrumentEffect):
+                if prior.name in effects:
+                    raise InputError(f"there are two priors on the {prior.label}: keep one.")
+                effects[prior.name] = prior
+            elif not isinstance(prior, Prior):
+                raise InputError(f"each prior must be one such as BackgroundPrior, not {prior!r}.")
+        on_counts = tuple(prior for prior in priors if isinstance(prior, Prior))
+        population = Population(counts, ColourModel.of(colours))
+        return cls(population, placement_of(clustering), tuple(effects.values()), on_counts)
+
+    @property
+    def counts(self) -> Counts:
+        return self.population.counts
+
+    @property
+    def colours(self) -> ColourModel:
+        return self.population.colours
+
+    def with_population(self, **changes: Any) -> Self:
+        return replace(self, population=replace(self.population, **changes))
+
+    def placed(self, survey: Survey) -> Placed:
+        """The placement for one survey, given what the priors say of its background and beam."""
+        backgrounds = [each.mean for each in self.priors if isinstance(each, BackgroundPrior)]
+        widths = [e.sigmas(survey)[0] for e in self.effects if isinstance(e, BeamWidthPrior)]
+        return self.placement.for_survey(survey, next(iter(backgrounds), None), float(sum(widths)))
+
+    def described_priors(self) -> list[dict[str, Any]]:
+        """As a summary lists them."""
+        on_counts = [{"name": type(prior).__name__} | vars(prior) for prior in self.priors]
+        return [*on_counts, *(e.described() for e in self.effects), *self.placement.described()]

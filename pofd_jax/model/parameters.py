@@ -1,0 +1,126 @@
+"""The vector of free parameters, and the named blocks of values that it fills."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from types import ModuleType
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+Values: TypeAlias = dict[str, Array]
+"""Every parameter, free or fixed, by block: "counts", "noise" (a zone each), "offset" (a map)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Parameters of one kind, owned by the concept that uses them.
+
+    Attributes:
+        values: The start of each, or its value if it is not `free`.
+        bounds: Their flat priors, shape (n, 2).
+        covariance: That of a Gaussian prior, about `values`, on those that are free.
+    """
+
+    name: str
+    labels: Sequence[str]
+    values: np.ndarray
+    bounds: np.ndarray
+    free: np.ndarray
+    covariance: np.ndarray | None = None
+
+
+class Layout(eqx.Module):
+    """Where each free parameter goes. The free counts come first.
+
+    Attributes:
+        defaults: The fixed values, with the start in the free places.
+        whitening: By block, the matrix that turns a step from `defaults` into its prior's sigmas.
+        free: For each block, the indices of its free parameters, in the order of the vector.
+        labels: For each block, those of all its parameters.
+    """
+
+    defaults: Values
+    lower: Array
+    upper: Array
+    whitening: dict[str, Array]
+    free: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    labels: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        blocks = [block for block in blocks if len(block.labels)]
+        bounds = np.concatenate([block.bounds[block.free] for block in blocks])
+        self.defaults = jax.device_put({block.name: block.values for block in blocks})
+        self.lower, self.upper = jax.device_put(tuple(bounds.T))
+        self.whitening = {
+            each.name: jax.device_put(
+                np.linalg.solve(np.linalg.cholesky(each.covariance), np.diag(each.free)[each.free])
+            )
+            for each in blocks
+            if each.covariance is not None and each.free.any()
+        }
+        self.free = tuple((each.name, tuple(np.flatnonzero(each.free).tolist())) for each in blocks)
+        self.labels = tuple(tuple(each.labels) for each in blocks)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The labels of the free parameters."""
+        blocks = zip(self.labels, self.free, strict=True)
+        return tuple(labels[index] for labels, (_, free) in blocks for index in free)
+
+    def labels_of(self, block: str) -> tuple[str, ...]:
+        return self.labels[[name for name, _ in self.free].index(block)]
+
+    def prior_residuals(self, values: Values) -> list[Array]:
+        """Those of the blocks' own Gaussian priors."""
+        each = sorted(self.whitening.items())
+        return [matrix @ (values[name] - self.defaults[name]) for name, matrix in each]
+
+    def span(self, block: str) -> slice:
+        """The part of the vector that belongs to a block: an empty one if there is no such."""
+        start = 0
+        for name, indices in self.free:
+            if name == block:
+                return slice(start, start + len(indices))
+            start += len(indices)
+        return slice(start, start)
+
+    def unpack(self, theta: Array | np.ndarray) -> Values:
+        values: dict = {}
+        for name, indices in self.free:
+            part, default = theta[self.span(name)], self.defaults[name]
+            if len(indices) == len(default):
+                values[name] = part
+            else:
+                values[name] = default.at[np.array(indices)].set(part) if indices else default
+        return values
+
+    def unpack_rows(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        """`unpack` for each row of `theta`, in NumPy."""
+        values = {}
+        for name, free in self.free:
+            values[name] = np.tile(np.asarray(self.defaults[name], float), (len(theta), 1))
+            values[name][:, list(free)] = theta[:, self.span(name)]
+        return values
+
+    def pack(self, values: Values) -> np.ndarray:
+        return np.concatenate([np.asarray(values[name])[list(free)] for name, free in self.free])
+
+    def bounded(self, logit: Array) -> Array:
+        """The parameters, from unbounded coordinates."""
+        return self.lower + (self.upper - self.lower) * jax.nn.sigmoid(logit)
+
+    def logit(self, theta: np.ndarray, margin: float = 1e-12) -> np.ndarray:
+        """The inverse of `bounded`, for a point held `margin` of the range inside the bounds."""
+        lower, upper = np.asarray(self.lower), np.asarray(self.upper)
+        share = np.clip((theta - lower) / (upper - lower), margin, 1 - margin)
+        return np.log(share) - np.log1p(-share)
+
+
+def log_volume(logit: ArrayLike, xp: ModuleType = jnp) -> Array:
+    """ln of the Jacobian of `Layout.bounded`, up to a constant."""
+    return xp.sum(logit - 2 * xp.logaddexp(0, logit))

@@ -1,0 +1,157 @@
+"""Population: how many sources have these fluxes, in each band."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pofd_jax.errors import InputError
+from pofd_jax.histograms.extent import Extent
+from pofd_jax.maps.prepared import PreparedMap
+from pofd_jax.model.parameters import Block, Values
+from pofd_jax.physics.colours import ColourModel, colour_covariance
+from pofd_jax.physics.counts import LN10, Counts, CountsOnFluxes, Curve
+from pofd_jax.physics.panels import FluxBasis
+
+COLOURS = "colours"
+
+_START_SIGMA = 0.3
+_COLOUR_BOUNDS = {"mean": (-2.0, 2.0), "sigma": (0.02, 1.0), "correlation": (-0.99, 0.99)}
+_LN_STEP = 1e-6  # in flux, for a colour's slope
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The counts of the first band, and the colours that give each further one.
+
+    Attributes:
+        blind: Whether a fit is kept from knowing the values given for the free parameters.
+    """
+
+    counts: Counts
+    colours: ColourModel
+    blind: bool = False
+
+    @property
+    def kinks(self) -> list[float]:
+        """The fluxes (Jy) at which the counts or the colours may bend."""
+        nodes = list(self.counts.nodes)
+        for node in (n for each in self.colours.colours if each.nodes[1:] for n in each.nodes):
+            if nodes[0] < node < nodes[-1] and np.abs(np.log(np.divide(nodes, node))).min() > 0.01:
+                nodes = sorted([*nodes, node])
+        return nodes
+
+    def counts_block(self, dnds_bounds: Curve, rough: Curve) -> Block:
+        """With the user's values and bounds where there are any, and else those of the maps."""
+        counts, size = self.counts, len(self.counts.names)
+        free = np.array([index not in counts.fixed for index in range(size)])
+        given = np.full(size, np.nan) if counts.parameters is None else np.array(counts.parameters)
+        known = np.where(self.blind & free, np.nan, given)
+        low, high = np.transpose(counts.default_bounds(dnds_bounds))
+        about = np.where(np.isnan(low), given, known)
+        bounds = np.stack([np.fmin(low, about - 1), np.fmax(high, about + 1)], axis=-1)
+        for index, (name, pair) in enumerate(zip(counts.names, counts.bounds, strict=True)):
+            bounds[index] = pair or bounds[index]
+            if np.isnan(bounds[index]).any():
+                raise InputError(f"your counts need `bounds` for {name}, or a value.")
+            if (
+                free[index]
+                and (given[index] < bounds[index, 0] or given[index] > bounds[index, 1])
+                and pair
+            ):
+                raise InputError(
+                    f"the value of {name}, {given[index]:g}, is outside its bounds {list(pair)}: "
+                    "change one or the other."
+                )
+        if np.isnan(known).any():
+            inner = bounds + np.outer(np.ptp(bounds, axis=1), [0.02, -0.02])
+            inner[~free] = known[~free, None] + [-1e-9, 1e-9]
+            known = np.where(free, counts.nearest_parameters(rough, inner), known)
+        return Block("counts", counts.names, known, bounds, free)
+
+    def rough_colours(self, maps: Sequence[PreparedMap], extents: Sequence[Extent]) -> np.ndarray:
+        """The user's values, or else the colours of a field's brightest pixels."""
+        start = self.colours.given
+        for index, (colour, kind, _) in enumerate(self.colours.entries):
+            if np.isnan(start[index]) or (self.blind and kind not in colour.fixed):
+                guess = _START_SIGMA if kind == "sigma" else 0.0
+                if kind == "mean":
+                    guess = _bright_colour(maps, extents, 1 + self.colours.colours.index(colour))
+                low, high = dict(colour.bounds).get(kind, (-np.inf, np.inf))
+                inset = min(0.02 * (high - low), 0.1)
+                start[index] = np.clip(guess, low + inset, high - inset)
+        return start
+
+    def colours_block(self, start: np.ndarray) -> Block:
+        colours, bounds, free = self.colours, [], []
+        for (colour, kind, _), label, value in zip(
+            colours.entries, colours.labels, start, strict=True
+        ):
+            low, high = np.add(_COLOUR_BOUNDS[kind], np.round(2 * value) / 2 * (kind == "mean"))
+            low, high = dict(colour.bounds).get(kind, (min(low, value), max(high, value)))
+            free.append(kind not in colour.fixed)
+            if free[-1] and not low <= value <= high:
+                raise InputError(
+                    f"the {label}, {value:g}, is outside its bounds {[low, high]}: change one or "
+                    "the other."
+                )
+            bounds.append((low, high))
+        return Block(COLOURS, colours.labels, start, np.array(bounds), np.array(free))
+
+    def on_basis(self, basis: FluxBasis, parameters: np.ndarray) -> "SourceModel":
+        """`parameters` are any values of the counts', which only give the model its shape."""
+        unit = np.eye(len(self.colours.entries))
+        below, at, above = (
+            self.colours.curves(basis.flux * np.exp(step), unit, np)
+            for step in (-_LN_STEP, 0, _LN_STEP)
+        )
+        arrays = jax.device_put((basis.flux * basis.weights, at, (above - below) / (2 * _LN_STEP)))
+        counts = self.counts.with_parameters(parameters)
+        return SourceModel(counts, counts.on_fluxes(basis.flux), *arrays)
+
+
+class SourceModel(eqx.Module):
+    """A population at the fluxes of a basis, as maps with a flux scale of exp(`ln_gain`) see it.
+
+    Attributes:
+        counts: The form of the counts; its own values are not used.
+        intensity: What the counts at each flux add to the first band's background (Jy/deg²).
+        weights, slopes: From the colours' parameters to their means and widths at each flux, and
+            to the slopes of those in ln S: shape (2, parameters, fluxes, colours).
+    """
+
+    counts: Counts
+    on_fluxes: CountsOnFluxes
+    intensity: Array
+    weights: Array
+    slopes: Array
+
+    def dnds(self, values: Values, ln_gain: Array | None) -> Array:
+        """The first band's n(S / g) / g, per deg² per Jy. `ln_gain` has a value for each band."""
+        first = None if ln_gain is None else ln_gain[0]
+        ln_dnds = LN10 * self.on_fluxes.log10_dnds(self.counts, values["counts"], first)
+        return jnp.exp(ln_dnds if first is None else ln_dnds - first)
+
+    def colours(self, values: Values, ln_gain: Array | None) -> tuple[Array, Array]:
+        """The mean (fluxes, colours) and the covariance of ln(S_band / S_first)."""
+        parameters = values.get(COLOURS, jnp.zeros(0))
+        weights = self.weights if ln_gain is None else self.weights - ln_gain[0] * self.slopes
+        mean, sigma = jnp.tensordot(parameters, weights, (0, 1))
+        if ln_gain is not None:
+            mean += (ln_gain[1:] - ln_gain[0])[None]
+        return mean, colour_covariance(sigma, parameters)
+
+
+def _bright_colour(maps: Sequence[PreparedMap], extents: Sequence[Extent], band: int) -> float:
+    """The ln colour of the pixels that are brightest in the first band."""
+    first, own = (
+        np.asarray(maps[each].values)[maps[0].labels == 0]
+        - (extents[each].centre + extents[each].core)
+        for each in (0, band)
+    )
+    bright = first >= np.quantile(first, 1 - max(0.003, min(0.5, 100 / len(first))))
+    return np.log(max(own[bright].mean(), 0.1 * extents[band].rms[0]) / first[bright].mean())

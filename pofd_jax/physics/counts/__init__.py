@@ -1,0 +1,32 @@
+"""Models of the differential number counts dN/dS, per deg² per Jy."""
+
+from pofd_jax.physics.counts.base import (
+    DEG2_PER_SR,
+    LN10,
+    Counts,
+    CountsOnFluxes,
+    Curve,
+    Values,
+    dnds_at,
+    flux_label,
+)
+from pofd_jax.physics.counts.nodes import BrokenPowerLaw, NodeCounts, Spline
+from pofd_jax.physics.counts.parametric import CustomCounts, DoublePowerLaw, PowerLaw, Schechter
+
+__all__ = [
+    "DEG2_PER_SR",
+    "LN10",
+    "BrokenPowerLaw",
+    "Counts",
+    "CountsOnFluxes",
+    "Curve",
+    "CustomCounts",
+    "DoublePowerLaw",
+    "NodeCounts",
+    "PowerLaw",
+    "Schechter",
+    "Spline",
+    "Values",
+    "dnds_at",
+    "flux_label",
+]

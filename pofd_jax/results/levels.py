@@ -1,0 +1,27 @@
+"""The mean level of each map, at many points at once."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pofd_jax.inference.posterior import Posterior
+from pofd_jax.inference.problem import Problem
+from pofd_jax.runtime import in_batches, outermost_jit
+
+
+def mean_levels(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """The mean (Jy/beam) that the model gives each map, for each row of `theta`."""
+    levels = np.tile([extent.centre for extent in problem.extents], (len(theta), 1))
+    maps = [np.ravel(group.transform.rows) for group in problem.posterior.model.groups]
+    levels[:, np.concatenate(maps)] += in_batches(_means, theta, problem.posterior)
+    return levels
+
+
+@outermost_jit
+def _means(theta: Array, posterior: Posterior) -> Array:
+    def means(theta: Array) -> Array:
+        skies = posterior.model.skies(posterior.layout.unpack(theta))
+        return jnp.concatenate([sky.mean.ravel() for sky in skies])
+
+    return jax.lax.map(means, theta, batch_size=128)

@@ -1,0 +1,55 @@
+"""What a fit must do as earlier releases did, to go on with chains that they began."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from pofd_jax.maps.skymap import Map
+from pofd_jax.maps.survey import Survey
+from pofd_jax.model.clustering import DETECTED, LARGEST_ERROR, TO_MEASURE, Clustering
+from pofd_jax.model.model import Model
+from pofd_jax.model.placement import first_band_spectrum
+from pofd_jax.spectra import warnings as warn
+from pofd_jax.spectra.survey import SpectrumOfMaps
+
+_EARLIER = "These chains were begun by an earlier release, "
+
+
+def as_checkpointed(version: int, model: Model, maps: Sequence[Map]) -> tuple[Model, list[Map]]:
+    """The inputs that give the posterior which a checkpoint of this format version has sampled."""
+    placement = model.placement
+    if version == 1 and isinstance(placement, Clustering):
+        first = _ClusteringOfVersion1(placement.spectrum, amplitude_sigma=placement.amplitude_sigma)
+        model = replace(model, placement=first)
+    return model, [_white(sky) if version < 3 else sky for sky in maps]
+
+
+def _white(sky: Map) -> Map:
+    if sky.noise_correlation != "auto" or sky.autocorrelation.white:
+        return sky
+    note = (
+        f"{_EARLIER}which took the noise as white. It is correlated, and that biases the faint "
+        "counts: fit again without the checkpoint."
+    )
+    return replace(sky, noise_correlation="none", notes=(*sky.notes, note))
+
+
+class _ClusteringOfVersion1(Clustering):
+    def measure_spectrum(self, survey: Survey, width: float) -> SpectrumOfMaps | None:
+        return first_band_spectrum(survey, TO_MEASURE, DETECTED)
+
+    def from_measured(
+        self, found: SpectrumOfMaps, survey: Survey, background: float | None, width: float
+    ) -> tuple[Clustering, list[str]]:
+        beam, sigma = found.maps[0].beam, self.amplitude_sigma
+        if sigma is None:
+            sigma = min(found.fit.through(beam).error, LARGEST_ERROR)
+        note = (
+            f"{_EARLIER}whose measured clustering allowed neither for the beam's width nor for the "
+            "field's own density: fit again without the checkpoint for better errors."
+        )
+        measured = _MeasuredInVersion1(found.fit.as_seen(beam), amplitude_sigma=sigma)
+        return measured, [*warn.poorly_measured(found.fit), note]
+
+
+class _MeasuredInVersion1(Clustering):
+    measured = True
