@@ -20,13 +20,14 @@ from pofd_jax.inference.long_range import clustered_covariance
 from pofd_jax.inference.problem import Problem
 from pofd_jax.maps.survey import Field, Survey
 from pofd_jax.model.characteristic import Sky
-from pofd_jax.model.expected import HistogramModel, with_floor
+from pofd_jax.model.expected import HistogramModel, expected_pixels, with_floor
 from pofd_jax.model.parameters import Values
 from pofd_jax.quantities import pixel_area
 from pofd_jax.runtime import outermost_jit
 
 _LEAST = 0.1  # of the covariance of uncorrelated pixels: the least that noise and overlaps add
 _CLUSTERED_REACH = 4.0  # beam widths over which the scores of clustered pixels are measured
+_NOISE_REACH = 1.5, 8.0  # beam widths: that which the beam's own window covers, and the most
 _LN_STEP = 0.01  # in the density and in the clustering power
 
 
@@ -92,14 +93,41 @@ def score_covariance(
         total = _combine(single, guess, measured, independent, stacked, patches)
         ratios = np.linalg.eigvals(np.linalg.lstsq(independent, total - single - neighbours)[0])
         multiple = float(np.median(ratios.real))
-    return total + distant
+    return total + distant + _from_noise_errors(problem, theta, scores)
 
 
 def score_window(field: Field, clustered: bool) -> tuple[int, np.ndarray]:
     """`correlation_window` of a field's widest beam."""
     widest = max(field.beams.beams, key=lambda beam: beam.fwhm)
     reach = _CLUSTERED_REACH * widest.fwhm * clustered
+    if (noise := max(sky.noise_reach for sky in field.maps)) > _NOISE_REACH[0] * widest.fwhm:
+        reach = max(reach, min(noise, _NOISE_REACH[1] * widest.fwhm))
     return correlation_window(widest, tuple(field.maps[0].pixel.ravel()), reach)
+
+
+def _from_noise_errors(problem: Problem, theta: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """What the errors of measured noise correlations add, each common to its map's zones.
+
+    They come from the finest scales, so they are nearly independent of the filtered pixels.
+    """
+    survey, posterior = problem.survey, problem.posterior
+    total = np.zeros(2 * scores.shape[1:])
+    for index, sky in enumerate(survey.maps):
+        if not sky.noise_error:
+            continue
+        values = posterior.layout.unpack(theta)
+        own = np.isin(
+            np.arange(len(values["noise"])) - survey.first_zone(index), range(len(sky.zones))
+        )
+        less, more = (
+            expected_pixels(
+                posterior.model, values | {"noise": values["noise"] * np.exp(step * own)}
+            )
+            for step in (-_LN_STEP / 2, _LN_STEP / 2)
+        )
+        change = sky.noise_error * np.asarray(more - less) @ scores / (2 * _LN_STEP)
+        total += np.outer(change, change)
+    return total
 
 
 class _Slopes:

@@ -53,6 +53,7 @@ def prepare(map: Map | PlannedMap, *, max_zones: int = 12) -> PreparedMap:
         instrument=map.beam,
         kernel=whole.weights if whole else None,
         correlation=map.autocorrelation,
+        filtered_already=whole is not kernel,
         noise_error=map.autocorrelation.variance_error(kernel.weights if kernel else WHITE.lags),
         noise_reach=map.autocorrelation.reach(map.pixel),
     )

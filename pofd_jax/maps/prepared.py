@@ -46,6 +46,7 @@ class PreparedMap:
         instrument, kernel: The beam as it was given, and the filter's weights if there is one.
         band: Its name, where several bands are fitted together.
         correlation: That of the noise of the map as it was given.
+        filtered_already: Whether the map had been through `kernel` when it was given.
         noise_error: The fractional 1σ error of all its zones' noise variances together, from
             measuring that correlation.
         noise_reach: How far (arcsec) the noise was correlated in the map as it was given.
@@ -67,6 +68,7 @@ class PreparedMap:
     band: str | None = None
     routine: tuple[str, ...] = ()
     correlation: Autocorrelation = WHITE
+    filtered_already: bool = False
     noise_error: float = 0.0
     noise_reach: float = 0.0
     source_size: float | None = None

@@ -13,7 +13,6 @@ import numpy as np
 from scipy.optimize import nnls
 
 from pofd_jax.maps.skymap import Map
-from pofd_jax.physics.beam import Beam
 from pofd_jax.spectra.rings import LN_WIDTHS, Rings, rings_of
 
 _SKY_ERROR, _NOISE_ERROR = 0.03, 0.015  # of each one's power in a ring, beyond chance
@@ -43,6 +42,7 @@ class SpectrumComparison:
         sources, noise: As the fit predicts them.
         clustering: What the map adds to them on large scales.
         width, shot_noise, noise_power: Those of the sources and the noise, over the predicted.
+            The noise's is over the stated one instead, if that is nearer.
         cut: The wavelength (arcsec) beyond which the map lacks power, if it does.
         lost: The share of the variance of the pixels that are fitted which that takes away.
         noise_share: The predicted noise's share of that variance.
@@ -70,7 +70,6 @@ def compare_spectrum(
     sources: np.ndarray,
     *,
     noise_factor: float = 1.0,
-    beam: Beam | None = None,
     kernel: np.ndarray | None = None,
 ) -> SpectrumComparison | None:
     """None if the map is too small.
@@ -78,10 +77,9 @@ def compare_spectrum(
     Args:
         flux, sources: Fluxes (Jy), and how many of the fitted sources per deg² each stands for.
         noise_factor: The fitted noise's rms over the stated.
-        beam: The response of the map's pixels to its sources, if that is not `sky.pixel_beam`.
         kernel: That of a filter which the fit applied to the map.
     """
-    rings = rings_of(sky, beam or sky.pixel_beam, kernel)
+    rings = rings_of(sky, kernel)
     if rings is None or len(rings.k) < 10 or not (rings.power > 0).all():
         return None
     faint = sources * (flux < rings.brightest)
@@ -102,6 +100,7 @@ def compare_spectrum(
     near = np.count_nonzero(chi_square < best.chi_square + 1) * step / 2
     width_error = abs(best.ln_width) / np.sqrt(gain) if gain > 1 else near
     heights, spread = best.heights, _height_errors(rings, errors, best)
+    noises = heights[1] / noise_factor**2, heights[1]
     kept = rings.modes * rings.passed
     whole = best.model / _left_by(rings, best.cut)
     return SpectrumComparison(
@@ -113,7 +112,7 @@ def compare_spectrum(
         best.parts[2:].sum(axis=0),
         Estimate(float(np.exp(best.ln_width)), float(width_error)),
         Estimate(heights[0] / shot, float(np.linalg.norm([spread[0], chance, _SHOT_ERROR]))),
-        Estimate(heights[1] / noise_factor**2, float(spread[1])),
+        Estimate(min(noises, key=lambda ratio: abs(ratio - 1)), float(spread[1])),
         best.cut,
         float(1 - kept @ best.model / (kept @ whole)),
         float(noise_factor**2 * (kept @ rings.noise) / (kept @ rings.power)),

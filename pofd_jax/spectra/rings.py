@@ -8,7 +8,6 @@ from scipy.interpolate import CubicSpline
 from pofd_jax.maps.noise_correlation import NOISE_FLOOR, Autocorrelation
 from pofd_jax.maps.periodogram import Periodogram, frequencies, periodogram, source_lags
 from pofd_jax.maps.skymap import Map
-from pofd_jax.physics.beam import Beam
 from pofd_jax.quantities import pixel_area
 
 LN_WIDTHS = np.linspace(-0.9, 0.9, 13)
@@ -54,13 +53,9 @@ class Rings:
         return np.exp(self._ln_sources(ln_width))
 
 
-def rings_of(sky: Map, beam: Beam, kernel: np.ndarray | None) -> Rings | None:
-    """None if the map is too small.
-
-    Args:
-        beam: The response of the map's pixels as they were given.
-        kernel: That of a filter which is still to be applied.
-    """
+def rings_of(sky: Map, kernel: np.ndarray | None) -> Rings | None:
+    """None if the map is too small. `kernel` is that of a filter which is still to be applied."""
+    beam = sky.pixel_beam
     side = float(np.sqrt(pixel_area(sky.pixel)))
     fwhm = sky.beam.fwhm / side
     tile = 2 ** int(np.clip(np.log2(min(50 * fwhm, min(sky.data.shape) / 1.5)), 5, 8))

@@ -1,6 +1,6 @@
 """One realisation of a planned survey: simulate it, and fit it as a user would."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,7 +37,8 @@ class Experiment:
     def observe(self, index: int) -> list[Map]:
         model, seed = self.model, self.seed_of(index)
         colours, placement = model.colours.colours, model.placement
-        made = simulate(model.counts, self.maps, seed=seed, clustering=placement, colours=colours)
+        plans = [replace(p, noise_correlation=p.noise_correlation or "none") for p in self.maps]
+        made = simulate(model.counts, plans, seed=seed, clustering=placement, colours=colours)
         return [each.map for each in made]
 
     @cached_property

@@ -173,6 +173,7 @@ def _filter_name(filter: Filter | None) -> str:
     parts = [
         {"none": "", "beam": "beam-smoothed", "matched": "matched"}[filter.smooth],
         filter.highpass and f"high-pass {filter.highpass / 60:.3g} arcmin",
+        filter.background_fwhm and f"background {filter.background_fwhm:.3g} arcsec",
         filter.kernel is not None and "kernel",
     ]
     return ", ".join(part for part in parts if part)
