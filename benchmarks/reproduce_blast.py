@@ -23,10 +23,10 @@ from pofd_jax.inference.solve import solve, with_errors
 from pofd_jax.model.model import Model
 from pofd_jax.physics.counts import flux_label
 from pofd_jax.results.published import PUBLISHED
-from pofd_jax.results.text import interval
 from pofd_jax.runtime import enable_cache
 from pofd_jax.studies.outlook import forecast_surveys
 from pofd_jax.studies.variants import variant
+from pofd_jax.text.table import interval
 
 BANDS = (250, 350, 500)
 

@@ -12,7 +12,7 @@ import pofd_jax
 from pofd_jax.cli import main
 from pofd_jax.config import load_config
 from pofd_jax.demo import demo_configs
-from pofd_jax.results.summary import versions
+from pofd_jax.results.versions import versions
 
 FIT = '[priors]\nbackground = { firas = "250 um" }\n[fit]\nsampler = "none"\nseed = 3\n'
 

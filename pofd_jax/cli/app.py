@@ -19,7 +19,7 @@ from pofd_jax.config.surveys import SURVEYS, survey_config
 from pofd_jax.demo import INTRODUCTION, demo_configs
 from pofd_jax.errors import InputError
 from pofd_jax.files.folder import atomic_file
-from pofd_jax.results.summary import versions
+from pofd_jax.results.versions import versions
 from pofd_jax.runtime import enable_cache
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130

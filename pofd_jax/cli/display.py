@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pofd_jax.physics.counts import Counts
-from pofd_jax.results.bands import colours_text
-from pofd_jax.results.checks import check_table, fixed_model, goodness, is_fixed
-from pofd_jax.results.text import counts_table
+from pofd_jax.records.fit import is_fixed
+from pofd_jax.text.checks import check_table
+from pofd_jax.text.fit import colours_text, counts_table, fixed_model, goodness
 
 if TYPE_CHECKING:
     from pofd_jax.results.result import Result

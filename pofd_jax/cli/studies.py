@@ -9,9 +9,11 @@ from pofd_jax.cli.display import say, tell
 from pofd_jax.config import Config
 from pofd_jax.errors import InputError
 from pofd_jax.files.folder import check_writable
-from pofd_jax.results.result import RESULT_FILES, Result
+from pofd_jax.results.result import Result
+from pofd_jax.storage.results import RESULT_FILES
 from pofd_jax.studies.forecasting import forecast, sweep
 from pofd_jax.studies.validation import validate
+from pofd_jax.text.result import all_tables
 
 CHECKPOINT = "realisations.jsonl"
 
@@ -71,7 +73,7 @@ def _survey(config: Config) -> dict[str, Any]:
 
 
 def print_study(result: Result, folder: Path) -> None:
-    for table in result._texts():
+    for table in all_tables(result):
         say(f"\n{table}")
     say("")
     for warning in result.warnings:

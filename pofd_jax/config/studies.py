@@ -9,7 +9,7 @@ from pofd_jax.config.fields import KeyFault, Section, at, choice, quantity_check
 from pofd_jax.config.kernels import FilterSection
 from pofd_jax.errors import InputError
 from pofd_jax.quantities import to_value
-from pofd_jax.results.sweep_result import AXES
+from pofd_jax.records.studies import AXES
 from pofd_jax.studies.variants import MAX_VALUES, checked_values
 
 _EXAMPLES = {"deg2": "10 deg2", "Jy": "3 mJy", "Jy/beam": "9 mJy/beam", "arcsec": "30 arcsec"}

@@ -7,19 +7,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pofd_jax.physics.counts import flux_label
+from pofd_jax.records.data import ResultData
+from pofd_jax.records.values import Summary, numbers, printable
 from pofd_jax.report.blocks import Block, Row, folded_if_long
 from pofd_jax.report.counts_plots import flux_axes, spread
 from pofd_jax.report.style import INK, OTHERS, RED, decade_ticks, picture
 from pofd_jax.report.survey_plots import LINEAR, residuals, round_ticks
-from pofd_jax.results.bands import colours_text
-from pofd_jax.results.result import Result
-from pofd_jax.results.summary import Summary, numbers, printable
-from pofd_jax.results.text import TextTable, flux_unit, interval
+from pofd_jax.text.fit import colours_text
+from pofd_jax.text.table import TextTable, flux_unit, interval
 
 _SHOWN = 0.05  # pixels that a cell must hold or expect, for the axes to reach it
 
 
-def colours(result: Result) -> Iterator[Block]:
+def colours(result: ResultData) -> Iterator[Block]:
     if not (bands := result.summary.get("bands")):
         return
     yield (
@@ -45,7 +45,7 @@ def colours(result: Result) -> Iterator[Block]:
     yield Row([folded_if_long(colours_text(result.summary)), folded_if_long(implied)])
 
 
-def joint_histograms(result: Result) -> Iterator[Block]:
+def joint_histograms(result: ResultData) -> Iterator[Block]:
     if not (pairs := result.summary["plots"].get("joint_histograms")):
         return
     yield (
@@ -59,7 +59,7 @@ def joint_histograms(result: Result) -> Iterator[Block]:
         yield picture(_joint(pair, names), f"{names[1]} against {names[0]}.")
 
 
-def _colours(result: Result) -> Axes:
+def _colours(result: ResultData) -> Axes:
     nodes = [node["flux"] for band in result.summary["bands"] for node in band["colour"]]
     flux = np.sort([*result.counts["flux"], *nodes])
     first = printable(result.summary["first_band"])
@@ -79,7 +79,7 @@ def _colours(result: Result) -> Axes:
     return axes
 
 
-def _counts(result: Result) -> Axes:
+def _counts(result: ResultData) -> Axes:
     summary = result.summary
     axes, shift = flux_axes(summary["plots"]["curves"], "S^2.5 dN/dS (Jy^1.5 deg⁻²)")
     first = {"band": summary["first_band"], "curves": summary["plots"]["curves"]}

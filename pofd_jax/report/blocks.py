@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from pofd_jax.results.text import TextTable
+from pofd_jax.text.table import TextTable
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtr
 
+from pofd_jax.records.data import ResultData
+from pofd_jax.records.values import Summary, numbers
 from pofd_jax.report.blocks import Block, Row
 from pofd_jax.report.style import BLUE, INK, PALE, decade_ticks, new_axes, picture
-from pofd_jax.results.checks import check_table
-from pofd_jax.results.result import Result
-from pofd_jax.results.summary import Summary, numbers
-from pofd_jax.results.text import flux_unit
+from pofd_jax.text.checks import check_table
+from pofd_jax.text.table import flux_unit
 
 
-def checks(result: Result) -> Iterator[Block]:
+def checks(result: ResultData) -> Iterator[Block]:
     blocks = [check_block(check) for check in result.summary.get("checks", ())]
     yield from (block for block in blocks if isinstance(block, Row))
     if tables := [block for block in blocks if not isinstance(block, Row)]:

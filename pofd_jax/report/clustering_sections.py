@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 
 from pofd_jax.physics.counts import flux_label
 from pofd_jax.physics.spectrum import PowerSpectrum
+from pofd_jax.records.data import ResultData
+from pofd_jax.records.values import Summary, numbers, printable
 from pofd_jax.report import counts_plots
 from pofd_jax.report.blocks import Block, Facts, Row, folded_if_long
 from pofd_jax.report.style import BLUE, GREY, INK, OTHERS, decade_ticks, new_axes, picture
-from pofd_jax.results.result import Result
-from pofd_jax.results.summary import Summary, numbers, printable
-from pofd_jax.results.text import TextTable, flux_unit, interval, number
+from pofd_jax.text.table import TextTable, flux_unit, interval, number
 
 _SPECTRUM = (
     "Power spectrum. Points are the maps' own, before filtering, with the white noise taken out "
@@ -21,7 +21,7 @@ _SPECTRUM = (
 )
 
 
-def clustering(result: Result) -> Iterator[Block]:
+def clustering(result: ResultData) -> Iterator[Block]:
     if not (entry := result.summary.get("clustering")):
         return
     if entry["source"] is None:

@@ -8,9 +8,9 @@ from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.path import Path
 
+from pofd_jax.records.values import Summary, numbers, printable
 from pofd_jax.report.style import BLUE, INK, OTHERS, PALE, decade_ticks, new_axes
-from pofd_jax.results.summary import Summary, numbers, printable
-from pofd_jax.results.text import flux_unit
+from pofd_jax.text.table import flux_unit
 
 _MANY = 20  # points of a comparison, beyond which it is drawn as a curve
 _DEPTH = 6.0  # dex below Euclidean counts that the axes follow a cut-off

@@ -5,24 +5,24 @@ from collections.abc import Iterator
 import numpy as np
 
 from pofd_jax.physics.counts import flux_label
+from pofd_jax.records.common import CLIP, survey_area
+from pofd_jax.records.data import ResultData
+from pofd_jax.records.fit import is_fixed
+from pofd_jax.records.values import Summary, numbers
 from pofd_jax.report import counts_plots, posterior_plots, survey_plots
 from pofd_jax.report.band_sections import colours, joint_histograms
 from pofd_jax.report.blocks import Block, Facts, Folded, Row, folded_if_long
 from pofd_jax.report.check_sections import checks
 from pofd_jax.report.clustering_sections import clustering
 from pofd_jax.report.style import picture
-from pofd_jax.results.checks import fixed_model, goodness, is_fixed
-from pofd_jax.results.derived import CLIP
-from pofd_jax.results.result import Result
-from pofd_jax.results.summary import Summary, numbers
-from pofd_jax.results.survey import survey_area
-from pofd_jax.results.text import BLANK, TextTable, flux_unit, interval, number
+from pofd_jax.text.fit import counts_table, fixed_model, goodness
+from pofd_jax.text.table import BLANK, TextTable, flux_unit, interval, number
 
 _LARGE_ZONES = 12  # drawn with axes; if there are more, all are drawn small
 _OPEN_MAPS = 4
 
 
-def overview(result: Result) -> Iterator[Block]:
+def overview(result: ResultData) -> Iterator[Block]:
     summary = result.summary
     maps, sampling = summary["maps"], summary["sampling"]
     zones, area = sum(len(sky["zones"]) for sky in maps), survey_area(maps)
@@ -47,7 +47,7 @@ def overview(result: Result) -> Iterator[Block]:
         )
 
 
-def counts(result: Result) -> Iterator[Block]:
+def counts(result: ResultData) -> Iterator[Block]:
     summary = result.summary
     drawn = result.counts, summary["plots"]["curves"], summary["comparisons"]
     yield Row(
@@ -59,7 +59,7 @@ def counts(result: Result) -> Iterator[Block]:
             ),
         ]
     )
-    tables = [folded_if_long(result._text()), folded_if_long(_slopes(summary))]
+    tables = [folded_if_long(counts_table(result.counts)), folded_if_long(_slopes(summary))]
     if not summary["model"]["by_node"]:
         pivot = summary["model"]["pivot"]
         note = f"The pivot is at {flux_label(pivot)}." if pivot else ""
@@ -82,7 +82,7 @@ def counts(result: Result) -> Iterator[Block]:
         yield f"{other['label']}: {other['source']}"
 
 
-def totals(result: Result) -> Iterator[Block]:
+def totals(result: ResultData) -> Iterator[Block]:
     summary = result.summary
     resolved, steps = summary["resolved"], summary["cumulative"]
     facts = [
@@ -116,7 +116,7 @@ def totals(result: Result) -> Iterator[Block]:
         )
 
 
-def histograms(result: Result) -> Iterator[Block]:
+def histograms(result: ResultData) -> Iterator[Block]:
     maps, zones = result.summary["maps"], result.summary["plots"]["histograms"]
     yield goodness(result.summary)
     yield (
@@ -135,7 +135,7 @@ def histograms(result: Result) -> Iterator[Block]:
     yield folded_if_long(_zones(result.summary))
 
 
-def maps(result: Result) -> Iterator[Block]:
+def maps(result: ResultData) -> Iterator[Block]:
     summary = result.summary
     pictures = []
     for sky, stored in zip(summary["maps"], summary["plots"]["maps"], strict=True):
@@ -162,13 +162,13 @@ def maps(result: Result) -> Iterator[Block]:
     yield from notes if few else [Folded("Pixels left out", [*notes])] * bool(notes)
 
 
-def other_parameters(result: Result) -> Iterator[Block]:
+def other_parameters(result: ResultData) -> Iterator[Block]:
     for name, block in result.summary["parameters"].items():
         if block and name not in ("counts", "colours", "noise", "offset", "clustering"):
             yield folded_if_long(_parameters(name, block))
 
 
-def correlations(result: Result) -> Iterator[Block]:
+def correlations(result: ResultData) -> Iterator[Block]:
     cloud = _cloud(result)
     if not cloud.names or not np.isfinite(cloud.covariance).all():
         return
@@ -184,7 +184,7 @@ def correlations(result: Result) -> Iterator[Block]:
         yield posterior_plots.correlation(cloud.names, matrix, "Pearson's correlations.")
 
 
-def convergence(result: Result) -> Iterator[Block]:
+def convergence(result: ResultData) -> Iterator[Block]:
     summary = result.summary
     best, sampling = summary["best_fit"], summary["sampling"]
     facts = [
@@ -229,7 +229,7 @@ SECTIONS = {
 }
 
 
-def _cloud(result: Result) -> posterior_plots.Cloud:
+def _cloud(result: ResultData) -> posterior_plots.Cloud:
     """The free parameters of the counts."""
     summary = result.summary
     block = summary["parameters"]["counts"]

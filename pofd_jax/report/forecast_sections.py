@@ -5,21 +5,21 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.axes import Axes
 
+from pofd_jax.records.data import ResultData
+from pofd_jax.records.studies import LOOSE
+from pofd_jax.records.values import Summary, numbers
 from pofd_jax.report import counts_plots, posterior_plots
 from pofd_jax.report.band_sections import colours
 from pofd_jax.report.blocks import Block, Facts, Row, folded_if_long
 from pofd_jax.report.planned_sections import errors_fact, survey, survey_fact
 from pofd_jax.report.style import BLUE, FAINT, GREY, INK, PALE, decade_ticks, picture
-from pofd_jax.results.forecast_result import ForecastResult, rough_flux
-from pofd_jax.results.outlook import LOOSE
-from pofd_jax.results.result import Result
-from pofd_jax.results.summary import Summary, numbers
-from pofd_jax.results.text import TextTable, interval
+from pofd_jax.text.studies import forecast_table
+from pofd_jax.text.table import TextTable, interval, rough_flux
 
 _REACH = 1.0  # dex of an error bar that the axes hold
 
 
-def overview(result: Result) -> Iterator[Block]:
+def overview(result: ResultData) -> Iterator[Block]:
     summary = result.summary
     faintest, precision = summary["faintest_flux"], summary["settings"]["precision"]
     confusion = rough_flux(summary["maps"][0]["confusion_noise"]["clipped"])
@@ -33,8 +33,7 @@ def overview(result: Result) -> Iterator[Block]:
     )
 
 
-def errors(result: Result) -> Iterator[Block]:
-    assert isinstance(result, ForecastResult)
+def errors(result: ResultData) -> Iterator[Block]:
     summary = result.summary
     caption = (
         f"The error at each node. Above {LOOSE} dex (shaded) a Gaussian error means little. The "
@@ -51,10 +50,10 @@ def errors(result: Result) -> Iterator[Block]:
     others.append(["Shot noise (Jy²/sr)", _interval(summary["shot_noise"])])
     note = "Noise levels and offsets that a fit would leave free are marginalised over."
     table = TextTable(["Quantity", "Truth ± σ"], others, "Other quantities", note)
-    yield Row([folded_if_long(ForecastResult._text(result)), table])
+    yield Row([folded_if_long(forecast_table(result)), table])
 
 
-def correlations(result: Result) -> Iterator[Block]:
+def correlations(result: ResultData) -> Iterator[Block]:
     stored = result.summary["correlation"]
     if len(stored["names"]) > 1:
         caption = "Correlations between the errors."
@@ -65,7 +64,7 @@ def _interval(estimate: Summary) -> str:
     return interval({"best": estimate["truth"], "sigma": estimate["sigma"]})
 
 
-def _counts(result: Result) -> Axes:
+def _counts(result: ResultData) -> Axes:
     curves = result.summary["plots"]["curves"]
     axes, shift = counts_plots.flux_axes(curves, "S^2.5 dN/dS (Jy^1.5 deg⁻²)")
     x = np.log10(numbers(curves["flux"]))
@@ -81,7 +80,7 @@ def _counts(result: Result) -> Axes:
     return axes
 
 
-def _sigma(result: Result) -> Axes:
+def _sigma(result: ResultData) -> Axes:
     summary, free = result.summary, result.counts[result.counts["sigma"] > 0]
     axes, shift = counts_plots.flux_axes(summary["plots"]["curves"], "σ (dex)")
     y, precision = np.log10(np.asarray(free["sigma"])), np.log10(summary["settings"]["precision"])

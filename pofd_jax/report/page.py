@@ -2,49 +2,51 @@
 
 import importlib
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from typing import Any, TypeAlias
 
 import jinja2
 
+from pofd_jax.records.data import ResultData
+from pofd_jax.records.values import Summary, printable, to_json
 from pofd_jax.report.blocks import Block, Folded, Listing
-from pofd_jax.results.checks import Check
-from pofd_jax.results.result import Result
-from pofd_jax.results.summary import printable, to_json
-from pofd_jax.results.text import TextTable
+from pofd_jax.text.result import all_tables
+from pofd_jax.text.table import TextTable
 
-Section: TypeAlias = Callable[[Result], Iterable[Block]]
+Section: TypeAlias = Callable[[ResultData], Iterable[Block]]
 
 
-def render_page(result: Result) -> str:
+def render_page(result: ResultData) -> str:
     """The sections are `SECTIONS`, by title, in the module `pofd_jax.report.<kind>_sections`."""
     from pofd_jax.report.style import report_style
 
-    module = importlib.import_module(f"pofd_jax.report.{result.kind}_sections")
+    module = importlib.import_module(f"pofd_jax.report.{result.summary['kind']}_sections")
     sections = module.SECTIONS | {"Run": _run}
     with report_style():
         drawn = {title: _blocks(title, section, result) for title, section in sections.items()}
     names = [sky["name"] for sky in result.summary.get("maps", ())]
     subject = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
-    return _render("page.html", result, subject=subject, top=drawn.pop("", []), sections=drawn)
+    return _render(
+        "page.html", result=result, subject=subject, top=drawn.pop("", []), sections=drawn
+    )
 
 
-def render_brief(result: Result) -> str:
+def render_brief(result: ResultData) -> str:
     """The verdict, the warnings and the main table, for a notebook."""
-    return _render("brief.html", result, tables=result._texts())
+    return _render("brief.html", result=result, tables=all_tables(result))
 
 
-def render_check(check: Check) -> str:
+def render_check(check: Summary, warnings: Sequence[str]) -> str:
     """One check with its warnings, for a notebook."""
     from pofd_jax.report.check_sections import check_block
     from pofd_jax.report.style import report_style
 
     with report_style():
-        return _render("check.html", check, block=check_block(check.summary))
+        return _render("check.html", warnings=warnings, block=check_block(check))
 
 
-def _blocks(title: str, section: Section, result: Result) -> list[Block]:
+def _blocks(title: str, section: Section, result: ResultData) -> list[Block]:
     """A section that fails says so, and the others are still shown."""
     blocks: list[Block] = []
     try:
@@ -56,7 +58,7 @@ def _blocks(title: str, section: Section, result: Result) -> list[Block]:
     return blocks
 
 
-def _run(result: Result) -> Iterator[Block]:
+def _run(result: ResultData) -> Iterator[Block]:
     summary = result.summary
     settings = summary["settings"] | {"device": summary["device"]}
     yield "; ".join(f"{key}: {value}" for key, value in settings.items()) + "."
@@ -71,8 +73,8 @@ def _run(result: Result) -> Iterator[Block]:
     yield Folded("Versions", [TextTable(["Package", "Version"], list(summary["versions"].items()))])
 
 
-def _render(template: str, result: Result | Check, **values: Any) -> str:
-    return printable(_environment().get_template(template).render(result=result, **values))
+def _render(template: str, **values: Any) -> str:
+    return printable(_environment().get_template(template).render(**values))
 
 
 @cache

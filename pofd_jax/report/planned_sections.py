@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 
+from pofd_jax.records.common import survey_area
+from pofd_jax.records.data import ResultData
+from pofd_jax.records.values import Summary
 from pofd_jax.report.blocks import Block, folded_if_long
-from pofd_jax.results.forecast_result import rough_flux
-from pofd_jax.results.result import Result
-from pofd_jax.results.summary import Summary
-from pofd_jax.results.survey import survey_area
-from pofd_jax.results.text import TextTable, number
+from pofd_jax.text.table import TextTable, number, rough_flux
 
 
 def survey_fact(summary: Summary) -> tuple[str, str]:
@@ -20,7 +19,7 @@ def errors_fact(summary: Summary) -> tuple[str, str]:
     return "Errors", summary["settings"]["errors"].replace("beam_area", "beam-area rule")
 
 
-def survey(result: Result) -> Iterator[Block]:
+def survey(result: ResultData) -> Iterator[Block]:
     rows = [
         [
             sky["name"],

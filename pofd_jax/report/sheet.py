@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
+from pofd_jax.records.values import printable
 from pofd_jax.report.style import FAINT, GREY
-from pofd_jax.results.summary import printable
 
 Cell = tuple[int, int]
 """A row from the top, and a column. Within a cell, x and y run from 0 to 1."""

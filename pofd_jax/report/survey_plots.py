@@ -8,12 +8,12 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from scipy.special import xlogy
 
+from pofd_jax.records.plots import UNUSED, picture_levels, unpack_image
+from pofd_jax.records.values import Summary, numbers
 from pofd_jax.report.blocks import Picture
 from pofd_jax.report.sheet import Sheet
 from pofd_jax.report.style import BLUE, FAINT, GREY, INK, PALE, add_axes, bitmap, decade_ticks
-from pofd_jax.results.summary import Summary, numbers, unpack_image
-from pofd_jax.results.survey import UNUSED, picture_levels
-from pofd_jax.results.text import flux_unit
+from pofd_jax.text.table import flux_unit
 
 LINEAR = 2.0  # widths of the zone, beyond which the axis turns logarithmic
 _ACROSS = 8

@@ -8,20 +8,20 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 
 from pofd_jax.physics.counts import flux_label
+from pofd_jax.records.data import ResultData
+from pofd_jax.records.studies import AXES, LOOSE
+from pofd_jax.records.values import Summary, numbers
 from pofd_jax.report import forecast_sections
 from pofd_jax.report.blocks import Block, Facts, Picture, Row, folded_if_long
 from pofd_jax.report.planned_sections import errors_fact, survey, survey_fact
 from pofd_jax.report.style import BLUE, FAINT, GREY, INK, decade_ticks, new_axes, picture
-from pofd_jax.results.outlook import LOOSE
-from pofd_jax.results.result import Result
-from pofd_jax.results.summary import Summary, numbers
-from pofd_jax.results.sweep_result import AXES, value_label, variants_table
-from pofd_jax.results.text import flux_unit
+from pofd_jax.text.studies import sweep_table, value_label, variants_table
+from pofd_jax.text.table import flux_unit
 
 _LEGEND = 14  # entries at most
 
 
-def overview(result: Result) -> Iterator[Block]:
+def overview(result: ResultData) -> Iterator[Block]:
     summary, stored = result.summary, result.summary["sweep"]
     yield Facts(
         [
@@ -33,7 +33,7 @@ def overview(result: Result) -> Iterator[Block]:
     )
 
 
-def variants(result: Result) -> Iterator[Block]:
+def variants(result: ResultData) -> Iterator[Block]:
     stored, nodes = result.summary["sweep"], result.counts["flux"].tolist()
     pictures = [_sigma(stored, nodes)]
     if any(stored["faintest_flux"]):
@@ -41,7 +41,7 @@ def variants(result: Result) -> Iterator[Block]:
         caption = f"The faintest flux measured to {precision:g} dex, where there is one."
         pictures.append(picture(_faintest(stored), caption))
     yield Row(pictures)
-    yield folded_if_long(result._text())
+    yield folded_if_long(sweep_table(result))
     counted = ", ".join(flux_label(nodes[index]) for index in stored["nodes_in_mean"])
     yield f"The best value overall has the least geometric mean of σ at {counted}."
     yield folded_if_long(variants_table(stored, nodes))

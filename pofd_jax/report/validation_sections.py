@@ -8,21 +8,21 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pofd_jax.physics.counts import flux_label
+from pofd_jax.records.data import ResultData
+from pofd_jax.records.studies import LOOSE, NOMINAL
+from pofd_jax.records.values import numbers
 from pofd_jax.report.blocks import Block, Facts, Row, folded_if_long
 from pofd_jax.report.counts_plots import flux_axes
 from pofd_jax.report.planned_sections import errors_fact, survey, survey_fact
 from pofd_jax.report.sheet import Sheet
 from pofd_jax.report.style import BLUE, FAINT, GREY, INK, OTHERS, PALE, new_axes, picture
-from pofd_jax.results.outlook import LOOSE
-from pofd_jax.results.result import Result
-from pofd_jax.results.summary import numbers
-from pofd_jax.results.validation_result import NOMINAL
+from pofd_jax.text.result import all_tables
 
 _ACROSS = 8
 _REACH = 4.0  # sigma, in a histogram of pulls
 
 
-def overview(result: Result) -> Iterator[Block]:
+def overview(result: ResultData) -> Iterator[Block]:
     summary = result.summary
     tally, settings = summary["realisations"], summary["settings"]
     good = tally["total"] - len(tally["not_converged"]) - len(tally["failed"])
@@ -36,8 +36,8 @@ def overview(result: Result) -> Iterator[Block]:
     )
 
 
-def errors(result: Result) -> Iterator[Block]:
-    yield from map(folded_if_long, result._texts())
+def errors(result: ResultData) -> Iterator[Block]:
+    yield from map(folded_if_long, all_tables(result))
     counts = result.counts
     ratios = [
         ("sigma_over_scatter", "Quoted", BLUE),
@@ -65,7 +65,7 @@ def errors(result: Result) -> Iterator[Block]:
     )
 
 
-def distributions(result: Result) -> Iterator[Block]:
+def distributions(result: ResultData) -> Iterator[Block]:
     caption = f"(Best fit - truth) / quoted σ, over ±{_REACH:g}, against a unit Gaussian."
     yield picture(_pulls(result), caption + " The end bins hold all that lie beyond.")
     if (goodness := result.summary["goodness_of_fit"]) is not None:
@@ -103,7 +103,7 @@ def _by_node(
     return axes
 
 
-def _pulls(result: Result) -> Figure:
+def _pulls(result: ResultData) -> Figure:
     counts, fits = result.counts, result.summary["fits"]
     free = np.flatnonzero(counts["scatter"] > 0)
     best, sigma = (numbers(fits[key])[:, free] for key in ("best", "sigma"))

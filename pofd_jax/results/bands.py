@@ -3,21 +3,18 @@
 from functools import partial
 
 import numpy as np
-from astropy.table import Table
 
 from pofd_jax.inference.problem import Problem
 from pofd_jax.physics.colours import ColourModel
-from pofd_jax.physics.counts import Counts, flux_label
+from pofd_jax.physics.counts import Counts
 from pofd_jax.physics.panels import FluxBasis, panel_edges
+from pofd_jax.records.values import Summary
 from pofd_jax.results.derived import Curves
 from pofd_jax.results.estimates import Points, rows
-from pofd_jax.results.summary import Summary, numbers, printable
-from pofd_jax.results.text import TextTable, interval
 
 _PANEL, _ORDER = 0.08, 3  # of the integral over the first band's flux
 _LEAST_SIGMA = 0.025  # that those points resolve
 _CURVE_DRAWS = 500
-_ESTIMATES = ("best", "sigma", "median", "lower", "upper")
 
 
 def implied_counts(
@@ -80,45 +77,3 @@ def band_entries(problem: Problem, points: Points, curves: dict[str | None, Curv
             }
         )
     return {"first_band": problem.survey.maps[0].band, "bands": bands}
-
-
-def colours_table(bands: list[Summary]) -> Table:
-    nodes = [(band["band"], node) for band in bands for node in band["colour"]]
-    columns: Summary = {"band": [printable(name) for name, _ in nodes]}
-    columns["flux"] = [node["flux"] for _, node in nodes]
-    descriptions = {"flux": "Flux of the node, in the first band"}
-    for kind, meaning in (("mean", "Mean"), ("sigma", "Standard deviation")):
-        descriptions[kind] = f"{meaning} of ln(S_band / S_first) in the best fit"
-        descriptions[f"{kind}_error"] = f"Gaussian error of {kind}; 0 if it is fixed"
-        for key in filter(nodes[0][1][kind].__contains__, _ESTIMATES):
-            name = kind + {"best": "", "sigma": "_error"}.get(key, f"_{key}")
-            columns[name] = numbers([node[kind][key] for _, node in nodes])
-    meta = {"correlation": bands[-1]["correlation"]} if bands[-1]["correlation"] else {}
-    return Table(columns, units={"flux": "Jy"}, descriptions=descriptions, meta=meta)
-
-
-def band_counts_table(bands: list[Summary]) -> Table:
-    nodes = [(band["band"], node) for band in bands for node in band["counts"]]
-    columns: Summary = {"band": [printable(name) for name, _ in nodes]}
-    columns |= {key: numbers([node[key] for _, node in nodes]) for key in nodes[0][1]}
-    descriptions = {
-        "flux": "Flux in this band",
-        "best": "log10 dN/dS (per deg2 per Jy) that the best counts and colours imply",
-        "sigma": "Gaussian error of best",
-    }
-    return Table(columns, units={"flux": "Jy"}, descriptions=descriptions)
-
-
-def colours_text(summary: Summary) -> TextTable:
-    bands, first = summary["bands"], summary["first_band"]
-    cells = [
-        [band["band"], flux_label(node["flux"]), interval(node["mean"]), interval(node["sigma"])]
-        for band in bands
-        for node in band["colour"]
-    ]
-    note = " ".join(
-        f"The correlation of the two colours is {interval(band['correlation'])}."
-        for band in bands
-        if band["correlation"]
-    )
-    return TextTable(["Band", "Flux", "Mean", "Width"], cells, f"ln(S / S in band {first})", note)

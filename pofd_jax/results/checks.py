@@ -1,16 +1,13 @@
-"""The outcome of a check: its entry in summary.json, and that entry as a table."""
+"""The outcome of a check: a dataclass that gives its own entry in summary.json."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 from astropy.table import Table
 
-from pofd_jax.physics.counts import Counts, flux_label
-from pofd_jax.results.summary import Summary, plain
-from pofd_jax.results.text import BLANK, TextTable, flux_unit, interval, number
-
-_SIGNIFICANT = 0.01  # p-value
+from pofd_jax.physics.counts import Counts
+from pofd_jax.records.values import Summary, plain
+from pofd_jax.text.checks import check_table
 
 
 class Check:
@@ -29,9 +26,9 @@ class Check:
         return "\n".join([str(check_table(self.summary)), *lines])
 
     def _repr_html_(self) -> str:
-        from pofd_jax.report.page import render_check  # the report is built on results
+        from pofd_jax.report.page import render_check
 
-        return render_check(self)
+        return render_check(self.summary, self.warnings)
 
 
 def _stored(value: Any) -> Any:
@@ -46,131 +43,3 @@ def _stored(value: Any) -> Any:
             "parameters": dict(zip(value.names, value.values.tolist(), strict=True)),
         }
     return value
-
-
-def is_fixed(summary: Summary) -> bool:
-    """Whether the counts of a fit had no free parameter, so that it only tests them."""
-    return not any(each["free"] for each in summary["parameters"]["counts"])
-
-
-def fixed_model(nodes: np.ndarray) -> str:
-    return (
-        f"The counts are held fixed, at {len(nodes)} nodes from {flux_label(nodes[0])} to "
-        f"{flux_label(nodes[-1])}, and tested against the maps."
-    )
-
-
-def goodness(summary: Summary) -> str:
-    if (test := summary["goodness_of_fit"])["p_value"] is None:
-        return "Goodness of fit was not tested: the maps are too small, unless a warning says why."
-    return (
-        "Goodness of fit, on wide bins and allowing for correlated pixels: "
-        f"χ² = {number(test['statistic'])} for {test['degrees_of_freedom']} degrees of freedom, "
-        f"p = {test['p_value']:.2g}."
-    )
-
-
-def check_table(check: Summary) -> TextTable:
-    """The title says what was checked, and the note what was found."""
-    return _TABLES[check["kind"]](check)
-
-
-def _rows(columns: Summary) -> list[Summary]:
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-
-
-def _catalogue(check: Summary) -> TextTable:
-    bins = [each for each in _rows(check["bins"]) if each["observed"] or each["upper"]]
-    scale, unit = flux_unit(check["bins"]["flux_from"][0])
-    rows = [
-        [
-            " to ".join(
-                f"{float(f'{each[end] * scale:.3g}'):g}" for end in ("flux_from", "flux_to")
-            ),
-            f"{each['observed']:,}"
-            + " *" * (not each["lower"] <= each["observed"] <= each["upper"]),
-            f"{each['lower']:,} to {each['upper']:,}",
-            f"{each['sources']:,.1f}",
-            number(each["mean"] / each["sources"], ".2f") if each["sources"] > 0.1 else BLANK,
-        ]
-        for each in bins
-    ]
-    outside = sum(row[1].endswith("*") for row in rows)
-    header = [f"Flux ({unit})", "Peaks", "Simulated, 95%", "Sources", "Bias"]
-    note = (
-        f"p = {check['p_value']:.2g} from {check['simulations']} simulations, with {outside} of "
-        f"{len(rows)} bins outside the band{' (*)' * bool(outside)}. The bias is the mean number "
-        "of simulated peaks over the number of sources in the model."
-    )
-    return TextTable(header, rows, f"{check['map']}: raw {check['threshold']:g}σ peaks", note)
-
-
-def _jackknife(check: Summary) -> TextTable:
-    scale, unit = flux_unit(min(check["zones"]["given_noise"]))
-    rows = [
-        [
-            str(zone["zone"]),
-            number(zone["given_noise"] * scale),
-            *(
-                interval({"best": zone[key], "sigma": zone[f"{key}_error"]})
-                for key in ("width", "skewness", "kurtosis")
-            ),
-        ]
-        for zone in _rows(check["zones"])
-    ]
-    header = ["Zone", f"Noise ({unit}/beam)", "Width", "Skewness", "Kurtosis"]
-    note = (
-        "Gaussian noise of the size given has a width of 1, and a skewness and an excess kurtosis "
-        "of 0. The errors allow for correlated pixels."
-    )
-    return TextTable(header, rows, f"{check['map']}: the jackknife, filtered as the map is", note)
-
-
-def _nested(check: Summary) -> TextTable:
-    simple, general = check["simple"], check["general"]
-    rows = [
-        [
-            number(check["statistic"], ".2f"),
-            str(check["degrees_of_freedom"]),
-            number(check["p_value"], ".2g"),
-        ]
-    ]
-    note = "The maps do not call for the second model."
-    if check["p_value"] < _SIGNIFICANT:
-        note = "The second model fits better than chance allows."
-    if not check["converged"]:
-        note = "A fit did not converge: do not use these numbers."
-    header = ["2ΔΦ", "Extra parameters", "p"]
-    title = f"{_model_name(simple, general)} against {_model_name(general, simple)}"
-    return TextTable(header, rows, title, note)
-
-
-def _model_name(model: Summary, other: Summary) -> str:
-    if not model["by_node"]:
-        slope = model["parameters"].get("slope")
-        return model["name"] + ("" if slope is None else f" of slope {slope:.2f}")
-    if other["by_node"] and len(extra := set(model["nodes"]) - set(other["nodes"])) == 1:
-        return f"one more, at {flux_label(extra.pop())}"
-    return f"{len(model['nodes'])} nodes"
-
-
-def _clustering(check: Summary) -> TextTable:
-    cut = flux_label(float(f"{check['below']:.3g}"))
-    rows = [
-        [label + " (as fitted)" * (check["is_smoothed"] == smoothed), f"{check[key] - 1:.1%}"]
-        for label, key, smoothed in (("None", "unsmoothed", False), ("Smoothed", "smoothed", True))
-    ]
-    note = (
-        f"√(1 + σc²/σp²) − 1 for a noiseless map of the sources below {cut}, with the map's "
-        "high-pass, if it has one."
-    )
-    title = f"{check['map']}: widening of P(D) by clustering"
-    return TextTable(["Smoothing", "P(D) is wider by"], rows, title, note)
-
-
-_TABLES: dict[str, Callable[[Summary], TextTable]] = {
-    "catalogue": _catalogue,
-    "jackknife": _jackknife,
-    "nested": _nested,
-    "clustering": _clustering,
-}

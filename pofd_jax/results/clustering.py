@@ -8,8 +8,8 @@ from pofd_jax.model.placement import CLUSTERING
 from pofd_jax.model.shells import beam_shells
 from pofd_jax.physics.counts import dnds_at
 from pofd_jax.physics.spectrum import PowerSpectrum
+from pofd_jax.records.values import Summary
 from pofd_jax.results.estimates import Points
-from pofd_jax.results.summary import Summary
 from pofd_jax.spectra.survey import SpectrumOfMaps
 
 _MOST_CONTRAST = 1.5  # rms of the density over a beam

@@ -14,8 +14,8 @@ from pofd_jax.files.text import read_table
 from pofd_jax.physics.background import FIRAS_RELATIVE_ERROR, firas_background
 from pofd_jax.physics.counts import Counts, dnds_at
 from pofd_jax.physics.panels import panel_edges
+from pofd_jax.records.values import Summary
 from pofd_jax.results.published import PUBLISHED
-from pofd_jax.results.summary import Summary
 
 Other: TypeAlias = str | PathLike | Table | Counts
 

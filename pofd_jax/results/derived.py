@@ -11,11 +11,9 @@ from pofd_jax.physics.beam import Beam
 from pofd_jax.physics.counts import DEG2_PER_SR, Counts
 from pofd_jax.physics.panels import FluxBasis, panel_edges
 from pofd_jax.physics.profile import beam_profile
+from pofd_jax.records.common import CLIP
+from pofd_jax.records.values import Summary, rounded
 from pofd_jax.results.estimates import Points, rows
-from pofd_jax.results.summary import Summary, rounded
-
-CLIP = 5.0
-"""The clipped confusion noise leaves out the sources brighter than this many times itself."""
 
 _PANEL = 0.2  # in ln S
 _ORDER = 4

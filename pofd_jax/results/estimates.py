@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from pofd_jax.results.summary import Summary
+from pofd_jax.records.values import Summary
 
 PERCENTILES = {"median": 50.0, "lower": 16.0, "upper": 84.0}
 _STEP = 1e-3  # of the central differences, in sigma

@@ -9,14 +9,14 @@ from pofd_jax.inference.draws import Draws
 from pofd_jax.inference.goodness import GoodnessOfFit, goodness_of_fit
 from pofd_jax.inference.solve import Solution
 from pofd_jax.quantities import Scalar, to_positive
+from pofd_jax.records.values import Summary, plain
 from pofd_jax.results.checks import Check
 from pofd_jax.results.clustering import clustering_summary
 from pofd_jax.results.comparison import Other, firas_reference, other_counts, with_fraction
 from pofd_jax.results.fit_summary import FitSummary
-from pofd_jax.results.posterior_file import posterior_tree
 from pofd_jax.results.published import preset_wavelength, published_at, recognised_preset
 from pofd_jax.results.result import Result
-from pofd_jax.results.summary import Summary, plain
+from pofd_jax.storage.posterior import posterior_tree
 
 _POOR_FIT = 0.01  # p-value
 

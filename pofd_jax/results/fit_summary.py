@@ -10,12 +10,12 @@ from astropy.table import Table
 from pofd_jax.inference.draws import Draws
 from pofd_jax.inference.solve import Solution
 from pofd_jax.model.priors import BackgroundPrior
+from pofd_jax.records.values import Summary, plain
 from pofd_jax.results.bands import band_curves, band_entries
 from pofd_jax.results.comparison import with_fraction
 from pofd_jax.results.derived import Curves
 from pofd_jax.results.estimates import Points, rows
 from pofd_jax.results.levels import mean_levels
-from pofd_jax.results.summary import Summary, plain
 from pofd_jax.results.survey import describe_map, histograms, pictures
 from pofd_jax.results.upper_limits import reaches_bound, upper_limit
 

@@ -8,11 +8,11 @@ import numpy as np
 from astropy.table import Table
 
 from pofd_jax.physics.counts import flux_label
+from pofd_jax.records.studies import LOOSE
+from pofd_jax.records.values import plain
 from pofd_jax.results.derived import Curves
-from pofd_jax.results.outlook import LOOSE, Outlook
+from pofd_jax.results.outlook import Outlook
 from pofd_jax.results.result import Result
-from pofd_jax.results.summary import plain
-from pofd_jax.results.text import BLANK, TextTable, number
 
 _GAP = 5.0  # a ratio of fluxes
 _COLUMNS = {
@@ -67,23 +67,6 @@ class ForecastResult(Result):
     def confusion_noise(self) -> dict[str, float]:
         """Each map's rms (Jy/beam) after filtering and without noise, clipped at 5σ."""
         return {sky["name"]: sky["confusion_noise"]["clipped"] for sky in self.summary["maps"]}
-
-    def _text(self, truth: Any = None) -> TextTable:
-        rows = [
-            [flux_label(flux), number(true, ".3f"), number(sigma, ".3f") if sigma else "fixed"]
-            for flux, true, sigma in self.counts.iterrows("flux", "truth", "sigma")
-        ]
-        confusion = dict.fromkeys(map(rough_flux, self.confusion_noise.values()))
-        reach = rough_flux(self.faintest_flux) if self.faintest_flux else "none"
-        note = (
-            f"Confusion noise, clipped at 5σ: {', '.join(confusion)} per beam.\n"
-            f"Faintest flux measured to {self.summary['settings']['precision']:g} dex: {reach}."
-        )
-        return TextTable(["Flux", "Truth", "σ"], rows, "log10 dN/dS, per deg² per Jy", note)
-
-
-def rough_flux(flux: float | None) -> str:
-    return flux_label(float(f"{flux:.3g}")) if flux else BLANK
 
 
 def gap_warning(expected: Outlook, faintest: Sequence[float]) -> list[str]:

@@ -4,10 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pofd_jax.results.summary import Summary
-
-LOOSE = 0.3
-"""An error (dex) beyond which the posterior is far from Gaussian."""
+from pofd_jax.records.values import Summary
 
 
 @dataclass(frozen=True, eq=False)

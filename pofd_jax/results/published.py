@@ -7,7 +7,7 @@ import numpy as np
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.physics.presets import preset_beam
 from pofd_jax.quantities import pixel_area
-from pofd_jax.results.summary import Summary
+from pofd_jax.records.values import Summary
 
 # Glenn et al. 2010, Table 2.
 _GLENN = {

@@ -9,10 +9,8 @@ from pofd_jax.histograms.extent import Extent
 from pofd_jax.inference.solve import Solution
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.quantities import pixel_area
-from pofd_jax.results.summary import Summary, pack_image, rounded
-
-UNUSED = 255
-"""In a picture of a map, the code of a pixel that was not used."""
+from pofd_jax.records.plots import UNUSED, pack_image
+from pofd_jax.records.values import Summary, rounded
 
 _STRETCH = (-2.5, 12.0)  # the range of a picture, in units of the deepest zone's width
 _SIDE = 400  # pixels along a picture, with up to two maps
@@ -34,11 +32,6 @@ def describe_map(sky: PreparedMap) -> Summary:
     }
 
 
-def survey_area(maps: Sequence[Summary]) -> float:
-    """That of described maps (deg²), with each field counted once and not once a band."""
-    return sum(sky["area"] for sky in maps if sky.get("band") == maps[0].get("band"))
-
-
 def histograms(solution: Solution) -> Summary:
     """`Histograms.projections` of the best fit, with all but whole numbers rounded."""
     problem, observed = solution.problem, np.asarray(solution.problem.posterior.observed)
@@ -56,12 +49,6 @@ def _rounded(value: Any) -> Any:
 def pictures(maps: Sequence[PreparedMap], extents: Sequence[Extent]) -> list[Summary]:
     side = int(_SIDE / np.sqrt(max(1, len(maps) / 2)))
     return [_picture(sky, extent, side) for sky, extent in zip(maps, extents, strict=True)]
-
-
-def picture_levels(picture: Summary, codes: np.ndarray) -> np.ndarray:
-    """The deflections (Jy/beam, about the bulk of the pixels) that these codes stand for."""
-    low, high = np.arcsinh(picture["stretch"])
-    return picture["width"] * np.sinh(low + (high - low) * codes / (UNUSED - 1))
 
 
 def _picture(sky: PreparedMap, extent: Extent, side: int) -> Summary:

@@ -1,28 +1,16 @@
 """Forecasts for many variants of one survey."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from astropy.table import Table
 
-from pofd_jax.physics.counts import flux_label
-from pofd_jax.results.forecast_result import ForecastResult, gap_warning, rough_flux
-from pofd_jax.results.outlook import LOOSE, Outlook
-from pofd_jax.results.result import SWEEP
-from pofd_jax.results.summary import Summary, numbers
-from pofd_jax.results.text import BLANK, TextTable, number
-
-AXES: dict[str, tuple[str | None, str]] = {
-    "area": ("deg2", "Area"),
-    "depth": ("Jy", "Depth of the deepest part"),
-    "noise": ("Jy/beam", "Pixel noise of the deepest part"),
-    "fwhm": ("arcsec", "Beam FWHM"),
-    "highpass": ("arcsec", "High-pass scale"),
-    "deep_share": ("", "Share of the time in the deepest part"),
-    "filter": (None, "Filter"),
-}
-"""What can be swept: the unit of its values, if they are numbers, and its title."""
+from pofd_jax.records.studies import AXES, LOOSE
+from pofd_jax.results.forecast_result import ForecastResult, gap_warning
+from pofd_jax.results.outlook import Outlook
+from pofd_jax.storage.tables import sweep_rows
+from pofd_jax.text.studies import value_label
 
 
 class SweepResult(ForecastResult):
@@ -80,61 +68,4 @@ class SweepResult(ForecastResult):
     @property
     def sweep(self) -> Table:
         """The table of sweep.ecsv: a row for each value."""
-        stored = self.summary["sweep"]
-        columns = {
-            "mean_sigma": (None, "Geometric mean of sigma over the nodes that can be measured"),
-            "faintest_flux": ("Jy", "Faintest flux measured to the precision; NaN if none is"),
-            "confusion_noise": ("Jy/beam", "Of the first map, after filtering, clipped at 5 sigma"),
-            "sigma": (None, "Error of log10 dN/dS at each node, whose fluxes (Jy) are in meta"),
-        }
-        table = Table(
-            {stored["over"]: stored["values"]}, meta={"flux": self.counts["flux"].tolist()}
-        )
-        table[stored["over"]].unit = stored["unit"] or None
-        for name, (unit, description) in columns.items():
-            table[name] = Table.Column(numbers(stored[name]), unit=unit, description=description)
-        return table
-
-    def _tables(self) -> dict[str, Table]:
-        return super()._tables() | {SWEEP: self.sweep}
-
-    def _text(self, truth: Any = None) -> TextTable:
-        stored = self.summary["sweep"]
-        over, sigma = stored["over"], numbers(stored["sigma"])
-        overall = stored["values"].index(self.best)
-        rows = [
-            [
-                flux_label(flux),
-                *(number(each or None, ".3f") for each in (given, column[overall], column.min())),
-                value_label(over, best),
-            ]
-            for flux, given, column, best in zip(
-                self.counts["flux"], self.counts["sigma"], sigma.T, stored["best_by_node"],
-                strict=True,
-            )
-        ]  # fmt: skip
-        header = ["Flux", "σ as given", "σ at the best", "Least σ", "Which is at"]
-        title = f"Errors of log10 dN/dS, over {len(sigma)} values of {over}"
-        return TextTable(header, rows, title, f"Best overall: {value_label(over, self.best)}.")
-
-
-def value_label(over: str, value: Any) -> str:
-    """One of a sweep's values, with its unit."""
-    unit = AXES[over][0]
-    if value is None or unit is None:
-        return value or BLANK
-    if unit.startswith("Jy"):
-        return rough_flux(value) + unit.removeprefix("Jy")
-    return f"{float(f'{value:.3g}'):g} {unit.replace('2', '²')}".strip()
-
-
-def variants_table(stored: Summary, nodes: Sequence[float]) -> TextTable:
-    columns = zip(stored["values"], stored["mean_sigma"], stored["faintest_flux"], strict=True)
-    rows = [
-        [value_label(stored["over"], value), number(mean, ".3f"), rough_flux(faintest)]
-        for value, mean, faintest in columns
-    ]
-    for row, sigma in zip(rows, stored["sigma"], strict=True):
-        row += [number(each or None, ".3f") for each in sigma]
-    header = [AXES[stored["over"]][1], "Mean σ", "Faintest flux", *map(flux_label, nodes)]
-    return TextTable(header, rows, "σ at each node")
+        return sweep_rows(self.summary["sweep"], self.counts["flux"].tolist())

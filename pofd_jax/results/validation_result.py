@@ -8,14 +8,11 @@ from astropy.table import Table
 
 from pofd_jax.errors import InputError
 from pofd_jax.physics.counts import flux_label
+from pofd_jax.records.studies import LOOSE, NOMINAL
+from pofd_jax.records.values import Summary, numbers, plain
 from pofd_jax.results.estimates import rows
-from pofd_jax.results.outlook import LOOSE, Outlook
+from pofd_jax.results.outlook import Outlook
 from pofd_jax.results.result import Result
-from pofd_jax.results.summary import Summary, numbers, plain
-from pofd_jax.results.text import BLANK, TextTable, number
-
-NOMINAL = 0.6827
-"""The coverage of ±1σ."""
 
 _TOLERATED = 0.05  # the share of fits that may fail to converge in a study that has
 _RESAMPLES = 400
@@ -33,13 +30,6 @@ _COLUMNS = {
     "forecast_over_scatter": "forecast / scatter",
     "interval_over_scatter": "Median half-width of the posterior's 68% intervals, over scatter",
     "coverage": "Share of the 68% intervals that hold the truth",
-}
-_SHOWN = {
-    "bias_over_scatter": "Bias/scatter",
-    "sigma_over_scatter": "σ/scatter",
-    "beam_area_over_scatter": "Paper's rule",
-    "forecast_over_scatter": "Forecast",
-    "coverage": "Coverage",
 }
 
 
@@ -100,41 +90,6 @@ class ValidationResult(Result):
             "fits": {key: [each[key] for each in fitted] for key in ("index", "seed")} | fits,
         }
         return cls(counts, plain(summary))
-
-    def _text(self, truth: Any = None) -> TextTable:
-        labels = [flux_label(flux) for flux in self.counts["flux"]]
-        sampled = self.summary["intervals"] == "posterior"
-        note = (
-            "σ is the median quoted error. The paper's rule and the forecast are over the scatter "
-            f"too.\nCoverage is of {'68% posterior intervals' if sampled else 'the best fit ± σ'}. "
-            "Each ± is a Monte Carlo error."
-        )
-        title = f"log10 dN/dS in {len(self.summary['fits']['index'])} realisations"
-        return statistics_table("Flux", labels, self.counts, title, note)
-
-    def _texts(self) -> list[TextTable]:
-        """The nodes' table, and that of any other parameters, such as colours."""
-        named = self.summary["parameters"]
-        others = statistics_table("Name", [each["name"] for each in named], named, "Parameters")
-        return [self._text(), *([others] if named else [])]
-
-
-def statistics_table(
-    first: str, labels: Sequence[str], entries: Any, title: str, note: str = ""
-) -> TextTable:
-    """`entries` are rows of counts.ecsv, or of the summary's parameters."""
-
-    def cells(entry: Any) -> list[str]:
-        if not entry["scatter"]:
-            return [number(entry["truth"], ".3f"), "fixed", *[BLANK] * len(_SHOWN)]
-        ratios = [
-            f"{number(entry[key], '.2f')} ± {number(entry[f'{key}_error'], '.2f')}"
-            for key in _SHOWN
-        ]
-        return [number(entry["truth"], ".3f"), number(entry["scatter"], ".3f"), *ratios]
-
-    lines = [[label, *cells(entry)] for label, entry in zip(labels, entries, strict=True)]
-    return TextTable([first, "Truth", "Scatter", *_SHOWN.values()], lines, title, note)
 
 
 def statistics(

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 from pofd_jax.errors import InputError
-from pofd_jax.results.summary import Summary
+from pofd_jax.records.values import Summary
 from pofd_jax.runtime import cores, describe, find_devices
 from pofd_jax.storage.fingerprint import code_digest
 from pofd_jax.studies.experiment import Experiment

@@ -13,8 +13,8 @@ from pofd_jax.model.placement import Placement
 from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import Counts
 from pofd_jax.quantities import to_positive
+from pofd_jax.records.values import Summary
 from pofd_jax.results.forecast_result import ForecastResult
-from pofd_jax.results.summary import Summary
 from pofd_jax.results.sweep_result import SweepResult
 from pofd_jax.runtime import describe, find_devices
 from pofd_jax.studies.outlook import forecast_surveys

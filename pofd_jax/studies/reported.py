@@ -3,8 +3,8 @@
 import numpy as np
 
 from pofd_jax.inference.problem import Problem
+from pofd_jax.records.values import Summary
 from pofd_jax.results.estimates import Points
-from pofd_jax.results.summary import Summary
 
 _NUISANCES = ("noise", "offset")
 

@@ -18,7 +18,7 @@ from pofd_jax.model.model import Model, Priors
 from pofd_jax.model.placement import Placement
 from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import Counts
-from pofd_jax.results.summary import Summary
+from pofd_jax.records.values import Summary
 from pofd_jax.results.validation_result import ValidationResult
 from pofd_jax.runtime import find_devices, serial_blas
 from pofd_jax.storage.fingerprint import code_digest, validation_inputs

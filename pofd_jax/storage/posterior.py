@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pofd_jax.inference.draws import Draws
-from pofd_jax.results.arviz_trees import let_arviz_take_trees
-from pofd_jax.results.summary import Summary, numbers, printable
+from pofd_jax.records.values import Summary, numbers, printable
+from pofd_jax.storage.arviz_trees import let_arviz_take_trees
 
 if TYPE_CHECKING:
     from xarray import Dataset, DataTree

@@ -2,14 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from astropy.table import Table
 
-from pofd_jax.errors import InputError
-from pofd_jax.physics.counts import Counts, dnds_at, flux_label
-from pofd_jax.results.summary import Summary, numbers, printable
+from pofd_jax.physics.counts import flux_label
+from pofd_jax.records.values import Summary, numbers, printable
 
 if TYPE_CHECKING:
     import rich.table
@@ -76,34 +74,5 @@ def flux_unit(flux: float) -> tuple[float, str]:
     return {"Jy": 1.0, "mJy": 1e3, "µJy": 1e6, "nJy": 1e9}[unit], unit
 
 
-def counts_table(counts: Table, truth: Any = None) -> TextTable:
-    """The columns of counts.ecsv that are there, and optionally the truth."""
-    titles = {"best": "Best fit", "sigma": "σ", "median": "Median", "lower": "16%", "upper": "84%"}
-    columns = {"Flux": [flux_label(flux) for flux in counts["flux"]]}
-    if truth is not None:
-        columns["Truth"] = [number(value, ".3f") for value in _truth_at(truth, counts["flux"])]
-    for name in filter(counts.colnames.__contains__, titles):
-        columns[titles[name]] = [number(value, ".3f") for value in counts[name]]
-    for row in np.flatnonzero(counts["sigma"] == 0) if "σ" in columns else ():
-        columns["σ"][row] = "fixed"
-    note = "" if "Median" in columns else "σ is the Gaussian error: the posterior was not sampled."
-    if "upper_limit" in counts.colnames and np.isfinite(counts["upper_limit"]).any():
-        limits = counts["upper_limit"]
-        columns["99.9% limit"] = [f"< {each:.2f}" if np.isfinite(each) else "" for each in limits]
-        note = "A node with a limit has no lower one: its median and interval depend on its bounds."
-    rows = list(zip(*columns.values(), strict=True))
-    return TextTable(list(columns), rows, "log10 dN/dS, per deg² per Jy", note)
-
-
-def _truth_at(truth: Any, flux: np.ndarray) -> np.ndarray:
-    flux = np.asarray(flux)
-    if isinstance(truth, Counts):
-        inside = np.clip(flux, truth.nodes[0], truth.nodes[-1])
-        with np.errstate(divide="ignore"):
-            return np.where(flux == inside, np.log10(dnds_at(truth, inside)), np.nan)
-    if np.shape(truth) != flux.shape:
-        raise InputError(
-            f"truth must be a model of the counts, or log10 dN/dS at each of the {len(flux)} "
-            f"nodes, not {truth!r}."
-        )
-    return np.asarray(truth, float)
+def rough_flux(flux: float | None) -> str:
+    return flux_label(float(f"{flux:.3g}")) if flux else BLANK

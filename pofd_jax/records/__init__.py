@@ -1,0 +1,1 @@
+"""What results hold, as typed plain data. Nothing here computes or draws."""

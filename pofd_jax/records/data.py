@@ -1,0 +1,38 @@
+"""A result as plain data: all that is stored, and all that its report is drawn from."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from astropy.table import Table
+
+from pofd_jax.records.values import Summary
+
+if TYPE_CHECKING:
+    from xarray import DataTree
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResultData:
+    """The contents of a result's files.
+
+    Attributes:
+        counts: The table of counts.ecsv.
+        summary: The contents of summary.json.
+        posterior: The draws of posterior.nc, or None if there was no sampling.
+    """
+
+    counts: Table
+    summary: Summary
+    posterior: "DataTree | None" = None
+
+    @property
+    def converged(self) -> bool:
+        return self.summary["converged"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.summary["warnings"]
+
+    @property
+    def divergences(self) -> int:
+        return self.summary["divergences"]

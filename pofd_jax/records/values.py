@@ -1,0 +1,62 @@
+"""Values as a summary holds them: strict JSON that a person can read too."""
+
+import json
+import re
+from collections.abc import Mapping
+from os import PathLike, fspath
+from typing import Any, TypeAlias
+
+import astropy.units as u
+import numpy as np
+
+Summary: TypeAlias = dict[str, Any]
+
+
+_UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+def plain(value: Any) -> Any:
+    """A value as JSON holds it: NaN and infinities become None, paths and quantities text."""
+    if value is None or isinstance(value, str | bool | int):
+        return value
+    if isinstance(value, float):
+        return float(value) if np.isfinite(value) else None
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    if isinstance(value, PathLike):
+        return fspath(value)
+    if type(value) is np.ndarray and value.dtype.kind == "f" and np.isfinite(value).all():
+        return value.tolist()
+    if hasattr(value, "tolist") and not isinstance(value, u.Quantity):
+        return plain(value.tolist())
+    return str(value)
+
+
+def to_json(value: Any, indent: str = "", *, ascii: bool = True) -> str:
+    """Indented JSON, with each list of numbers on one line."""
+    inner = indent + "  "
+    if isinstance(value, dict) and value:
+        ends, parts = "{}", [(f"{json.dumps(key)}: ", each) for key, each in value.items()]
+    elif isinstance(value, list) and value and isinstance(value[0], dict | list | str):
+        ends, parts = "[]", [("", each) for each in value]
+    else:
+        return json.dumps(value, allow_nan=False, ensure_ascii=ascii)
+    lines = ",\n".join(inner + key + to_json(each, inner, ascii=ascii) for key, each in parts)
+    return f"{ends[0]}\n{lines}\n{indent}{ends[1]}"
+
+
+def numbers(values: Any) -> np.ndarray:
+    """Stored numbers as an array, with NaN for None."""
+    return np.array(values, dtype=float)
+
+
+def rounded(values: np.ndarray) -> np.ndarray:
+    """Six digits, for numbers that are only drawn."""
+    return np.array([float(f"{value:.6g}") for value in values.tolist()])
+
+
+def printable(text: object) -> str:
+    """Text with a mark for each control character, which terminals obey and files refuse."""
+    return _UNPRINTABLE.sub("\ufffd", str(text))

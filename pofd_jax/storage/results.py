@@ -1,0 +1,107 @@
+"""A result's folder: summary.json, the tables, posterior.nc and the report."""
+
+import json
+import warnings
+from collections.abc import Callable, Collection
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from astropy.table import Table
+
+from pofd_jax.errors import InputError
+from pofd_jax.files.folder import atomic_files
+from pofd_jax.records.data import ResultData
+from pofd_jax.records.values import to_json
+from pofd_jax.storage.tables import band_counts_table, colours_table, sweep_rows
+
+if TYPE_CHECKING:
+    from xarray import DataTree
+
+FORMAT_VERSION = 1
+"""Raised only when a key changes its meaning. New keys need no new version."""
+
+COUNTS, POSTERIOR, SUMMARY, REPORT = "counts.ecsv", "posterior.nc", "summary.json", "report.html"
+SWEEP, COLOURS, BAND_COUNTS = "sweep.ecsv", "colours.ecsv", "band_counts.ecsv"
+RESULT_FILES = (COUNTS, POSTERIOR, SUMMARY, REPORT, SWEEP, COLOURS, BAND_COUNTS)
+"""The files that saving a result writes or, if the result has no such part, removes."""
+
+Part = TypeVar("Part")
+
+
+def write_result(result: ResultData, directory: str | PathLike) -> None:
+    """The numbers are written first, all or none, so that no fault in the report can lose them."""
+    with atomic_files(directory, replaces=RESULT_FILES) as scratch:
+        for name, table in _tables(result).items():
+            table.write(scratch / name)
+        if result.posterior is not None:
+            result.posterior.to_netcdf(scratch / POSTERIOR, engine="h5netcdf")
+        (scratch / SUMMARY).write_text(to_json(result.summary) + "\n", encoding="utf-8")
+    try:
+        from pofd_jax.report.page import render_page  # slow to import
+
+        page = render_page(result)
+        with atomic_files(directory) as scratch:
+            (scratch / REPORT).write_text(page, encoding="utf-8")
+    except Exception as error:
+        cause = error.__cause__ if isinstance(error, InputError) and error.__cause__ else error
+        warnings.warn(
+            f"the numbers are saved in {directory}, but {REPORT} is not ({cause!r}). To draw "
+            "it again: pofd_jax.load_result(directory).save(directory, overwrite=True).",
+            stacklevel=3,
+        )
+
+
+def read_result(directory: str | PathLike, kinds: Collection[str]) -> ResultData:
+    """What this release or any earlier one wrote, if it is of one of these kinds."""
+    folder = Path(directory)
+    if not (folder / SUMMARY).is_file():
+        raise InputError(f"there is no {SUMMARY} in {folder}: give the folder of a saved result.")
+    summary = _read(folder / SUMMARY, lambda path: json.loads(path.read_bytes()))
+    _check_heading(summary, kinds, folder / SUMMARY)
+    counts = _read(folder / COUNTS, lambda path: Table.read(path, format="ascii.ecsv"))
+    sampled = (folder / POSTERIOR).exists()
+    return ResultData(counts, summary, _read(folder / POSTERIOR, _posterior) if sampled else None)
+
+
+def _tables(result: ResultData) -> dict[str, Table]:
+    summary, tables = result.summary, {COUNTS: result.counts}
+    if "bands" in summary:
+        tables[COLOURS] = colours_table(summary["bands"])
+        tables[BAND_COUNTS] = band_counts_table(summary["bands"])
+    if summary["kind"] == "sweep":
+        tables[SWEEP] = sweep_rows(summary["sweep"], result.counts["flux"].tolist())
+    return tables
+
+
+def _check_heading(summary: Any, kinds: Collection[str], path: Path) -> None:
+    version = summary.get("format_version") if isinstance(summary, dict) else None
+    if type(version) is int and version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format_version {version}, and this pofd_jax reads up to "
+            f"{FORMAT_VERSION}: upgrade pofd_jax."
+        )
+    keys = {"kind", "converged", "divergences", "warnings"}
+    if type(version) is not int or version < 1 or not keys <= summary.keys():
+        raise InputError(f"{path} is not the summary of a pofd_jax result: check the folder.")
+    if str(summary["kind"]) not in kinds:
+        raise InputError(
+            f"{path} holds a result of the kind {summary['kind']!r}, and this pofd_jax knows only "
+            f"{', '.join(kinds)}: upgrade pofd_jax."
+        )
+
+
+def _posterior(path: Path) -> "DataTree":
+    """In memory, with the file closed, so that the result can be saved over it."""
+    import xarray as xr
+
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        return tree.load()
+
+
+def _read(path: Path, reader: Callable[[Path], Part]) -> Part:
+    try:
+        return reader(path)
+    except (OSError, ValueError, LookupError, TypeError) as error:
+        cause = getattr(error, "strerror", None) or str(error).split("\n")[0]
+        raise InputError(f"cannot read {path} ({cause}): restore it, or run again.") from None

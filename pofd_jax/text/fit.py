@@ -1,0 +1,76 @@
+"""What is printed of a fit: its counts, its colours and its goodness of fit."""
+
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from pofd_jax.errors import InputError
+from pofd_jax.physics.counts import Counts, dnds_at, flux_label
+from pofd_jax.records.values import Summary
+from pofd_jax.text.table import TextTable, interval, number
+
+
+def counts_table(counts: Table, truth: Any = None) -> TextTable:
+    """The columns of counts.ecsv that are there, and optionally the truth."""
+    titles = {"best": "Best fit", "sigma": "σ", "median": "Median", "lower": "16%", "upper": "84%"}
+    columns = {"Flux": [flux_label(flux) for flux in counts["flux"]]}
+    if truth is not None:
+        columns["Truth"] = [number(value, ".3f") for value in _truth_at(truth, counts["flux"])]
+    for name in filter(counts.colnames.__contains__, titles):
+        columns[titles[name]] = [number(value, ".3f") for value in counts[name]]
+    for row in np.flatnonzero(counts["sigma"] == 0) if "σ" in columns else ():
+        columns["σ"][row] = "fixed"
+    note = "" if "Median" in columns else "σ is the Gaussian error: the posterior was not sampled."
+    if "upper_limit" in counts.colnames and np.isfinite(counts["upper_limit"]).any():
+        limits = counts["upper_limit"]
+        columns["99.9% limit"] = [f"< {each:.2f}" if np.isfinite(each) else "" for each in limits]
+        note = "A node with a limit has no lower one: its median and interval depend on its bounds."
+    rows = list(zip(*columns.values(), strict=True))
+    return TextTable(list(columns), rows, "log10 dN/dS, per deg² per Jy", note)
+
+
+def _truth_at(truth: Any, flux: np.ndarray) -> np.ndarray:
+    flux = np.asarray(flux)
+    if isinstance(truth, Counts):
+        inside = np.clip(flux, truth.nodes[0], truth.nodes[-1])
+        with np.errstate(divide="ignore"):
+            return np.where(flux == inside, np.log10(dnds_at(truth, inside)), np.nan)
+    if np.shape(truth) != flux.shape:
+        raise InputError(
+            f"truth must be a model of the counts, or log10 dN/dS at each of the {len(flux)} "
+            f"nodes, not {truth!r}."
+        )
+    return np.asarray(truth, float)
+
+
+def colours_text(summary: Summary) -> TextTable:
+    bands, first = summary["bands"], summary["first_band"]
+    cells = [
+        [band["band"], flux_label(node["flux"]), interval(node["mean"]), interval(node["sigma"])]
+        for band in bands
+        for node in band["colour"]
+    ]
+    note = " ".join(
+        f"The correlation of the two colours is {interval(band['correlation'])}."
+        for band in bands
+        if band["correlation"]
+    )
+    return TextTable(["Band", "Flux", "Mean", "Width"], cells, f"ln(S / S in band {first})", note)
+
+
+def fixed_model(nodes: np.ndarray) -> str:
+    return (
+        f"The counts are held fixed, at {len(nodes)} nodes from {flux_label(nodes[0])} to "
+        f"{flux_label(nodes[-1])}, and tested against the maps."
+    )
+
+
+def goodness(summary: Summary) -> str:
+    if (test := summary["goodness_of_fit"])["p_value"] is None:
+        return "Goodness of fit was not tested: the maps are too small, unless a warning says why."
+    return (
+        "Goodness of fit, on wide bins and allowing for correlated pixels: "
+        f"χ² = {number(test['statistic'])} for {test['degrees_of_freedom']} degrees of freedom, "
+        f"p = {test['p_value']:.2g}."
+    )
