@@ -24,7 +24,7 @@ from pofd_jax.model.model import Model
 from pofd_jax.physics.counts import flux_label
 from pofd_jax.results.published import PUBLISHED
 from pofd_jax.runtime import enable_cache
-from pofd_jax.studies.outlook import forecast_surveys
+from pofd_jax.studies.forecast import forecast_surveys
 from pofd_jax.studies.variants import variant
 from pofd_jax.text.table import interval
 

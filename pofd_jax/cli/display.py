@@ -12,7 +12,7 @@ from pofd_jax.text.checks import check_table
 from pofd_jax.text.fit import colours_text, counts_table, fixed_model, goodness
 
 if TYPE_CHECKING:
-    from pofd_jax.results.result import Result
+    from pofd_jax.results.fit_result import FitResult
 
 
 def tolerate_any_text() -> None:
@@ -35,7 +35,7 @@ def _harmless(text: str) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda each: repr(each[0])[1:-1], text)
 
 
-def print_result(result: "Result", folder: Path, *, truth: Counts | None = None) -> None:
+def print_result(result: "FitResult", folder: Path, *, truth: Counts | None = None) -> None:
     """The counts and the checks on standard output, and the warnings on standard error."""
     table = result.counts
     if is_fixed(result.summary):

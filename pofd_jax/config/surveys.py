@@ -5,6 +5,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from pofd_jax.config.document import comment, entries, inline
 from pofd_jax.config.fields import suggestion
 from pofd_jax.config.load import Config
@@ -48,7 +50,7 @@ def _blast(band: int) -> list[str]:
         *comment(f"BLAST at {band} um. Areas, pixel, beam and filter: Patanchon et al. 2009."),
         *_counts(
             "The best fit of their Table 3. The last node, an upper limit there, is assumed.",
-            PUBLISHED[f"patanchon2009-{band}"]["flux"].tolist(),
+            np.asarray(PUBLISHED[f"patanchon2009-{band}"]["flux"]).tolist(),
             _BLAST_COUNTS[band],
         ),
         *_map(
@@ -132,7 +134,7 @@ def _spire_counts(band: int) -> list[str]:
     return _counts(
         "Glenn et al. 2010, Table 2, as a co-author transcribed it. The first node is assumed: it "
         "makes the sources add up to the FIRAS background.",
-        [1e-4, *published["flux"].tolist()],
+        [1e-4, *np.asarray(published["flux"]).tolist()],
         [_SPIRE_FAINTEST[band], *published["log10_dnds"]],
     )
 

@@ -115,7 +115,7 @@ class Clustering(Placement):
             patch = found.patch_error(survey.maps[:: survey.bands], background) if background else 0
             sigma = min(float(np.hypot(found.fit.through(beam).error, patch)), LARGEST_ERROR)
             warnings += [] if width else warn.hangs_on_the_beam(found)
-        return MeasuredClustering(found.fit.as_seen(beam), amplitude_sigma=sigma), warnings
+        return MeasuredClustering(found.fit.for_stated_beam(beam), amplitude_sigma=sigma), warnings
 
     def blocks(self) -> list[Block]:
         sigma, bounds = np.array([self.amplitude_sigma or 0.0]), np.array([[1e-6, 10.0]])

@@ -1,18 +1,20 @@
 """A result as plain data: all that is stored, and all that its report is drawn from."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 from astropy.table import Table
 
-from pofd_jax.records.values import Summary
+from pofd_jax.records.common import Summary
 
 if TYPE_CHECKING:
     from xarray import DataTree
 
+AnySummary = TypeVar("AnySummary", bound=Summary, covariant=True)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ResultData:
+class ResultData(Generic[AnySummary]):
     """The contents of a result's files.
 
     Attributes:
@@ -22,7 +24,7 @@ class ResultData:
     """
 
     counts: Table
-    summary: Summary
+    summary: AnySummary
     posterior: "DataTree | None" = None
 
     @property

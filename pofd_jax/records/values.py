@@ -2,14 +2,28 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike, fspath
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import astropy.units as u
 import numpy as np
 
-Summary: TypeAlias = dict[str, Any]
+if TYPE_CHECKING:
+    # A summary is built with arrays and NaN, and `plain` then makes lists and None of them. `Any`
+    # spares each reader a test for None, which `numbers` and `number` make.
+    Number: TypeAlias = float | Any
+    Vector: TypeAlias = list[Number] | np.ndarray
+    Matrix: TypeAlias = list[list[Number]] | np.ndarray
+    Flags: TypeAlias = list[bool] | np.ndarray
+else:
+    Number = float | None
+    Vector = list[Number]
+    Matrix = list[Vector]
+    Flags = list[bool]
+
+Json: TypeAlias = dict[str, Any]
+"""An object whose keys are not this package's to list: a configuration, or a user's prior."""
 
 
 _UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
@@ -60,3 +74,13 @@ def rounded(values: np.ndarray) -> np.ndarray:
 def printable(text: object) -> str:
     """Text with a mark for each control character, which terminals obey and files refuse."""
     return _UNPRINTABLE.sub("\ufffd", str(text))
+
+
+def rows(columns: Mapping[str, Any]) -> list[Any]:
+    """A record of equally long columns, as a record with the same keys for each row."""
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def by_key(records: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
+    """The inverse of `rows`: a column for each key of the first record."""
+    return {key: [each[key] for each in records] for key in records[0]}

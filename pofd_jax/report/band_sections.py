@@ -8,7 +8,10 @@ from matplotlib.figure import Figure
 
 from pofd_jax.physics.counts import flux_label
 from pofd_jax.records.data import ResultData
-from pofd_jax.records.values import Summary, numbers, printable
+from pofd_jax.records.fit import FitData, FitSummary
+from pofd_jax.records.plots import JointHistogram
+from pofd_jax.records.studies import ForecastSummary
+from pofd_jax.records.values import numbers, printable
 from pofd_jax.report.blocks import Block, Row, folded_if_long
 from pofd_jax.report.counts_plots import flux_axes, spread
 from pofd_jax.report.style import INK, OTHERS, RED, decade_ticks, picture
@@ -19,7 +22,7 @@ from pofd_jax.text.table import TextTable, flux_unit, interval
 _SHOWN = 0.05  # pixels that a cell must hold or expect, for the axes to reach it
 
 
-def colours(result: ResultData) -> Iterator[Block]:
+def colours(result: ResultData[FitSummary | ForecastSummary]) -> Iterator[Block]:
     if not (bands := result.summary.get("bands")):
         return
     yield (
@@ -45,7 +48,7 @@ def colours(result: ResultData) -> Iterator[Block]:
     yield Row([folded_if_long(colours_text(result.summary)), folded_if_long(implied)])
 
 
-def joint_histograms(result: ResultData) -> Iterator[Block]:
+def joint_histograms(result: FitData) -> Iterator[Block]:
     if not (pairs := result.summary["plots"].get("joint_histograms")):
         return
     yield (
@@ -59,18 +62,20 @@ def joint_histograms(result: ResultData) -> Iterator[Block]:
         yield picture(_joint(pair, names), f"{names[1]} against {names[0]}.")
 
 
-def _colours(result: ResultData) -> Axes:
+def _colours(result: ResultData[FitSummary | ForecastSummary]) -> Axes:
     nodes = [node["flux"] for band in result.summary["bands"] for node in band["colour"]]
     flux = np.sort([*result.counts["flux"], *nodes])
     first = printable(result.summary["first_band"])
-    axes, shift = flux_axes({"flux": flux}, f"ln(S / S in band {first})")
+    axes, shift = flux_axes(flux, f"ln(S / S in band {first})")
     along = np.log10(flux) + shift
     for band, colour in zip(result.summary["bands"], OTHERS, strict=False):
         x = np.log10([node["flux"] for node in band["colour"]]) + shift
-        mean, error, width = (
-            numbers([node[kind][key] for node in band["colour"]])
-            for kind, key in (("mean", "best"), ("mean", "sigma"), ("sigma", "best"))
-        )
+        mean, error, width = numbers(
+            [
+                (node["mean"]["best"], node["mean"]["sigma"], node["sigma"]["best"])
+                for node in band["colour"]
+            ]
+        ).T
         middle, half = np.interp(along, x, mean), np.interp(along, x, width)
         axes.fill_between(along, middle - half, middle + half, color=colour, alpha=0.2, lw=0)
         axes.plot(along, middle, color=colour, label=f" {printable(band['band'])}")
@@ -79,16 +84,17 @@ def _colours(result: ResultData) -> Axes:
     return axes
 
 
-def _counts(result: ResultData) -> Axes:
+def _counts(result: ResultData[FitSummary | ForecastSummary]) -> Axes:
     summary = result.summary
-    axes, shift = flux_axes(summary["plots"]["curves"], "S^2.5 dN/dS (Jy^1.5 deg⁻²)")
-    first = {"band": summary["first_band"], "curves": summary["plots"]["curves"]}
+    axes, shift = flux_axes(summary["plots"]["curves"]["flux"], "S^2.5 dN/dS (Jy^1.5 deg⁻²)")
+    bands = [(summary["first_band"], summary["plots"]["curves"])]
+    bands += [(band["band"], band["curves"]) for band in summary["bands"]]
     heights = []
-    for band, colour in zip([first, *summary["bands"]], (INK, *OTHERS), strict=False):
-        x = np.log10(band["curves"]["flux"])
-        best, low, high = (each + 2.5 * x for each in spread(band["curves"]["log10_dnds"]))
+    for (band, curves), colour in zip(bands, (INK, *OTHERS), strict=False):
+        x = np.log10(curves["flux"])
+        best, low, high = (each + 2.5 * x for each in spread(curves["log10_dnds"]))
         axes.fill_between(x + shift, low, high, color=colour, alpha=0.2, lw=0)
-        axes.plot(x + shift, best, color=colour, label=f" {printable(band['band'])}")
+        axes.plot(x + shift, best, color=colour, label=f" {printable(band)}")
         heights.append(np.nanmax(best))
     limits = min(heights) - 2.5, max(heights) + 0.4
     decade_ticks(axes.yaxis, *limits)
@@ -97,7 +103,7 @@ def _counts(result: ResultData) -> Axes:
     return axes
 
 
-def _joint(pair: Summary, names: list[str]) -> Figure:
+def _joint(pair: JointHistogram, names: list[str]) -> Figure:
     observed, expected = numbers(pair["observed"]), numbers(pair["expected"])
     scale, unit = flux_unit(min(pair["widths"]))
     shown = np.argwhere(np.maximum(observed, expected) > _SHOWN)
@@ -111,13 +117,13 @@ def _joint(pair: Summary, names: list[str]) -> Figure:
     area = np.outer(np.diff(edges[1]), np.diff(edges[0]))
     density = np.log10(np.where(observed > _SHOWN, observed, np.nan) / area)
     low, high = np.nanmin(density), np.nanmax(density)
-    misfit = residuals(observed, expected)
-    reach = max(4.0, float(np.abs(misfit).max()))
+    deviance_residuals = residuals(observed, expected)
+    reach = max(4.0, float(np.abs(deviance_residuals).max()))
 
     figure = Figure((9.6, 3.9))
     panels = (
         (density, "Blues", low - 0.15 * (high - low), high, f"log10 of pixels per ({unit}/beam)²"),
-        (misfit, "RdBu_r", -reach, reach, "Residual"),
+        (deviance_residuals, "RdBu_r", -reach, reach, "Residual"),
     )
     for left, (image, colours, *limits, label) in zip((0.07, 0.57), panels, strict=True):
         axes = figure.add_axes((left, 0.13, 0.33, 0.83))

@@ -6,22 +6,23 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtr
 
-from pofd_jax.records.data import ResultData
-from pofd_jax.records.values import Summary, numbers
+from pofd_jax.records.checks import CatalogueEntry, CheckEntry, JackknifeHistogram
+from pofd_jax.records.fit import FitData
+from pofd_jax.records.values import numbers
 from pofd_jax.report.blocks import Block, Row
 from pofd_jax.report.style import BLUE, INK, PALE, decade_ticks, new_axes, picture
 from pofd_jax.text.checks import check_table
 from pofd_jax.text.table import flux_unit
 
 
-def checks(result: ResultData) -> Iterator[Block]:
+def checks(result: FitData) -> Iterator[Block]:
     blocks = [check_block(check) for check in result.summary.get("checks", ())]
     yield from (block for block in blocks if isinstance(block, Row))
     if tables := [block for block in blocks if not isinstance(block, Row)]:
         yield Row(tables)
 
 
-def check_block(check: Summary) -> Block:
+def check_block(check: CheckEntry) -> Block:
     table = check_table(check)
     if check["kind"] == "catalogue" and table.rows:
         caption = (
@@ -36,7 +37,7 @@ def check_block(check: Summary) -> Block:
     return table
 
 
-def _peaks(check: Summary) -> Axes:
+def _peaks(check: CatalogueEntry) -> Axes:
     bins = {name: numbers(column) for name, column in check["bins"].items()}
     kept = slice(np.flatnonzero(bins["observed"] + bins["upper"])[-1] + 1)
     bins = {name: column[kept] for name, column in bins.items()}
@@ -52,8 +53,8 @@ def _peaks(check: Summary) -> Axes:
     axes.stairs(y["upper"], edges, baseline=y["lower"], fill=True, fc=PALE, label="Simulated, 95%")
     axes.plot(x, np.where(bins["sources"] > 0, y["sources"], np.nan), "--", c=INK, label="Model")
     axes.plot(x, y["observed"], "o", color=BLUE, ms=4.5, label="Peaks in the map")
-    seen = np.concatenate([y[name][bins[name] >= 1] for name in y])
-    bottom, top = seen.min() - 0.5, seen.max() + 0.15
+    heights = np.concatenate([y[name][bins[name] >= 1] for name in y])
+    bottom, top = heights.min() - 0.5, heights.max() + 0.15
     decade_ticks(axes.xaxis, edges[0], edges[-1])
     decade_ticks(axes.yaxis, bottom, top)
     axes.set(xlim=(edges[0], edges[-1]), ylim=(bottom, top))
@@ -61,7 +62,7 @@ def _peaks(check: Summary) -> Axes:
     return axes
 
 
-def _noise(histogram: Summary) -> Axes:
+def _noise(histogram: JackknifeHistogram) -> Axes:
     low, high, pixels = (numbers(histogram[name]) for name in ("low", "high", "pixels"))
     gaussian = pixels.sum() * (
         ndtr(-np.minimum(abs(low), abs(high))) - ndtr(-np.maximum(-low, high))

@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 
 from pofd_jax.physics.counts import flux_label
 from pofd_jax.physics.spectrum import PowerSpectrum
-from pofd_jax.records.data import ResultData
-from pofd_jax.records.values import Summary, numbers, printable
+from pofd_jax.records.clustering import ClusteringEntry
+from pofd_jax.records.fit import FitData, OtherCounts
+from pofd_jax.records.values import numbers, printable
 from pofd_jax.report import counts_plots
 from pofd_jax.report.blocks import Block, Facts, Row, folded_if_long
 from pofd_jax.report.style import BLUE, GREY, INK, OTHERS, decade_ticks, new_axes, picture
@@ -21,7 +22,7 @@ _SPECTRUM = (
 )
 
 
-def clustering(result: ResultData) -> Iterator[Block]:
+def clustering(result: FitData) -> Iterator[Block]:
     if not (entry := result.summary.get("clustering")):
         return
     if entry["source"] is None:
@@ -48,7 +49,8 @@ def clustering(result: ResultData) -> Iterator[Block]:
         yield "The fit without clustering, for comparison, did not converge."
         return
     best, sigma = numbers(poisson["best"]), numbers(poisson["sigma"])
-    other = {
+    other: OtherCounts = {
+        "source": "The same fit, with the sources taken as Poisson.",
         "label": "Without clustering",
         "flux": list(result.counts["flux"]),
         "log10_dnds": best,
@@ -72,25 +74,26 @@ def clustering(result: ResultData) -> Iterator[Block]:
     yield folded_if_long(TextTable(header, rows, "What clustering changes", note))
 
 
-def _spectrum(entry: Summary) -> Axes:
+def _spectrum(entry: ClusteringEntry) -> Axes:
     axes = new_axes("k (cycles per arcmin)", "P(k) (Jy²/sr)")
-    measured = entry["measured"] or {"maps": [], "spectrum": None}
-    ends = [k for sky in measured["maps"] for k in sky["k"]] or [0.01, 3.0]
+    measured = entry["measured"]
+    maps = measured["maps"] if measured else []
+    ends = [k for sky in maps for k in sky["k"]] or [0.01, 3.0]
     k = np.geomspace(min(ends) / 1.15, max(ends) * 1.15, 100)
-    seen = []
+    heights = []
 
     def curve(power: np.ndarray, style: str, colour: str, label: str) -> None:
-        seen.append(np.log10(power))
-        axes.plot(np.log10(k), seen[-1], style, color=colour, label=label)
+        heights.append(np.log10(power))
+        axes.plot(np.log10(k), heights[-1], style, color=colour, label=label)
 
-    for sky, colour in zip(measured["maps"], cycle(OTHERS)):
+    for sky, colour in zip(maps, cycle(OTHERS)):
         x, power, error = (numbers(sky[key]) for key in ("k", "power", "error"))
         x, power, error = (each[power > 1.2 * error] for each in (np.log10(x), power, error))
-        seen.append(np.log10(power))
+        heights.append(np.log10(power))
         axes.vlines(x, np.log10(power - error), np.log10(power + error), colour, lw=0.8)
-        axes.plot(x, seen[-1], "o", color=colour, ms=3, label=" " + printable(sky["name"])[:32])
-    if measured["maps"]:
-        shot = np.full(len(k), measured["maps"][0]["shot_noise"])
+        axes.plot(x, heights[-1], "o", color=colour, ms=3, label=" " + printable(sky["name"])[:32])
+    if measured and maps:
+        shot = np.full(len(k), maps[0]["shot_noise"])
         curve(shot, ":", GREY, "Shot noise")
         if measured["spectrum"]:
             power = PowerSpectrum(**measured["spectrum"])(k)
@@ -101,6 +104,6 @@ def _spectrum(entry: Summary) -> Axes:
     low, high = np.log10(k[[0, -1]])
     decade_ticks(axes.xaxis, low, high)
     axes.set_xlim(low, high)
-    counts_plots.fit_height(axes, np.concatenate(seen), 6.0)
+    counts_plots.fit_height(axes, np.concatenate(heights), 6.0)
     axes.legend(loc="best", handlelength=1.8)
     return axes

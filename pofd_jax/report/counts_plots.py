@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from itertools import cycle
+from typing import cast
 
 import numpy as np
 from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.path import Path
 
-from pofd_jax.records.values import Summary, numbers, printable
+from pofd_jax.records.estimates import Estimates
+from pofd_jax.records.fit import OtherCounts
+from pofd_jax.records.plots import CountsCurves
+from pofd_jax.records.values import Vector, numbers, printable
 from pofd_jax.report.style import BLUE, INK, OTHERS, PALE, decade_ticks, new_axes
 from pofd_jax.text.table import flux_unit
 
@@ -17,17 +21,19 @@ _DEPTH = 6.0  # dex below Euclidean counts that the axes follow a cut-off
 _REACH = 1.5  # dex of an error bar that the axes are sure to hold
 
 
-def differential(counts: Table, curves: Summary, others: Sequence[Summary], power: float) -> Axes:
+def differential(
+    counts: Table, curves: CountsCurves, others: Sequence[OtherCounts], power: float
+) -> Axes:
     """S^power dN/dS. A node with no lower limit is an arrow, and the curve next to it is dotted."""
     label = f"S^{power:g} dN/dS (Jy^{power - 1:g} deg⁻²)" if power else "dN/dS (deg⁻² Jy⁻¹)"
-    axes, shift = flux_axes(curves, label)
+    axes, shift = flux_axes(curves["flux"], label)
     nodes, flux = np.log10(np.asarray(counts["flux"])), np.log10(numbers(curves["flux"]))
     columns = {name: np.asarray(counts[name]) for name in counts.colnames}
     limit = columns.get("upper_limit", np.full(len(nodes), np.nan)) + power * nodes
     limited = np.isfinite(limit)
     firm = np.interp(flux, nodes, limited) < 1e-4
     _band(axes, flux + shift, curves["log10_dnds"], power * flux, firm)
-    centre, low, high = (each + power * nodes for each in spread(columns))
+    centre, low, high = (each + power * nodes for each in spread(cast(Estimates, columns)))
     kept = ~limited
     name = "Median, 68%" if "median" in columns else "Best fit ± σ (Gaussian)"
     if np.array_equal(low, high):
@@ -36,32 +42,32 @@ def differential(counts: Table, curves: Summary, others: Sequence[Summary], powe
     size = 4.5 if len(nodes) < 30 else 2
     axes.plot(nodes[kept] + shift, centre[kept], "o", color=BLUE, ms=size, zorder=5, label=name)
     _arrows(axes, nodes[limited] + shift, limit[limited], BLUE, "99.9% upper limit")
-    seen = [np.maximum(low, centre - _REACH)[kept], np.minimum(high, centre + _REACH)[kept]]
-    seen.append(limit[limited])
+    heights = [np.maximum(low, centre - _REACH)[kept], np.minimum(high, centre + _REACH)[kept]]
+    heights.append(limit[limited])
     for other, colour in zip(others, cycle(OTHERS)):
         x, y = _other(axes, other, colour, power, shift)
-        seen.append(y[(x >= nodes[0] - 0.01) & (x <= nodes[-1] + 0.01)])
-    fit_height(axes, np.concatenate(seen), _DEPTH + (2.5 - power) * np.ptp(nodes))
+        heights.append(y[(x >= nodes[0] - 0.01) & (x <= nodes[-1] + 0.01)])
+    fit_height(axes, np.concatenate(heights), _DEPTH + (2.5 - power) * np.ptp(nodes))
     if not power:
         axes.legend(loc="lower left", handlelength=1.6)
     return axes
 
 
-def cumulative(curves: Summary) -> Axes:
-    axes, shift = flux_axes(curves, "N(>S) (deg⁻²)")
+def cumulative(curves: CountsCurves) -> Axes:
+    axes, shift = flux_axes(curves["flux"], "N(>S) (deg⁻²)")
     flux = np.log10(numbers(curves["flux"]))[:-1]
     _band(axes, flux + shift, curves["log10_number"], 0 * flux, np.ones(len(flux), bool))
     centre, _, high = spread(curves["log10_number"])
-    seen = np.append(centre, min(high[0], centre[0] + _REACH))
-    fit_height(axes, seen, max(centre[0] + 4, _DEPTH))  # down to one source in 10,000 deg²
+    heights = np.append(centre, min(high[0], centre[0] + _REACH))
+    fit_height(axes, heights, max(centre[0] + 4, _DEPTH))  # down to one source in 10,000 deg²
     return axes
 
 
 def flux_axes(
-    curves: Summary, label: str, size: tuple[float, float] = (5.0, 3.9)
+    flux: Vector, label: str, size: tuple[float, float] = (5.0, 3.9)
 ) -> tuple[Axes, float]:
     """Axes over the nodes, and what to add to log10(S / Jy) to place a flux on them."""
-    ends = numbers([curves["flux"][0], curves["flux"][-1]])
+    ends = numbers([flux[0], flux[-1]])
     scale, unit = flux_unit(np.sqrt(ends.prod()))
     low, high = np.log10(ends * scale) + 0.04 * np.log10(ends[1] / ends[0]) * np.array([-1, 1])
     axes = new_axes(f"S ({unit})", label, size)
@@ -70,7 +76,7 @@ def flux_axes(
     return axes, np.log10(scale)
 
 
-def spread(estimate: Summary) -> list[np.ndarray]:
+def spread(estimate: Estimates) -> list[np.ndarray]:
     """The centre and the ends of the 68% interval."""
     if "median" in estimate:
         return [numbers(estimate[key]) for key in ("median", "lower", "upper")]
@@ -78,7 +84,7 @@ def spread(estimate: Summary) -> list[np.ndarray]:
     return [best, best - sigma, best + sigma]
 
 
-def _band(axes: Axes, x: np.ndarray, curve: Summary, tilt: np.ndarray, firm: np.ndarray) -> None:
+def _band(axes: Axes, x: np.ndarray, curve: Estimates, tilt: np.ndarray, firm: np.ndarray) -> None:
     _, low, high = (each + tilt for each in spread(curve))
     best = numbers(curve["best"]) + tilt
     if np.allclose(low, high, rtol=0, atol=1e-9):
@@ -103,7 +109,7 @@ def _arrows(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str, label: str = 
 
 
 def _other(
-    axes: Axes, other: Summary, colour: str, power: float, shift: float
+    axes: Axes, other: OtherCounts, colour: str, power: float, shift: float
 ) -> tuple[np.ndarray, np.ndarray]:
     x = np.log10(numbers(other["flux"]))
     y = numbers(other["log10_dnds"]) + power * x
@@ -119,9 +125,9 @@ def _other(
     return x, y
 
 
-def fit_height(axes: Axes, seen: np.ndarray, most: float) -> None:
-    seen = seen[np.isfinite(seen)]
-    low, high = max(seen.min(), seen.max() - most), seen.max()
+def fit_height(axes: Axes, heights: np.ndarray, most: float) -> None:
+    heights = heights[np.isfinite(heights)]
+    low, high = max(heights.min(), heights.max() - most), heights.max()
     margin = max(0.05 * (high - low), 0.1)
     low, high = low - 2 * margin, high + margin
     decade_ticks(axes.yaxis, low, high)

@@ -1,14 +1,14 @@
 """The sections of a fit's report. Each is a function from the result to blocks."""
 
 from collections.abc import Iterator
+from typing import Final
 
 import numpy as np
 
 from pofd_jax.physics.counts import flux_label
 from pofd_jax.records.common import CLIP, survey_area
-from pofd_jax.records.data import ResultData
-from pofd_jax.records.fit import is_fixed
-from pofd_jax.records.values import Summary, numbers
+from pofd_jax.records.fit import FitData, FitSummary, FittedMap, ParameterEntry, is_fixed
+from pofd_jax.records.values import numbers
 from pofd_jax.report import counts_plots, posterior_plots, survey_plots
 from pofd_jax.report.band_sections import colours, joint_histograms
 from pofd_jax.report.blocks import Block, Facts, Folded, Row, folded_if_long
@@ -22,7 +22,7 @@ _LARGE_ZONES = 12  # drawn with axes; if there are more, all are drawn small
 _OPEN_MAPS = 4
 
 
-def overview(result: ResultData) -> Iterator[Block]:
+def overview(result: FitData) -> Iterator[Block]:
     summary = result.summary
     maps, sampling = summary["maps"], summary["sampling"]
     zones, area = sum(len(sky["zones"]) for sky in maps), survey_area(maps)
@@ -47,7 +47,7 @@ def overview(result: ResultData) -> Iterator[Block]:
         )
 
 
-def counts(result: ResultData) -> Iterator[Block]:
+def counts(result: FitData) -> Iterator[Block]:
     summary = result.summary
     drawn = result.counts, summary["plots"]["curves"], summary["comparisons"]
     yield Row(
@@ -82,7 +82,7 @@ def counts(result: ResultData) -> Iterator[Block]:
         yield f"{other['label']}: {other['source']}"
 
 
-def totals(result: ResultData) -> Iterator[Block]:
+def totals(result: FitData) -> Iterator[Block]:
     summary = result.summary
     resolved, steps = summary["resolved"], summary["cumulative"]
     facts = [
@@ -95,7 +95,7 @@ def totals(result: ResultData) -> Iterator[Block]:
     ]
     yield Facts(facts)
     header = ["S", "N(>S) per deg²", "Background above S (MJy/sr)", "Shot noise below S (Jy²/sr)"]
-    keys = ("number_above", "background_above", "shot_noise_below")
+    keys: Final = ("number_above", "background_above", "shot_noise_below")
     rows = [[flux_label(step["flux"]), *(interval(step[key]) for key in keys)] for step in steps]
     if resolved:
         header.insert(3, f"% of {resolved[0]['label']}")
@@ -116,7 +116,7 @@ def totals(result: ResultData) -> Iterator[Block]:
         )
 
 
-def histograms(result: ResultData) -> Iterator[Block]:
+def histograms(result: FitData) -> Iterator[Block]:
     maps, zones = result.summary["maps"], result.summary["plots"]["histograms"]
     yield goodness(result.summary)
     yield (
@@ -135,7 +135,7 @@ def histograms(result: ResultData) -> Iterator[Block]:
     yield folded_if_long(_zones(result.summary))
 
 
-def maps(result: ResultData) -> Iterator[Block]:
+def maps(result: FitData) -> Iterator[Block]:
     summary = result.summary
     pictures = []
     for sky, stored in zip(summary["maps"], summary["plots"]["maps"], strict=True):
@@ -162,13 +162,13 @@ def maps(result: ResultData) -> Iterator[Block]:
     yield from notes if few else [Folded("Pixels left out", [*notes])] * bool(notes)
 
 
-def other_parameters(result: ResultData) -> Iterator[Block]:
+def other_parameters(result: FitData) -> Iterator[Block]:
     for name, block in result.summary["parameters"].items():
         if block and name not in ("counts", "colours", "noise", "offset", "clustering"):
             yield folded_if_long(_parameters(name, block))
 
 
-def correlations(result: ResultData) -> Iterator[Block]:
+def correlations(result: FitData) -> Iterator[Block]:
     cloud = _cloud(result)
     if not cloud.names or not np.isfinite(cloud.covariance).all():
         return
@@ -184,7 +184,7 @@ def correlations(result: ResultData) -> Iterator[Block]:
         yield posterior_plots.correlation(cloud.names, matrix, "Pearson's correlations.")
 
 
-def convergence(result: ResultData) -> Iterator[Block]:
+def convergence(result: FitData) -> Iterator[Block]:
     summary = result.summary
     best, sampling = summary["best_fit"], summary["sampling"]
     facts = [
@@ -229,7 +229,7 @@ SECTIONS = {
 }
 
 
-def _cloud(result: ResultData) -> posterior_plots.Cloud:
+def _cloud(result: FitData) -> posterior_plots.Cloud:
     """The free parameters of the counts."""
     summary = result.summary
     block = summary["parameters"]["counts"]
@@ -243,16 +243,16 @@ def _cloud(result: ResultData) -> posterior_plots.Cloud:
         chains = np.asarray(group["log10_dnds" if by_node else "parameters"])
         draws = (chains[..., free] if by_node else chains).reshape(-1, size)
         diverging = np.asarray(stats["diverging"]).ravel() > 0 if "diverging" in stats else None
-    names, best = ([block[index][key] for index in free] for key in ("name", "best"))
+    names, best = [block[i]["name"] for i in free], [block[i]["best"] for i in free]
     return posterior_plots.Cloud(names, numbers(best), covariance, draws, diverging)
 
 
-def _parameters(title: str, block: list[Summary], note: str = "") -> TextTable:
+def _parameters(title: str, block: list[ParameterEntry], note: str = "") -> TextTable:
     rows = [[p["name"], number(p["best"]), interval(p) if p["free"] else "fixed"] for p in block]
     return TextTable(["Parameter", "Best fit", "With 68% errors"], rows, title, note)
 
 
-def _slopes(summary: Summary) -> TextTable:
+def _slopes(summary: FitSummary) -> TextTable:
     limited = {each["flux"] for each in summary["upper_limits"]}
     rows = [
         [
@@ -266,7 +266,7 @@ def _slopes(summary: Summary) -> TextTable:
     return TextTable(["Between", "Best fit", "With 68% errors"], rows, "Slopes of log dN/dS", note)
 
 
-def _confusion(maps: list[Summary]) -> TextTable:
+def _confusion(maps: list[FittedMap]) -> TextTable:
     scale, unit = flux_unit(maps[0]["confusion_noise"]["clipped"]["best"] or 1e-3)
     rows = [
         [sky["name"], *(interval(sky["confusion_noise"][key], scale) for key in ("clipped", "all"))]
@@ -281,7 +281,7 @@ def _confusion(maps: list[Summary]) -> TextTable:
     )
 
 
-def _zones(summary: Summary) -> TextTable:
+def _zones(summary: FitSummary) -> TextTable:
     scale, unit = flux_unit(min(sky["zones"][0]["given_noise"] for sky in summary["maps"]))
     rows = []
     for bins, ratio in zip(

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.axes import Axes
 
-from pofd_jax.records.data import ResultData
-from pofd_jax.records.studies import LOOSE
-from pofd_jax.records.values import Summary, numbers
+from pofd_jax.records.estimates import Expected
+from pofd_jax.records.studies import LOOSE, ForecastData
+from pofd_jax.records.values import numbers
 from pofd_jax.report import counts_plots, posterior_plots
 from pofd_jax.report.band_sections import colours
 from pofd_jax.report.blocks import Block, Facts, Row, folded_if_long
@@ -19,7 +19,7 @@ from pofd_jax.text.table import TextTable, interval, rough_flux
 _REACH = 1.0  # dex of an error bar that the axes hold
 
 
-def overview(result: ResultData) -> Iterator[Block]:
+def overview(result: ForecastData) -> Iterator[Block]:
     summary = result.summary
     faintest, precision = summary["faintest_flux"], summary["settings"]["precision"]
     confusion = rough_flux(summary["maps"][0]["confusion_noise"]["clipped"])
@@ -33,7 +33,7 @@ def overview(result: ResultData) -> Iterator[Block]:
     )
 
 
-def errors(result: ResultData) -> Iterator[Block]:
+def errors(result: ForecastData) -> Iterator[Block]:
     summary = result.summary
     caption = (
         f"The error at each node. Above {LOOSE} dex (shaded) a Gaussian error means little. The "
@@ -53,20 +53,20 @@ def errors(result: ResultData) -> Iterator[Block]:
     yield Row([folded_if_long(forecast_table(result)), table])
 
 
-def correlations(result: ResultData) -> Iterator[Block]:
+def correlations(result: ForecastData) -> Iterator[Block]:
     stored = result.summary["correlation"]
     if len(stored["names"]) > 1:
         caption = "Correlations between the errors."
         yield posterior_plots.correlation(stored["names"], numbers(stored["matrix"]), caption)
 
 
-def _interval(estimate: Summary) -> str:
+def _interval(estimate: Expected) -> str:
     return interval({"best": estimate["truth"], "sigma": estimate["sigma"]})
 
 
-def _counts(result: ResultData) -> Axes:
+def _counts(result: ForecastData) -> Axes:
     curves = result.summary["plots"]["curves"]
-    axes, shift = counts_plots.flux_axes(curves, "S^2.5 dN/dS (Jy^1.5 deg⁻²)")
+    axes, shift = counts_plots.flux_axes(curves["flux"], "S^2.5 dN/dS (Jy^1.5 deg⁻²)")
     x = np.log10(numbers(curves["flux"]))
     y, band = numbers(curves["log10_dnds"]["best"]) + 2.5 * x, curves["log10_dnds"]["sigma"]
     axes.fill_between(x + shift, y - numbers(band), y + numbers(band), color=PALE, lw=0)
@@ -80,9 +80,9 @@ def _counts(result: ResultData) -> Axes:
     return axes
 
 
-def _sigma(result: ResultData) -> Axes:
+def _sigma(result: ForecastData) -> Axes:
     summary, free = result.summary, result.counts[result.counts["sigma"] > 0]
-    axes, shift = counts_plots.flux_axes(summary["plots"]["curves"], "σ (dex)")
+    axes, shift = counts_plots.flux_axes(summary["plots"]["curves"]["flux"], "σ (dex)")
     y, precision = np.log10(np.asarray(free["sigma"])), np.log10(summary["settings"]["precision"])
     low, high = min(y.min(), precision) - 0.2, max(y.max(), precision) + 0.2
     axes.axhspan(np.log10(LOOSE), high + 1, color=FAINT, lw=0)

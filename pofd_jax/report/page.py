@@ -4,20 +4,24 @@ import importlib
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jinja2
 
+from pofd_jax.records.checks import CheckEntry
+from pofd_jax.records.common import Summary
 from pofd_jax.records.data import ResultData
-from pofd_jax.records.values import Summary, printable, to_json
+from pofd_jax.records.fit import FitSummary
+from pofd_jax.records.studies import StudySummary
+from pofd_jax.records.values import printable, to_json
 from pofd_jax.report.blocks import Block, Folded, Listing
 from pofd_jax.text.result import all_tables
 from pofd_jax.text.table import TextTable
 
-Section: TypeAlias = Callable[[ResultData], Iterable[Block]]
+Section: TypeAlias = Callable[[ResultData[Any]], Iterable[Block]]
 
 
-def render_page(result: ResultData) -> str:
+def render_page(result: ResultData[Summary]) -> str:
     """The sections are `SECTIONS`, by title, in the module `pofd_jax.report.<kind>_sections`."""
     from pofd_jax.report.style import report_style
 
@@ -25,19 +29,19 @@ def render_page(result: ResultData) -> str:
     sections = module.SECTIONS | {"Run": _run}
     with report_style():
         drawn = {title: _blocks(title, section, result) for title, section in sections.items()}
-    names = [sky["name"] for sky in result.summary.get("maps", ())]
+    names = [sky["name"] for sky in _surveyed(result).get("maps", ())]
     subject = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
     return _render(
         "page.html", result=result, subject=subject, top=drawn.pop("", []), sections=drawn
     )
 
 
-def render_brief(result: ResultData) -> str:
+def render_brief(result: ResultData[Summary]) -> str:
     """The verdict, the warnings and the main table, for a notebook."""
     return _render("brief.html", result=result, tables=all_tables(result))
 
 
-def render_check(check: Summary, warnings: Sequence[str]) -> str:
+def render_check(check: CheckEntry, warnings: Sequence[str]) -> str:
     """One check with its warnings, for a notebook."""
     from pofd_jax.report.check_sections import check_block
     from pofd_jax.report.style import report_style
@@ -46,7 +50,7 @@ def render_check(check: Summary, warnings: Sequence[str]) -> str:
         return _render("check.html", warnings=warnings, block=check_block(check))
 
 
-def _blocks(title: str, section: Section, result: ResultData) -> list[Block]:
+def _blocks(title: str, section: Section, result: ResultData[Summary]) -> list[Block]:
     """A section that fails says so, and the others are still shown."""
     blocks: list[Block] = []
     try:
@@ -58,11 +62,11 @@ def _blocks(title: str, section: Section, result: ResultData) -> list[Block]:
     return blocks
 
 
-def _run(result: ResultData) -> Iterator[Block]:
+def _run(result: ResultData[Summary]) -> Iterator[Block]:
     summary = result.summary
     settings = summary["settings"] | {"device": summary["device"]}
     yield "; ".join(f"{key}: {value}" for key, value in settings.items()) + "."
-    for prior in summary.get("priors", ()):
+    for prior in _surveyed(result).get("priors", ()):
         values = [f"{key} {value:.4g}" for key, value in prior.items() if isinstance(value, float)]
         for key, by_band in prior.items():
             if isinstance(by_band, dict):
@@ -71,6 +75,11 @@ def _run(result: ResultData) -> Iterator[Block]:
     if summary["configuration"] is not None:
         yield Folded("Configuration", [Listing(to_json(summary["configuration"], ascii=False))])
     yield Folded("Versions", [TextTable(["Package", "Version"], list(summary["versions"].items()))])
+
+
+def _surveyed(result: ResultData[Summary]) -> FitSummary | StudySummary:
+    """For `get` alone: a new kind of result need have no maps and no priors."""
+    return cast("FitSummary | StudySummary", result.summary)
 
 
 def _render(template: str, **values: Any) -> str:

@@ -3,23 +3,22 @@
 from collections.abc import Iterator
 
 from pofd_jax.records.common import survey_area
-from pofd_jax.records.data import ResultData
-from pofd_jax.records.values import Summary
+from pofd_jax.records.studies import StudyData, StudySummary
 from pofd_jax.report.blocks import Block, folded_if_long
 from pofd_jax.text.table import TextTable, number, rough_flux
 
 
-def survey_fact(summary: Summary) -> tuple[str, str]:
+def survey_fact(summary: StudySummary) -> tuple[str, str]:
     maps = summary["maps"]
     area = survey_area(maps)
     return "Survey", f"{area:.3g} deg² used, in {len(maps)} map{'s' * (len(maps) > 1)}"
 
 
-def errors_fact(summary: Summary) -> tuple[str, str]:
+def errors_fact(summary: StudySummary) -> tuple[str, str]:
     return "Errors", summary["settings"]["errors"].replace("beam_area", "beam-area rule")
 
 
-def survey(result: ResultData) -> Iterator[Block]:
+def survey(result: StudyData) -> Iterator[Block]:
     rows = [
         [
             sky["name"],

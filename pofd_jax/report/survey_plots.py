@@ -8,8 +8,8 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from scipy.special import xlogy
 
-from pofd_jax.records.plots import UNUSED, picture_levels, unpack_image
-from pofd_jax.records.values import Summary, numbers
+from pofd_jax.records.plots import UNUSED, MapPicture, ZoneHistogram, picture_levels, unpack_image
+from pofd_jax.records.values import numbers
 from pofd_jax.report.blocks import Picture
 from pofd_jax.report.sheet import Sheet
 from pofd_jax.report.style import BLUE, FAINT, GREY, INK, PALE, add_axes, bitmap, decade_ticks
@@ -28,7 +28,7 @@ def residuals(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
 class Histogram:
     """One zone's bins, over the range that holds pixels, as log10 of pixels per unit of flux."""
 
-    def __init__(self, stored: Summary) -> None:
+    def __init__(self, stored: ZoneHistogram) -> None:
         self.scale, self.unit = flux_unit(stored["width"])
         self.knee = LINEAR * stored["width"] * self.scale
         observed, expected = (numbers(stored[key])[:-1] for key in ("observed", "expected"))
@@ -59,7 +59,7 @@ def round_ticks(low: float, high: float, knee: float) -> list[float]:
     return [value for value in kept if low <= value <= high]
 
 
-def zone_figure(stored: Summary) -> Figure:
+def zone_figure(stored: ZoneHistogram) -> Figure:
     zone, figure = Histogram(stored), Figure((3.9, 3.2))
     top = add_axes(figure, "", f"Pixels per {zone.unit}/beam", 1.3, 3.12)
     top.fill(*zone.outline(zone.observed, zone.low - 1), color=PALE, lw=0)
@@ -75,7 +75,7 @@ def zone_figure(stored: Summary) -> Figure:
     return figure
 
 
-def zones_sheet(histograms: Sequence[Summary], names: Sequence[str]) -> Figure:
+def zones_sheet(histograms: Sequence[ZoneHistogram], names: Sequence[str]) -> Figure:
     """Any number of zones, small and without axes, each with the range of its residuals."""
     sheet = Sheet((-(-len(histograms) // _ACROSS), _ACROSS), (1.2, 0.85), gaps=(0.08, 0.24))
     for index, (stored, name) in enumerate(zip(histograms, names, strict=True)):
@@ -90,7 +90,7 @@ def zones_sheet(histograms: Sequence[Summary], names: Sequence[str]) -> Figure:
     return sheet.figure()
 
 
-def map_picture(stored: Summary, caption: str) -> Picture:
+def map_picture(stored: MapPicture, caption: str) -> Picture:
     colours = colormaps["inferno"](np.linspace(0, 1, UNUSED + 1), bytes=True)
     colours[UNUSED] = 0
     codes = np.linspace(0, UNUSED - 1, 5).astype(int)
@@ -101,7 +101,7 @@ def map_picture(stored: Summary, caption: str) -> Picture:
     return bitmap(colours[unpack_image(stored["values"])], caption, legend)
 
 
-def zones_picture(stored: Summary, zones: int, caption: str) -> Picture:
+def zones_picture(stored: MapPicture, zones: int, caption: str) -> Picture:
     colours = colormaps["viridis"](np.linspace(0.1, 0.95, zones + 1), bytes=True)
     colours[-1] = [*bytes.fromhex(FAINT[1:]), 255]
     listed = np.unique(np.linspace(0, zones - 1, min(zones, 12)).astype(int))

@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 
 from pofd_jax.physics.counts import flux_label
-from pofd_jax.records.data import ResultData
-from pofd_jax.records.studies import AXES, LOOSE
-from pofd_jax.records.values import Summary, numbers
+from pofd_jax.records.studies import AXES, LOOSE, SweepData, SweepEntry
+from pofd_jax.records.values import numbers
 from pofd_jax.report import forecast_sections
 from pofd_jax.report.blocks import Block, Facts, Picture, Row, folded_if_long
 from pofd_jax.report.planned_sections import errors_fact, survey, survey_fact
@@ -21,7 +20,7 @@ from pofd_jax.text.table import flux_unit
 _LEGEND = 14  # entries at most
 
 
-def overview(result: ResultData) -> Iterator[Block]:
+def overview(result: SweepData) -> Iterator[Block]:
     summary, stored = result.summary, result.summary["sweep"]
     yield Facts(
         [
@@ -33,7 +32,7 @@ def overview(result: ResultData) -> Iterator[Block]:
     )
 
 
-def variants(result: ResultData) -> Iterator[Block]:
+def variants(result: SweepData) -> Iterator[Block]:
     stored, nodes = result.summary["sweep"], result.counts["flux"].tolist()
     pictures = [_sigma(stored, nodes)]
     if any(stored["faintest_flux"]):
@@ -47,7 +46,7 @@ def variants(result: ResultData) -> Iterator[Block]:
     yield folded_if_long(variants_table(stored, nodes))
 
 
-def _sigma(stored: Summary, nodes: list[float]) -> Picture:
+def _sigma(stored: SweepEntry, nodes: list[float]) -> Picture:
     axes, x, order, style = _axes(stored, "σ (dex)")
     sigma = numbers(stored["sigma"])[order]
     free = np.flatnonzero(sigma.all(axis=0))
@@ -73,7 +72,7 @@ def _sigma(stored: Summary, nodes: list[float]) -> Picture:
     return Picture(drawn.data, drawn.media_type, caption, legend[:: 1 + len(legend) // _LEGEND])
 
 
-def _faintest(stored: Summary) -> Axes:
+def _faintest(stored: SweepEntry) -> Axes:
     flux = numbers(stored["faintest_flux"])
     scale, unit = flux_unit(np.nanmin(flux))
     axes, x, order, _ = _axes(stored, f"Faintest flux ({unit})")
@@ -85,12 +84,15 @@ def _faintest(stored: Summary) -> Axes:
     return axes
 
 
-def _axes(stored: Summary, label: str) -> tuple[Axes, np.ndarray, np.ndarray, str]:
+def _axes(stored: SweepEntry, label: str) -> tuple[Axes, np.ndarray, np.ndarray, str]:
     """Axes over the values, their places in rising order, that order, and a line style."""
     unit, title = AXES[stored["over"]]
     if unit is None:
         axes, x = new_axes("", label), np.arange(len(stored["values"]))
-        names = [name.replace(", ", "\n").replace("pass ", "pass\n") for name in stored["values"]]
+        names = [
+            name.replace(", ", "\n").replace("pass ", "pass\n")
+            for name in map(str, stored["values"])
+        ]
         axes.set_xticks(x, names, size=min(8, 42 / len(x)))
         left, _, width, _ = axes.get_position().bounds
         axes.set_position((left, 0.16, width, 0.81))

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pofd_jax.physics.counts import flux_label
-from pofd_jax.records.data import ResultData
-from pofd_jax.records.studies import LOOSE, NOMINAL
+from pofd_jax.records.studies import LOOSE
+from pofd_jax.records.validation import NOMINAL, ValidationData
 from pofd_jax.records.values import numbers
 from pofd_jax.report.blocks import Block, Facts, Row, folded_if_long
 from pofd_jax.report.counts_plots import flux_axes
@@ -22,7 +22,7 @@ _ACROSS = 8
 _REACH = 4.0  # sigma, in a histogram of pulls
 
 
-def overview(result: ResultData) -> Iterator[Block]:
+def overview(result: ValidationData) -> Iterator[Block]:
     summary = result.summary
     tally, settings = summary["realisations"], summary["settings"]
     good = tally["total"] - len(tally["not_converged"]) - len(tally["failed"])
@@ -36,7 +36,7 @@ def overview(result: ResultData) -> Iterator[Block]:
     )
 
 
-def errors(result: ResultData) -> Iterator[Block]:
+def errors(result: ValidationData) -> Iterator[Block]:
     yield from map(folded_if_long, all_tables(result))
     counts = result.counts
     ratios = [
@@ -65,7 +65,7 @@ def errors(result: ResultData) -> Iterator[Block]:
     )
 
 
-def distributions(result: ResultData) -> Iterator[Block]:
+def distributions(result: ValidationData) -> Iterator[Block]:
     caption = f"(Best fit - truth) / quoted σ, over ±{_REACH:g}, against a unit Gaussian."
     yield picture(_pulls(result), caption + " The end bins hold all that lie beyond.")
     if (goodness := result.summary["goodness_of_fit"]) is not None:
@@ -84,26 +84,26 @@ def _by_node(
     counts: Table, series: Sequence[tuple[str, str, str]], label: str, ideal: float, band: float
 ) -> Axes:
     """`series` holds a column, its legend and its colour."""
-    axes, shift = flux_axes({"flux": np.asarray(counts["flux"])}, label, (3.9, 3.1))
+    axes, shift = flux_axes(np.asarray(counts["flux"]), label, (3.9, 3.1))
     axes.axhspan(ideal - band, ideal + band, color=FAINT, lw=0)
     axes.axhline(ideal, color=GREY, lw=0.7)
     firm = np.asarray(counts["scatter"]) < LOOSE
-    seen = [ideal - 2 * band, ideal + 2 * band]
+    heights = [ideal - 2 * band, ideal + 2 * band]
     for place, (key, name, colour) in enumerate(series):
         x = np.log10(np.asarray(counts["flux"])) + shift + 0.04 * (place - (len(series) - 1) / 2)
         y, error = np.asarray(counts[key]), np.asarray(counts[f"{key}_error"])
         axes.vlines(x, y - error, y + error, colour, lw=1)
         axes.plot(x[firm], y[firm], "o", color=colour, ms=4, label=name)
         axes.plot(x[~firm], y[~firm], "o", color=colour, mfc="white", ms=4)
-        seen += [*(y - error)[firm], *(y + error)[firm], *np.clip(y, ideal - 1, ideal + 1)]
-    low, high = np.nanmin(seen), np.nanmax(seen)
+        heights += [*(y - error)[firm], *(y + error)[firm], *np.clip(y, ideal - 1, ideal + 1)]
+    low, high = np.nanmin(heights), np.nanmax(heights)
     axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
     if len(series) > 1:
         axes.legend(handlelength=1)
     return axes
 
 
-def _pulls(result: ResultData) -> Figure:
+def _pulls(result: ValidationData) -> Figure:
     counts, fits = result.counts, result.summary["fits"]
     free = np.flatnonzero(counts["scatter"] > 0)
     best, sigma = (numbers(fits[key])[:, free] for key in ("best", "sigma"))

@@ -8,9 +8,9 @@ from pofd_jax.inference.problem import Problem
 from pofd_jax.physics.colours import ColourModel
 from pofd_jax.physics.counts import Counts
 from pofd_jax.physics.panels import FluxBasis, panel_edges
-from pofd_jax.records.values import Summary
+from pofd_jax.records.common import BandEntry, Bands
 from pofd_jax.results.derived import Curves
-from pofd_jax.results.estimates import Points, rows
+from pofd_jax.results.estimates import Points
 
 _PANEL, _ORDER = 0.08, 3  # of the integral over the first band's flux
 _LEAST_SIGMA = 0.025  # that those points resolve
@@ -51,29 +51,33 @@ def band_curves(problem: Problem, points: Points) -> dict[str | None, Curves]:
     return curves
 
 
-def band_entries(problem: Problem, points: Points, curves: dict[str | None, Curves]) -> Summary:
+def band_entries(problem: Problem, points: Points, curves: dict[str | None, Curves]) -> Bands:
     """The entry `bands` of summary.json, if there are several: one for each but the first."""
     if not curves:
         return {}
     counts, colours = problem.model.counts, problem.model.colours
     values = problem.posterior.layout.unpack_rows(points.theta)
-    estimates = dict(zip(colours.entries, rows(points.estimate(values["colours"])), strict=True))
-    flux, bands = np.array(counts.nodes), []
+    estimates = dict(zip(colours.entries, points.estimate_each(values["colours"]), strict=True))
+    flux = np.array(counts.nodes)
+    bands: list[BandEntry] = []
     for band, colour in enumerate(colours.colours):
-        implied = rows(points.estimate(implied_counts(counts, colours, band, values, flux)))
+        implied = points.estimate_each(implied_counts(counts, colours, band, values, flux))
         own = curves[colour.band]
         bands.append(
             {
                 "band": colour.band,
                 "colour": [
-                    {"flux": at}
-                    | {kind: estimates[colour, kind, node] for kind in ("mean", "sigma")}
+                    {
+                        "flux": at,
+                        "mean": estimates[colour, "mean", node],
+                        "sigma": estimates[colour, "sigma", node],
+                    }
                     for node, at in enumerate(colour.nodes)
                 ],
                 "correlation": estimates.get((colour, "correlation", 0)),
-                "counts": [{"flux": at} | row for at, row in zip(flux, implied, strict=True)],
+                "counts": [{"flux": at, **row} for at, row in zip(flux, implied, strict=True)],
                 "background": own.summary()["background"],
                 "curves": own.to_draw(),
             }
         )
-    return {"first_band": problem.survey.maps[0].band, "bands": bands}
+    return {"first_band": str(problem.survey.maps[0].band), "bands": bands}

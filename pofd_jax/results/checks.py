@@ -6,7 +6,8 @@ import numpy as np
 from astropy.table import Table
 
 from pofd_jax.physics.counts import Counts
-from pofd_jax.records.values import Summary, plain
+from pofd_jax.records.checks import CheckEntry, ComparedModel
+from pofd_jax.records.values import plain
 from pofd_jax.text.checks import check_table
 
 
@@ -17,7 +18,7 @@ class Check:
     warnings: tuple[str, ...] = ()
 
     @property
-    def summary(self) -> Summary:
+    def summary(self) -> CheckEntry:
         """The check as summary.json holds it."""
         return plain({"kind": self.kind} | {key: _stored(each) for key, each in vars(self).items()})
 
@@ -35,11 +36,12 @@ def _stored(value: Any) -> Any:
     if isinstance(value, Table):
         return {name: np.asarray(value[name]) for name in value.colnames}
     if isinstance(value, Counts):
-        return {
+        model: ComparedModel = {
             "name": type(value).__name__,
             "by_node": bool(value.node_parameters),
-            "nodes": value.nodes,
+            "nodes": list(value.nodes),
             "pivot": getattr(value, "pivot", None),
             "parameters": dict(zip(value.names, value.values.tolist(), strict=True)),
         }
+        return model
     return value

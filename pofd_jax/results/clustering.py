@@ -8,14 +8,21 @@ from pofd_jax.model.placement import CLUSTERING
 from pofd_jax.model.shells import beam_shells
 from pofd_jax.physics.counts import dnds_at
 from pofd_jax.physics.spectrum import PowerSpectrum
-from pofd_jax.records.values import Summary
+from pofd_jax.records.clustering import (
+    ClusteredMap,
+    ClusteringEntry,
+    MeasuredClustering,
+    PoissonCounts,
+    SpectrumTable,
+)
+from pofd_jax.records.fit import FitSummary
 from pofd_jax.results.estimates import Points
 from pofd_jax.spectra.survey import SpectrumOfMaps
 
 _MOST_CONTRAST = 1.5  # rms of the density over a beam
 
 
-def clustering_summary(solution: Solution) -> tuple[Summary | None, list[str]]:
+def clustering_summary(solution: Solution) -> tuple[ClusteringEntry | None, list[str]]:
     """The "clustering" entry, None for a Poisson fit with nothing to show, and its warnings.
 
     Wavenumbers are in cycles per arcmin, powers in Jy²/sr and each `rms` in Jy/beam.
@@ -24,7 +31,10 @@ def clustering_summary(solution: Solution) -> tuple[Summary | None, list[str]]:
     placement, colours = problem.model.placement, problem.model.colours
     if placement.spectrum is None and found is None:
         return None, []
-    entry: Summary = {"source": None, "measured": None if found is None else _measured(found)}
+    entry: ClusteringEntry = {
+        "source": None,
+        "measured": None if found is None else _measured(found),
+    }
     if placement.spectrum is None:
         return entry, []
     values = {
@@ -33,7 +43,8 @@ def clustering_summary(solution: Solution) -> tuple[Summary | None, list[str]]:
     basis, amplitude = problem.histograms.basis, values.get(CLUSTERING, [1.0])[0]
     sources = dnds_at(problem.model.counts.with_parameters(values["counts"]), basis.flux)
     ratios = colours.moments(basis.flux, values.get("colours", np.zeros(0)), 1)
-    backgrounds, maps = ratios @ (basis.flux * basis.weights * sources), []
+    backgrounds = ratios @ (basis.flux * basis.weights * sources)
+    maps: list[ClusteredMap] = []
     for field in problem.survey.fields:
         shells = beam_shells(field.beams, placement.spectrum)
         contrast = np.sqrt(amplitude) * shells.contrast(1, backgrounds[0])
@@ -55,33 +66,40 @@ def clustering_summary(solution: Solution) -> tuple[Summary | None, list[str]]:
     ]
 
 
-def fitted_clustering(summary: Summary) -> Clustering | None:
+def fitted_clustering(summary: FitSummary) -> Clustering | None:
     """The clustering of a fit, at its best amplitude."""
-    if not (table := (summary.get("clustering") or {}).get("spectrum")):
+    if not (entry := summary.get("clustering")) or not (table := entry.get("spectrum")):
         return None
     power = summary["parameters"]["clustering"][0]["best"] * np.array(table["power"])
     return Clustering(PowerSpectrum(table["k"], power, low_slope=table["low_slope"]))
 
 
-def _measured(found: SpectrumOfMaps) -> Summary:
+def _measured(found: SpectrumOfMaps) -> MeasuredClustering:
     fit = found.fit
+    points = map(fit.points, range(len(found.maps)))
     return {
         "spectrum": None if fit.spectrum is None else _table(fit.spectrum),
         "chi_square_gain": fit.gain,
-        "reduced_chi_square": fit.misfit,
+        "reduced_chi_square": fit.reduced_chi_square,
         "beam_width": np.exp(fit.ln_width),
         "maps": [
-            {"name": sky.name, "shot_noise": fit.shot[index]} | fit.points(index)
-            for index, sky in enumerate(found.maps)
+            {
+                "name": sky.name,
+                "shot_noise": shot,
+                "k": own["k"],
+                "power": own["power"],
+                "error": own["error"],
+            }
+            for sky, shot, own in zip(found.maps, fit.shot, points, strict=True)
         ],
     }
 
 
-def _table(spectrum: PowerSpectrum) -> Summary:
-    return {"k": spectrum.k, "power": spectrum.power, "low_slope": spectrum.low_slope}
+def _table(spectrum: PowerSpectrum) -> SpectrumTable:
+    return {"k": list(spectrum.k), "power": list(spectrum.power), "low_slope": spectrum.low_slope}
 
 
-def _poisson_counts(solution: Solution) -> Summary | None:
+def _poisson_counts(solution: Solution) -> PoissonCounts | None:
     """None if that fit fails, which must not lose the real one."""
     try:
         other = poisson_limit(solution)
@@ -90,4 +108,4 @@ def _poisson_counts(solution: Solution) -> Summary | None:
     points = Points.around(other.best.theta, other.covariance, None)
     parameters = other.problem.posterior.layout.unpack_rows(points.theta)["counts"]
     at_nodes = other.problem.model.counts.log10_dnds_at_nodes(parameters)
-    return {"converged": other.best.converged} | points.estimate(at_nodes)
+    return {"converged": other.best.converged, **points.estimate(at_nodes)}

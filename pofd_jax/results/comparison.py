@@ -14,18 +14,23 @@ from pofd_jax.files.text import read_table
 from pofd_jax.physics.background import FIRAS_RELATIVE_ERROR, firas_background
 from pofd_jax.physics.counts import Counts, dnds_at
 from pofd_jax.physics.panels import panel_edges
-from pofd_jax.records.values import Summary
+from pofd_jax.records.estimates import Estimate, scaled
+from pofd_jax.records.fit import MeasuredBackground, OtherCounts, ResolvedBackground
 from pofd_jax.results.published import PUBLISHED
 
 Other: TypeAlias = str | PathLike | Table | Counts
 
 
-def other_counts(other: Other) -> Summary:
-    """`label`, `source`, `flux`, `log10_dnds` and, if known, `lower`, `upper` and `is_limit`."""
+def other_counts(other: Other) -> OtherCounts:
+    """An entry of `comparisons`, from whatever `compared_with` takes."""
     if isinstance(other, Counts):
         flux = np.clip(np.exp(panel_edges(other.nodes, 0.2)), other.nodes[0], other.nodes[-1])
-        curve = {"flux": flux, "log10_dnds": np.log10(dnds_at(other, flux) + 1e-100)}
-        return {"label": f"{type(other).__name__} model", "source": "A model given."} | curve
+        return {
+            "label": f"{type(other).__name__} model",
+            "source": "A model given.",
+            "flux": flux,
+            "log10_dnds": np.log10(dnds_at(other, flux) + 1e-100),
+        }
     if isinstance(other, Table):
         return _from_table(other, "Your table", "A table given.", "the table")
     if not isinstance(other, str | PathLike):
@@ -43,7 +48,7 @@ def other_counts(other: Other) -> Summary:
     return _from_table(read_table(path), path.stem, f"The table {path}.", str(path))
 
 
-def firas_reference(wavelength: float) -> Summary:
+def firas_reference(wavelength: float) -> MeasuredBackground:
     mean = firas_background(wavelength)
     return {
         "label": f"FIRAS at {wavelength:g} µm",
@@ -53,17 +58,21 @@ def firas_reference(wavelength: float) -> Summary:
     }
 
 
-def with_fraction(reference: Summary, background: Summary) -> Summary:
+def with_fraction(reference: MeasuredBackground, background: Estimate) -> ResolvedBackground:
     """A measured background, with the share of its mean that the counts add up to."""
-    share = {key: value and value / reference["mean"] for key, value in background.items()}
-    return reference | {"fraction": share}
+    return {**reference, "fraction": scaled(background, 1 / reference["mean"])}
 
 
-def _from_table(table: Table, label: str, source: str, where: str) -> Summary:
+def _from_table(table: Table, label: str, source: str, where: str) -> OtherCounts:
     counts = tabulated_counts(table, where)
     counts.warn()
-    keys = ("flux", "log10_dnds", "lower", "upper", "is_limit")
-    return {
+    other: OtherCounts = {
         "label": str(table.meta.get("label", label)),
         "source": " ".join([source, *counts.notes, *counts.doubts]),
-    } | {key: values for key in keys if (values := getattr(counts, key)) is not None}
+        "flux": counts.flux,
+        "log10_dnds": counts.log10_dnds,
+    }
+    for key in ("lower", "upper", "is_limit"):
+        if (values := getattr(counts, key)) is not None:
+            other[key] = values
+    return other

@@ -1,9 +1,9 @@
 """What follows from the counts: their curve, slopes, cumulative counts, background and noise."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -12,8 +12,10 @@ from pofd_jax.physics.counts import DEG2_PER_SR, Counts
 from pofd_jax.physics.panels import FluxBasis, panel_edges
 from pofd_jax.physics.profile import beam_profile
 from pofd_jax.records.common import CLIP
-from pofd_jax.records.values import Summary, rounded
-from pofd_jax.results.estimates import Points, rows
+from pofd_jax.records.estimates import Confusion, Estimate, Estimates, Totals
+from pofd_jax.records.plots import CountsCurves
+from pofd_jax.records.values import rounded
+from pofd_jax.results.estimates import Points
 
 _PANEL = 0.2  # in ln S
 _ORDER = 4
@@ -67,7 +69,7 @@ class Curves:
         sums = running(0, -1), running(1, -1) * DEG2_PER_SR / 1e6, running(2, 1) * DEG2_PER_SR
         return cls(points, flux, nodes, both[:, : len(flux)], *sums)
 
-    def confusion(self, beam: Beam) -> Summary:
+    def confusion(self, beam: Beam) -> Confusion[Estimate]:
         """The rms (Jy/beam) of a noiseless map: of all the sources, and clipped."""
         variance = beam_profile(beam).moment(2) / DEG2_PER_SR * self.shot_noise
         excess = np.log(CLIP**2 * variance / self.flux**2 + _TINY)
@@ -77,36 +79,45 @@ class Curves:
         cut = self.flux[last] * (self.flux[after] / self.flux[last]) ** (excess[each, last] / fall)
         total = np.sqrt(variance[:, -1])
         clipped = np.where(after > last, cut / CLIP, total) * (excess.max(axis=1) > 0)
-        return {"all": self.points.estimate(total), "clipped": self.points.estimate(clipped)}
+        return {
+            "all": self.points.estimate_one(total),
+            "clipped": self.points.estimate_one(clipped),
+        }
 
-    def summary(self) -> Summary:
-        estimate, flux = self.points.estimate, self.flux[self.nodes]
+    def summary(self) -> Totals:
+        points, flux = self.points, self.flux[self.nodes]
         slopes = np.diff(self.log10_dnds[:, self.nodes]) / np.diff(np.log10(flux))
-        names = ("number_above", "background_above", "shot_noise_below")
-        columns = [
-            rows(estimate(each[:, self.nodes]))
+        sums = [
+            points.estimate_each(each[:, self.nodes])
             for each in (self.number, self.background, self.shot_noise)
         ]
         return {
             "slopes": [
-                {"from": low, "to": high} | slope
-                for low, high, slope in zip(flux, flux[1:], rows(estimate(slopes)), strict=False)
+                {"from": low, "to": high, **slope}
+                for low, high, slope in zip(
+                    flux, flux[1:], points.estimate_each(slopes), strict=False
+                )
             ],
             "cumulative": [
-                {"flux": at} | dict(zip(names, row, strict=True))
-                for at, *row in zip(flux, *columns, strict=True)
+                {
+                    "flux": at,
+                    "number_above": number,
+                    "background_above": background,
+                    "shot_noise_below": shot_noise,
+                }
+                for at, number, background, shot_noise in zip(flux, *sums, strict=True)
             ],
-            "background": estimate(self.background[:, 0]),
-            "shot_noise": estimate(self.shot_noise[:, -1]),
+            "background": points.estimate_one(self.background[:, 0]),
+            "shot_noise": points.estimate_one(self.shot_noise[:, -1]),
         }
 
-    def to_draw(self) -> Summary:
-        """The bands of log10 dN/dS and of log10 N(>S), which has no value at the last flux."""
-        curves = {
-            "log10_dnds": self.log10_dnds,
-            "log10_number": np.log10(self.number[:, :-1] + _TINY),
-        }
-        return {"flux": rounded(self.flux)} | {
-            name: {key: rounded(row) for key, row in self.points.estimate(curve).items()}
-            for name, curve in curves.items()
+    def to_draw(self) -> CountsCurves:
+        def band(curve: np.ndarray) -> Estimates:
+            estimate: Mapping[str, Any] = self.points.estimate(curve)
+            return cast(Estimates, {key: rounded(row) for key, row in estimate.items()})
+
+        return {
+            "flux": rounded(self.flux),
+            "log10_dnds": band(self.log10_dnds),
+            "log10_number": band(np.log10(self.number[:, :-1] + _TINY)),
         }

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from pofd_jax.records.values import Summary
+from pofd_jax.records.estimates import Estimate, Estimates
+from pofd_jax.records.values import rows
 
-PERCENTILES = {"median": 50.0, "lower": 16.0, "upper": 84.0}
 _STEP = 1e-3  # of the central differences, in sigma
 
 
@@ -51,13 +51,24 @@ class Points:
         up, down = np.split(values[1 : self.draws.start], 2)
         return (up - down) / (2 * _STEP)
 
-    def estimate(self, values: np.ndarray) -> Summary:
+    def estimate(self, values: np.ndarray) -> Estimates:
         """`best` and `sigma` and, if there are draws, `median`, `lower` and `upper`."""
-        estimate = {"best": values[0], "sigma": np.linalg.norm(self.deviations(values), axis=0)}
+        estimate: Estimates = {
+            "best": values[0],
+            "sigma": np.linalg.norm(self.deviations(values), axis=0),
+        }
         if self.sampled:
-            points = np.percentile(values[self.draws], list(PERCENTILES.values()), axis=0)
-            estimate |= dict(zip(PERCENTILES, points, strict=True))
+            median, lower, upper = np.percentile(values[self.draws], [50, 16, 84], axis=0)
+            estimate |= {"median": median, "lower": lower, "upper": upper}
         return estimate
+
+    def estimate_each(self, values: np.ndarray) -> list[Estimate]:
+        """The same, as a record for each column of `values`."""
+        return rows(self.estimate(values))
+
+    def estimate_one(self, values: np.ndarray) -> Estimate:
+        """The same for one quantity, with a value at each point."""
+        return self.estimate_each(values[:, None])[0]
 
     def correlation(self, values: np.ndarray) -> np.ndarray:
         """Pearson's matrix of the columns of `values`: of the draws, or else the Gaussian one."""
@@ -67,8 +78,3 @@ class Points:
         size = np.linalg.norm(spread, axis=0)
         unit = spread / np.where(size > 0, size, np.nan)
         return np.clip(unit.T @ unit, -1, 1)
-
-
-def rows(estimate: Summary) -> list[Summary]:
-    """An estimate of a vector, as one estimate for each of its entries."""
-    return [dict(zip(estimate, row, strict=True)) for row in zip(*estimate.values(), strict=True)]

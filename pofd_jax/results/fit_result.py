@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Self
 
 from pofd_jax.errors import InputError
@@ -9,11 +9,12 @@ from pofd_jax.inference.draws import Draws
 from pofd_jax.inference.goodness import GoodnessOfFit, goodness_of_fit
 from pofd_jax.inference.solve import Solution
 from pofd_jax.quantities import Scalar, to_positive
-from pofd_jax.records.values import Summary, plain
+from pofd_jax.records.fit import BestFitEntries, FitSummary, GoodnessEntry
+from pofd_jax.records.values import plain
 from pofd_jax.results.checks import Check
 from pofd_jax.results.clustering import clustering_summary
 from pofd_jax.results.comparison import Other, firas_reference, other_counts, with_fraction
-from pofd_jax.results.fit_summary import FitSummary
+from pofd_jax.results.fit_summary import FitParts
 from pofd_jax.results.published import preset_wavelength, published_at, recognised_preset
 from pofd_jax.results.result import Result
 from pofd_jax.storage.posterior import posterior_tree
@@ -25,19 +26,22 @@ _POOR_FIT = 0.01  # p-value
 class BestFitTests:
     """What is said of a best fit whatever its draws, so it can be found while they are made."""
 
-    entries: Summary
+    entries: BestFitEntries
     warnings: list[str]
 
     @classmethod
     def of(cls, solution: Solution) -> Self:
         goodness, rejections = _goodness(solution)
         clustering, cautions = clustering_summary(solution)
-        return cls(
-            {"goodness_of_fit": asdict(goodness), "clustering": clustering}, cautions + rejections
-        )
+        test: GoodnessEntry = {
+            "statistic": goodness.statistic,
+            "degrees_of_freedom": goodness.degrees_of_freedom,
+            "p_value": goodness.p_value,
+        }
+        return cls({"goodness_of_fit": test, "clustering": clustering}, cautions + rejections)
 
 
-class FitResult(Result):
+class FitResult(Result[FitSummary]):
     """The best fit of the counts and, after sampling, their posterior."""
 
     kind = "fit"
@@ -51,7 +55,7 @@ class FitResult(Result):
         tests: BestFitTests | None = None,
     ) -> Self:
         """`settings` are those of the run: sampler, errors, min_ess, seed, device and the like."""
-        parts, tests = FitSummary(solution, draws), tests or BestFitTests.of(solution)
+        parts, tests = FitParts(solution, draws), tests or BestFitTests.of(solution)
         heading = cls._heading(
             settings,
             solution.converged and (draws is None or draws.converged),
@@ -59,7 +63,7 @@ class FitResult(Result):
             draws.divergences if draws else 0,
         )
         posterior = None if draws is None else posterior_tree(parts.variables(), draws)
-        summary = heading | tests.entries | parts.entries()
+        summary: FitSummary = {**heading, **tests.entries, **parts.entries()}
         result = cls(parts.counts(), plain(summary), posterior)
         first = [field.maps[0] for field in solution.problem.survey.fields]
         wavelength = preset_wavelength([*map(recognised_preset, first)])

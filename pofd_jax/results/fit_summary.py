@@ -10,13 +10,22 @@ from astropy.table import Table
 from pofd_jax.inference.draws import Draws
 from pofd_jax.inference.solve import Solution
 from pofd_jax.model.priors import BackgroundPrior
-from pofd_jax.records.values import Summary, plain
+from pofd_jax.records.estimates import scaled
+from pofd_jax.records.fit import (
+    FitEntries,
+    FittedMap,
+    MeasuredBackground,
+    ParameterEntry,
+    SamplingEntry,
+    UpperLimit,
+)
+from pofd_jax.records.values import plain
 from pofd_jax.results.bands import band_curves, band_entries
 from pofd_jax.results.comparison import with_fraction
 from pofd_jax.results.derived import Curves
-from pofd_jax.results.estimates import Points, rows
+from pofd_jax.results.estimates import Points
 from pofd_jax.results.levels import mean_levels
-from pofd_jax.results.survey import describe_map, histograms, pictures
+from pofd_jax.results.survey import describe_map, describe_zones, histograms, pictures
 from pofd_jax.results.upper_limits import reaches_bound, upper_limit
 
 _DRAWS = 4000  # at most, for what is integrated over flux
@@ -31,7 +40,7 @@ _COLUMNS = {
 }
 
 
-class FitSummary:
+class FitParts:
     """The parts of a fit's result. `values` holds each block of parameters at each of `points`."""
 
     def __init__(self, solution: Solution, draws: Draws | None) -> None:
@@ -48,7 +57,7 @@ class FitSummary:
         self.at_nodes = self.model.log10_dnds_at_nodes(self.values["counts"])
 
     def counts(self) -> Table:
-        columns = {"flux": self.nodes} | self.points.estimate(self.at_nodes)
+        columns = {"flux": self.nodes, **self.points.estimate(self.at_nodes)}
         if self.draws is not None:
             limits = {each["node"]: each["limit"] for each in self.upper_limits}
             columns["upper_limit"] = [limits.get(node, np.nan) for node in range(len(self.nodes))]
@@ -66,19 +75,26 @@ class FitSummary:
         return variables
 
     @cached_property
-    def upper_limits(self) -> list[Summary]:
+    def upper_limits(self) -> list[UpperLimit]:
         if self.draws is None:
             return []
-        limits = []
+        limits: list[UpperLimit] = []
         for node, place, (low, high) in self._free_in("counts"):
             drawn = self.draws.theta[..., place].ravel()
             if node in self.model.node_parameters and reaches_bound(drawn, low):
                 limit, error = upper_limit(drawn, self.draws.ess[place], high)
-                found = {"limit": limit, "monte_carlo_error": error, "at_bound": limit > high - 0.1}
-                limits.append({"node": node, "flux": self.nodes[node]} | found)
+                limits.append(
+                    {
+                        "node": node,
+                        "flux": self.nodes[node],
+                        "limit": limit,
+                        "monte_carlo_error": error,
+                        "at_bound": limit > high - 0.1,
+                    }
+                )
         return limits
 
-    def entries(self) -> Summary:
+    def entries(self) -> FitEntries:
         """Everything in summary.json below its heading."""
         some = self.points.thinned(_DRAWS)
         curves = Curves.of(self.model, some, self.layout.unpack_rows(some.theta)["counts"])
@@ -113,10 +129,10 @@ class FitSummary:
             ],
             "maps": self._maps(parameters, curves, bands),
             "correlation": {
-                "names": self.layout.names[self.layout.span("counts")],
+                "names": list(self.layout.names[self.layout.span("counts")]),
                 "matrix": self.points.correlation(self.values["counts"][:, self.free["counts"]]),
             },
-            "covariance": {"names": self.layout.names, "matrix": deviations.T @ deviations},
+            "covariance": {"names": list(self.layout.names), "matrix": deviations.T @ deviations},
             "comparisons": [],
             "plots": {
                 "curves": curves.to_draw(),
@@ -131,10 +147,10 @@ class FitSummary:
         for place, index in enumerate(self.free[block], self.layout.span(block).start):
             yield index, place, bounds[place].tolist()
 
-    def _block(self, name: str) -> list[Summary]:
-        estimates = rows(self.points.estimate(self.values[name]))
-        entries = [
-            {"name": label, "free": False} | estimate
+    def _block(self, name: str) -> list[ParameterEntry]:
+        estimates = self.points.estimate_each(self.values[name])
+        entries: list[ParameterEntry] = [
+            {"name": label, "free": False, **estimate}
             for label, estimate in zip(self.labels[name], estimates, strict=True)
         ]
         for index, place, bounds in self._free_in(name):
@@ -145,7 +161,7 @@ class FitSummary:
                 entries[index] |= {"ess": self.draws.ess[place], "rhat": self.draws.rhat[place]}
         return entries
 
-    def _sampling(self) -> Summary | None:
+    def _sampling(self) -> SamplingEntry | None:
         if self.draws is None:
             return None
         return {
@@ -158,26 +174,32 @@ class FitSummary:
         }
 
     def _maps(
-        self, parameters: Summary, curves: Curves, bands: dict[str | None, Curves]
-    ) -> list[Summary]:
+        self,
+        parameters: dict[str, list[ParameterEntry]],
+        curves: Curves,
+        bands: dict[str | None, Curves],
+    ) -> list[FittedMap]:
         maps = self.problem.survey.maps
         confusion = {
             (band, beam): bands.get(band, curves).confusion(beam)
             for band, beam in {(sky.band, sky.beam) for sky in maps}
         }
-        described = [
-            describe_map(sky)
-            | {"mean_level": offset, "confusion_noise": confusion[sky.band, sky.beam]}
+        ratios = iter(parameters["noise"])
+        return [
+            {
+                **describe_map(sky),
+                "zones": [
+                    {**zone, "noise": scaled(next(ratios), zone["given_noise"])}
+                    for zone in describe_zones(sky)
+                ],
+                "mean_level": offset,
+                "confusion_noise": confusion[sky.band, sky.beam],
+            }
             for sky, offset in zip(maps, parameters["offset"], strict=True)
         ]
-        zones: list[Any] = [zone for each in described for zone in each["zones"]]
-        for zone, ratio in zip(zones, parameters["noise"], strict=True):
-            keys = [key for key in _COLUMNS if key in ratio]
-            zone["noise"] = {key: ratio[key] * zone["given_noise"] for key in keys}
-        return described
 
 
-def _prior_reference(prior: BackgroundPrior) -> Summary:
+def _prior_reference(prior: BackgroundPrior) -> MeasuredBackground:
     return {
         "label": "the background prior",
         "source": "The fit was drawn towards it, so this fraction is no independent measurement.",

@@ -8,10 +8,10 @@ import numpy as np
 from astropy.table import Table
 
 from pofd_jax.physics.counts import flux_label
-from pofd_jax.records.studies import LOOSE
+from pofd_jax.records.studies import LOOSE, ExpectedTotals, ForecastSummary
 from pofd_jax.records.values import plain
 from pofd_jax.results.derived import Curves
-from pofd_jax.results.outlook import Outlook
+from pofd_jax.results.forecast_errors import ForecastErrors
 from pofd_jax.results.result import Result
 
 _GAP = 5.0  # a ratio of fluxes
@@ -22,14 +22,14 @@ _COLUMNS = {
 }
 
 
-class ForecastResult(Result):
+class ForecastResult(Result[ForecastSummary]):
     """The Gaussian errors that a fit to a planned survey would have."""
 
     kind = "forecast"
 
     @classmethod
     def from_outlook(
-        cls, expected: Outlook, curves: Curves, faintest: float, settings: Mapping[str, Any]
+        cls, expected: ForecastErrors, curves: Curves, faintest: float, settings: Mapping[str, Any]
     ) -> Self:
         nodes, sigma = len(expected.nodes), expected.sigma
         columns = {"flux": expected.nodes, "truth": expected.truth[:nodes], "sigma": sigma[:nodes]}
@@ -41,19 +41,20 @@ class ForecastResult(Result):
             *_loose_errors(expected, labels),
             *gap_warning(expected, [faintest]),
         ]
-        summary = cls._heading(
-            settings, bool(np.isfinite(sigma).all() and expected.accurate), warnings
-        ) | {
+        totals: ExpectedTotals = _as_truth(curves.summary())
+        converged = bool(np.isfinite(sigma).all() and expected.accurate)
+        summary: ForecastSummary = {
+            **cls._heading(settings, converged, warnings),
             "faintest_flux": faintest,
-            "set_by_bounds": labels[expected.bounded],
+            "set_by_bounds": labels[expected.bounded].tolist(),
             "parameters": [
                 {"name": name, "truth": expected.truth[place], "sigma": sigma[place]}
                 for place, name in enumerate(expected.names, nodes)
             ],
-            **_as_truth(curves.summary()),
+            **totals,
             **expected.bands,
             **expected.survey(),
-            "correlation": {"names": labels[free], "matrix": np.clip(correlation, -1, 1)},
+            "correlation": {"names": labels[free].tolist(), "matrix": np.clip(correlation, -1, 1)},
             "plots": {"curves": curves.to_draw()},
         }
         return cls(Table(columns, units={"flux": "Jy"}, descriptions=_COLUMNS), plain(summary))
@@ -69,7 +70,7 @@ class ForecastResult(Result):
         return {sky["name"]: sky["confusion_noise"]["clipped"] for sky in self.summary["maps"]}
 
 
-def gap_warning(expected: Outlook, faintest: Sequence[float]) -> list[str]:
+def gap_warning(expected: ForecastErrors, faintest: Sequence[float]) -> list[str]:
     """For the first of these fluxes that lies between two nodes far apart."""
     for low, high in pairwise(expected.nodes if expected.model["by_node"] else ()):
         if high > _GAP * low and any(low < flux < high for flux in faintest):
@@ -88,7 +89,7 @@ def _as_truth(entry: Any) -> Any:
     return [*map(_as_truth, entry)] if isinstance(entry, list) else entry
 
 
-def _loose_errors(expected: Outlook, labels: np.ndarray) -> list[str]:
+def _loose_errors(expected: ForecastErrors, labels: np.ndarray) -> list[str]:
     at_node = np.arange(len(labels)) < len(expected.nodes)
     said = []
     if len(loose := labels[at_node & (expected.sigma > LOOSE) & ~expected.bounded]):

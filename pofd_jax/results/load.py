@@ -1,6 +1,7 @@
 """Reading saved results back."""
 
 from os import PathLike
+from typing import Any
 
 import pofd_jax.results.fit_result  # each kind is known once it is imported
 import pofd_jax.results.sweep_result
@@ -9,7 +10,7 @@ from pofd_jax.results.result import KINDS, Result
 from pofd_jax.storage.results import read_result
 
 
-def load_result(directory: str | PathLike) -> Result:
+def load_result(directory: str | PathLike) -> Result[Any]:
     """The result that was saved in a folder, by this release or any earlier one."""
     stored = read_result(directory, KINDS)
     return KINDS[stored.summary["kind"]](stored.counts, stored.summary, stored.posterior)

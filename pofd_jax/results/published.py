@@ -7,7 +7,7 @@ import numpy as np
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.physics.presets import preset_beam
 from pofd_jax.quantities import pixel_area
-from pofd_jax.records.values import Summary
+from pofd_jax.records.fit import OtherCounts
 
 # Glenn et al. 2010, Table 2.
 _GLENN = {
@@ -46,7 +46,7 @@ _GHZ = {"nika2-260": 1153.0, "nika2-150": 1999.0}  # presets named by frequency,
 _OWN_AREA = ("spire-250", "spire-350", "spire-500", "scuba2-450", "scuba2-850")
 
 
-def _glenn(band: int) -> Summary:
+def _glenn(band: int) -> OtherCounts:
     flux, log10_dnds = _GLENN[band]
     return {
         "label": f"Glenn et al. 2010, {band} µm",
@@ -57,7 +57,7 @@ def _glenn(band: int) -> Summary:
     }
 
 
-def _geach() -> Summary:
+def _geach() -> OtherCounts:
     flux = np.geomspace(1e-3, 2e-2, 30)
     dnds = 7180 / 2.5e-3 * (flux / 2.5e-3) ** -1.5 * np.exp(-flux / 2.5e-3)
     return {
@@ -69,7 +69,7 @@ def _geach() -> Summary:
     }
 
 
-def _blast(band: int, firas: bool) -> Summary:
+def _blast(band: int, firas: bool) -> OtherCounts:
     (first, last), inner = _BLAST[band, firas]
     median, plus, minus = np.array([(first, np.nan, np.nan), *inner, (last, np.nan, np.nan)]).T
     return {
@@ -84,7 +84,7 @@ def _blast(band: int, firas: bool) -> Summary:
     }
 
 
-PUBLISHED: dict[str, Summary] = {
+PUBLISHED: dict[str, OtherCounts] = {
     **{f"glenn2010-{band}": _glenn(band) for band in _GLENN},
     "geach2017-850": _geach(),
     **{f"patanchon2009-{band}": _blast(band, False) for band in _BLAST_NODES},

@@ -3,14 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import jax
 from astropy.table import Table
 
 from pofd_jax.files.folder import refuse_existing
-from pofd_jax.records.data import ResultData
-from pofd_jax.records.values import Summary, plain
+from pofd_jax.records.common import Heading, RunSettings
+from pofd_jax.records.data import AnySummary, ResultData
+from pofd_jax.records.values import plain
 from pofd_jax.results.versions import versions
 from pofd_jax.storage.posterior import for_arviz
 from pofd_jax.storage.results import FORMAT_VERSION, RESULT_FILES, write_result
@@ -21,11 +22,11 @@ if TYPE_CHECKING:
     import rich.table
 
 
-KINDS: dict[str, type["Result"]] = {}
+KINDS: dict[str, type["Result[Any]"]] = {}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(ResultData):
+class Result(ResultData[AnySummary]):
     """Plain data, which `load_result` gives back whole. A new kind of result sets `kind`.
 
     Attributes:
@@ -50,17 +51,17 @@ class Result(ResultData):
         converged: bool,
         warnings: Sequence[str],
         divergences: int = 0,
-    ) -> Summary:
+    ) -> Heading:
         """The keys that every summary starts with."""
         return {
             "format_version": FORMAT_VERSION,
             "kind": cls.kind,
             "converged": converged,
             "divergences": divergences,
-            "warnings": warnings,
+            "warnings": list(warnings),
             "seed": settings.get("seed"),
             "device": settings.get("device") or jax.devices()[0].device_kind,
-            "settings": settings,
+            "settings": cast(RunSettings, settings),
             "configuration": None,
             "versions": versions(),
         }
@@ -77,7 +78,7 @@ class Result(ResultData):
 
     def with_summary(self, *, warnings: Sequence[str] = (), **entries: Any) -> Self:
         """A copy with these entries in its summary, and these warnings after its own."""
-        summary = self.summary | plain(entries) | {"warnings": [*self.warnings, *warnings]}
+        summary: Any = {**self.summary, **plain(entries), "warnings": [*self.warnings, *warnings]}
         if "plots" in summary:  # long, so kept last
             summary["plots"] = summary.pop("plots")
         return replace(self, summary=summary)

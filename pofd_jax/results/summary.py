@@ -1,5 +1,5 @@
-"""Names that have moved to `records.values`."""
+"""For `checks/arguments.py`, until it takes its types from `records`."""
 
-from pofd_jax.records.values import Summary, plain
+from typing import Any, TypeAlias
 
-__all__ = ["Summary", "plain"]
+Summary: TypeAlias = Any

@@ -9,30 +9,35 @@ from pofd_jax.histograms.extent import Extent
 from pofd_jax.inference.solve import Solution
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.quantities import pixel_area
-from pofd_jax.records.plots import UNUSED, pack_image
-from pofd_jax.records.values import Summary, rounded
+from pofd_jax.records.common import MapEntry, ZoneEntry
+from pofd_jax.records.plots import UNUSED, MapPicture, Projections, pack_image
+from pofd_jax.records.values import rounded
 
 _STRETCH = (-2.5, 12.0)  # the range of a picture, in units of the deepest zone's width
 _SIDE = 400  # pixels along a picture, with up to two maps
 _SAMPLES = 4  # of the map, along each of those pixels
 
 
-def describe_map(sky: PreparedMap) -> Summary:
-    """Areas are in deg², sizes in arcsec, and `given_noise` is in Jy/beam after filtering."""
+def describe_map(sky: PreparedMap) -> MapEntry:
     pixel = pixel_area(sky.pixel)
-    return {
+    entry: MapEntry = {
         "name": sky.name,
-        **({} if sky.band is None else {"band": sky.band}),
         "area": sum(zone.pixels for zone in sky.zones) * pixel / 3600**2,
         "pixel": np.sqrt(pixel),
         "effective_fwhm": sky.beam.fwhm,
         "beam_pixels": sky.beam_pixels,
-        "notes": sky.routine,
-        "zones": [{"pixels": zone.pixels, "given_noise": zone.noise} for zone in sky.zones],
+        "notes": list(sky.routine),
     }
+    if sky.band is not None:
+        entry["band"] = sky.band
+    return entry
 
 
-def histograms(solution: Solution) -> Summary:
+def describe_zones(sky: PreparedMap) -> list[ZoneEntry]:
+    return [{"pixels": zone.pixels, "given_noise": zone.noise} for zone in sky.zones]
+
+
+def histograms(solution: Solution) -> Projections:
     """`Histograms.projections` of the best fit, with all but whole numbers rounded."""
     problem, observed = solution.problem, np.asarray(solution.problem.posterior.observed)
     return _rounded(problem.histograms.projections(problem.extents, observed, solution.expected))
@@ -46,32 +51,32 @@ def _rounded(value: Any) -> Any:
     return np.where(value % 1 == 0, value, rounded(value)) if np.ndim(value) else value
 
 
-def pictures(maps: Sequence[PreparedMap], extents: Sequence[Extent]) -> list[Summary]:
+def pictures(maps: Sequence[PreparedMap], extents: Sequence[Extent]) -> list[MapPicture]:
     side = int(_SIDE / np.sqrt(max(1, len(maps) / 2)))
     return [_picture(sky, extent, side) for sky, extent in zip(maps, extents, strict=True)]
 
 
-def _picture(sky: PreparedMap, extent: Extent, side: int) -> Summary:
+def _picture(sky: PreparedMap, extent: Extent, side: int) -> MapPicture:
     assert sky.values is not None and sky.labels is not None
     stride = -(-max(sky.values.shape) // (side * _SAMPLES))
     values, labels = sky.values[::stride, ::stride], sky.labels[::stride, ::stride]
     block = -(-max(values.shape) // side)
 
-    def over_blocks(function: np.ufunc, image: np.ndarray) -> np.ndarray:
+    def by_block(function: np.ufunc, image: np.ndarray) -> np.ndarray:
         for axis in (0, 1):
             image = function.reduceat(image, np.arange(0, image.shape[axis], block), axis)
         return image
 
-    used = over_blocks(np.add, (labels >= 0).astype(np.int32))
+    used = by_block(np.add, (labels >= 0).astype(np.int32))
     deflection = np.where(labels >= 0, values - np.float64(extent.centre + extent.core), 0)
-    mean = over_blocks(np.add, deflection) / np.maximum(used, 1)
+    mean = by_block(np.add, deflection) / np.maximum(used, 1)
     width = min(extent.rms)
     low, high = np.arcsinh(_STRETCH)
     codes = np.clip((np.arcsinh(mean / width) - low) / (high - low), 0, 1) * (UNUSED - 1)
     return {
-        "shape": sky.values.shape,
+        "shape": list(sky.values.shape),
         "width": width,
-        "stretch": _STRETCH,
+        "stretch": list(_STRETCH),
         "values": pack_image(np.where(used > 0, codes.round(), UNUSED).astype(np.uint8)),
         "zones": pack_image(labels[::block, ::block].astype("<i2")),
     }

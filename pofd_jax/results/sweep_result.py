@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from astropy.table import Table
 
-from pofd_jax.records.studies import AXES, LOOSE
+from pofd_jax.records.studies import AXES, LOOSE, SweepEntry, SweepSummary
+from pofd_jax.results.forecast_errors import ForecastErrors
 from pofd_jax.results.forecast_result import ForecastResult, gap_warning
-from pofd_jax.results.outlook import Outlook
 from pofd_jax.storage.tables import sweep_rows
 from pofd_jax.text.studies import value_label
 
@@ -16,13 +16,15 @@ from pofd_jax.text.studies import value_label
 class SweepResult(ForecastResult):
     """The forecast for a survey as it was given, and in `sweep` those for its variants."""
 
+    summary: SweepSummary
+
     kind = "sweep"
 
     def with_variants(
         self,
         over: str,
         values: Sequence[float | str],
-        outlooks: Sequence[Outlook],
+        outlooks: Sequence[ForecastErrors],
         faintest: Sequence[float],
     ) -> Self:
         nodes = len(self.counts)
@@ -32,7 +34,7 @@ class SweepResult(ForecastResult):
         counted = measured if measured.any() else sigma.min(axis=0) > 0
         mean = np.exp(np.log(sigma[:, counted]).mean(axis=1))
         overall = int(np.argmin(mean))
-        variants = {
+        variants: SweepEntry = {
             "over": over,
             "unit": AXES[over][0],
             "values": list(values),
@@ -40,7 +42,7 @@ class SweepResult(ForecastResult):
             "best_by_node": [
                 values[int(np.argmin(column))] if column.any() else None for column in sigma.T
             ],
-            "nodes_in_mean": np.flatnonzero(counted),
+            "nodes_in_mean": np.flatnonzero(counted).tolist(),
             "mean_sigma": mean,
             "faintest_flux": list(faintest),
             "confusion_noise": [each.maps[0]["confusion_noise"]["clipped"] for each in outlooks],

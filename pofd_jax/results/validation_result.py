@@ -1,17 +1,24 @@
 """The result of fitting many simulations: bias, scatter, quoted errors and coverage."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Final, Self, cast
 
 import numpy as np
 from astropy.table import Table
 
 from pofd_jax.errors import InputError
 from pofd_jax.physics.counts import flux_label
-from pofd_jax.records.studies import LOOSE, NOMINAL
-from pofd_jax.records.values import Summary, numbers, plain
-from pofd_jax.results.estimates import rows
-from pofd_jax.results.outlook import Outlook
+from pofd_jax.records.studies import LOOSE
+from pofd_jax.records.validation import (
+    NOMINAL,
+    FitColumns,
+    PValues,
+    Realisation,
+    Tally,
+    ValidationSummary,
+)
+from pofd_jax.records.values import Matrix, numbers, plain, rows
+from pofd_jax.results.forecast_errors import ForecastErrors
 from pofd_jax.results.result import Result
 
 _TOLERATED = 0.05  # the share of fits that may fail to converge in a study that has
@@ -33,7 +40,7 @@ _COLUMNS = {
 }
 
 
-class ValidationResult(Result):
+class ValidationResult(Result[ValidationSummary]):
     """How fits to simulations of a survey compare with the truth and with their own errors."""
 
     kind = "validation"
@@ -41,8 +48,8 @@ class ValidationResult(Result):
     @classmethod
     def from_records(
         cls,
-        records: Sequence[Summary],
-        expected: Outlook,
+        records: Sequence[Realisation],
+        expected: ForecastErrors,
         settings: Mapping[str, Any],
         accurate: bool = True,
         warnings: Sequence[str] = (),
@@ -55,8 +62,18 @@ class ValidationResult(Result):
                 f"{len(failed)} of the {len(records)} fits broke down ({failed[0]['failure']}): "
                 "run `pofd simulate` and `pofd fit` on this survey to see why."
             )
-        keys = ("best", "sigma", "beam_area_best", "beam_area_sigma", "median", "lower", "upper")
-        fits = {key: numbers([each[key] for each in fitted]) for key in keys if key in fitted[0]}
+        keys: Final = (
+            "best",
+            "sigma",
+            "beam_area_best",
+            "beam_area_sigma",
+            "median",
+            "lower",
+            "upper",
+        )
+        fits: dict[str, np.ndarray] = {
+            key: numbers([each[key] for each in fitted]) for key in keys if key in fitted[0]
+        }
         columns, nodes = statistics(fits, expected.truth, expected.sigma), len(expected.nodes)
         table = {"flux": expected.nodes} | {key: each[:nodes] for key, each in columns.items()}
         about = {key: _COLUMNS.get(key, f"Monte Carlo error of {key[:-6]}") for key in table}
@@ -64,10 +81,10 @@ class ValidationResult(Result):
 
         unconverged = [each["index"] for each in fitted if not each["converged"]]
         divergent = [each["divergences"] for each in fitted if each.get("divergences")]
-        tally = {
+        tally: Tally = {
             "total": len(records),
             "not_converged": unconverged,
-            "failed": [{key: each[key] for key in ("index", "failure")} for each in failed],
+            "failed": [{"index": each["index"], "failure": each["failure"]} for each in failed],
             "with_divergences": len(divergent),
             "with_warnings": [each["index"] for each in fitted if each.get("warnings")],
         }
@@ -81,13 +98,18 @@ class ValidationResult(Result):
             said.append(f"{len(warned)} of the fits gave warnings, such as: {fresh[0]}")
         said += _findings(counts) if len(fitted) >= _FEW else []
         named = rows({key: each[nodes:] for key, each in columns.items()})
-        summary = cls._heading(settings, converged, said, sum(divergent)) | {
+        summary: ValidationSummary = {
+            **cls._heading(settings, converged, said, sum(divergent)),
             "intervals": "posterior" if "lower" in fits else "gaussian",
             "realisations": tally,
             "parameters": [{"name": n} | row for n, row in zip(expected.names, named, strict=True)],
             "goodness_of_fit": _p_values(fitted),
             **expected.survey(),
-            "fits": {key: [each[key] for each in fitted] for key in ("index", "seed")} | fits,
+            "fits": {
+                "index": [each["index"] for each in fitted],
+                "seed": [each["seed"] for each in fitted],
+                **cast("FitColumns[Matrix]", fits),
+            },
         }
         return cls(counts, plain(summary))
 
@@ -105,11 +127,11 @@ def statistics(
         if "lower" in some:
             sizes["interval"] = np.median(some["upper"] - some["lower"], axis=0) / 2
         found = {"bias": bias * free, "scatter": scatter * free}
-        found |= {f"{key}_over_scatter": over(size, scatter) for key, size in sizes.items()}
+        found |= {f"{key}_over_scatter": ratio(size, scatter) for key, size in sizes.items()}
         paper = np.median(some["beam_area_sigma"], 0), some["beam_area_best"].std(axis=0, ddof=1)
-        return found | {"beam_area_over_scatter": over(*paper)}
+        return found | {"beam_area_over_scatter": ratio(*paper)}
 
-    def over(size: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+    def ratio(size: np.ndarray, scatter: np.ndarray) -> np.ndarray:
         return size / np.where(free & (scatter > 0), scatter, np.nan)
 
     rng = np.random.default_rng(0)
@@ -127,20 +149,20 @@ def statistics(
     return columns
 
 
-def _p_values(fitted: Sequence[Summary]) -> Summary | None:
-    if not (values := [each["p_value"] for each in fitted if each.get("p_value") is not None]):
+def _p_values(fitted: Sequence[Realisation]) -> PValues | None:
+    if not (values := [p for each in fitted if (p := each.get("p_value")) is not None]):
         return None
     from scipy.stats import kstest
 
     return {
-        "below_0.01": np.mean(np.less(values, 0.01)),
-        "below_0.05": np.mean(np.less(values, 0.05)),
+        "below_0.01": float(np.mean(np.less(values, 0.01))),
+        "below_0.05": float(np.mean(np.less(values, 0.05))),
         "uniformity_p_value": kstest(values, "uniform").pvalue,
         "p_values": values,
     }
 
 
-def _warnings(tally: Summary, accurate: bool) -> list[str]:
+def _warnings(tally: Tally, accurate: bool) -> list[str]:
     total, said = tally["total"], []
     if count := len(tally["not_converged"]):
         said.append(f"{count} of the {total} fits did not converge. They are in the statistics.")

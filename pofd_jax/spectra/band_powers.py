@@ -100,7 +100,7 @@ def band_powers(sky: Map, most_pixels: int) -> BandPowers | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Widening:
+class BeamPowerByWidth:
     """How the power of a map's beam follows the beam's width, with or without a filter.
 
     Attributes:
@@ -111,13 +111,13 @@ class Widening:
     terms: np.ndarray
 
     @classmethod
-    def of(cls, sky: Map, bands: BandPowers) -> "Widening":
+    def of(cls, sky: Map, bands: BandPowers) -> "BeamPowerByWidth":
         k = np.geomspace(bands.k.min(), bands.k.max(), 200)
         powers = []
         for factor in np.exp([-_LN_STRETCH, 0, _LN_STRETCH]):
             power = beam_power(_wider(sky, factor))
-            seen = power(np.minimum(k, power.x[-1]))
-            powers.append(np.log(np.maximum(seen, 1e-3 * _LEAST_BEAM * seen.max())))
+            at_k = power(np.minimum(k, power.x[-1]))
+            powers.append(np.log(np.maximum(at_k, 1e-3 * _LEAST_BEAM * at_k.max())))
         less, stated, more = powers
         terms = [(more - less) / _LN_STRETCH, (more + less - 2 * stated) / _LN_STRETCH**2]
         return cls(k, np.array(terms) / 2)

@@ -46,7 +46,7 @@ class SpectrumComparison:
         cut: The wavelength (arcsec) beyond which the map lacks power, if it does.
         lost: The share of the variance of the pixels that are fitted which that takes away.
         noise_share: The predicted noise's share of that variance.
-        misfit: χ² for each degree of freedom, with all of those free.
+        reduced_chi_square: χ² for each degree of freedom, with all of those free.
     """
 
     k: np.ndarray
@@ -61,7 +61,7 @@ class SpectrumComparison:
     cut: float | None
     lost: float
     noise_share: float
-    misfit: float
+    reduced_chi_square: float
 
 
 def compare_spectrum(
@@ -94,7 +94,7 @@ def compare_spectrum(
     profile = [_fit(rings, errors, best.cut, width) for width in _TRIAL_WIDTHS]
     chi_square = np.array([each.chi_square for each in profile])
     best = profile[int(np.argmin(chi_square + 1e-3 * np.abs(_TRIAL_WIDTHS)))]
-    misfit = best.chi_square / (len(rings.k) - 4)
+    reduced_chi_square = best.chi_square / (len(rings.k) - 4)
     # The error that puts the stated width as many σ away as its χ² does.
     step, gain = np.diff(_TRIAL_WIDTHS)[0], chi_square[len(profile) // 2] - best.chi_square
     near = np.count_nonzero(chi_square < best.chi_square + 1) * step / 2
@@ -116,7 +116,7 @@ def compare_spectrum(
         best.cut,
         float(1 - kept @ best.model / (kept @ whole)),
         float(noise_factor**2 * (kept @ rings.noise) / (kept @ rings.power)),
-        float(misfit),
+        float(reduced_chi_square),
     )
 
 

@@ -15,7 +15,7 @@ from pofd_jax.spectra.comparison import SpectrumComparison
 _WIDTH, _NOISE_POWER, _SHOT_NOISE = (0.05, 4.0), (0.1, 5.0), (1.1, 4.0)
 _STEEP_NOISE = 0.5, 5.0
 _LOST, _MATTERS = 0.04, 0.02  # of the fitted pixels' variance: on large scales, and in the noise
-_MISFIT = 4.0
+_POOR_CHI_SQUARE = 4.0
 _SMOOTHED = 1.2  # the width of the noise's correlation over the beam's, beyond any instrument's
 _NOTED = {
     "primary beam": "a primary beam",
@@ -49,7 +49,7 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(
-    sky: Map, seen: SpectrumComparison, notes: Sequence[str] = (), width_sigma: float = 0.0
+    sky: Map, comparison: SpectrumComparison, notes: Sequence[str] = (), width_sigma: float = 0.0
 ) -> Diagnosis | None:
     """None if the spectrum is as predicted.
 
@@ -57,7 +57,7 @@ def diagnose(
         notes: Those of the prepared map, which hold the evidence of its header and its rms.
         width_sigma: That of the fit's prior on the beam's width.
     """
-    found = _cause(sky, seen, width_sigma)
+    found = _cause(sky, comparison, width_sigma)
     if found is None:
         return None
     noted = {cause for cause, words in _NOTED.items() if any(words in note for note in notes)}
@@ -69,20 +69,26 @@ def diagnose(
     return Diagnosis(*found, noted=found[0] in noted)
 
 
-def _cause(sky: Map, seen: SpectrumComparison, width_sigma: float) -> tuple[str, str] | None:
+def _cause(sky: Map, comparison: SpectrumComparison, width_sigma: float) -> tuple[str, str] | None:
     used = found = sky.autocorrelation
     spread = used.width(sky.beam, sky.pixel)
-    resized = seen.width.differs(max(_WIDTH[0], 3 * width_sigma), _WIDTH[1])
+    resized = comparison.width.differs(max(_WIDTH[0], 3 * width_sigma), _WIDTH[1])
     # The height of noise that falls steeply depends on its exact form.
-    loud = seen.noise_power.differs(*(_STEEP_NOISE if spread > BEAM_LIKE else _NOISE_POWER))
-    loud &= not sky.fit_noise and abs(seen.noise_power.ratio - 1) * seen.noise_share > _MATTERS
-    cut, poor = seen.lost > _LOST, seen.misfit > _MISFIT
-    hidden = seen.noise_power.ratio < 0.2 and seen.noise[-3:].sum() > 5 * seen.power[-3:].sum()
+    loud = comparison.noise_power.differs(*(_STEEP_NOISE if spread > BEAM_LIKE else _NOISE_POWER))
+    loud &= (
+        not sky.fit_noise
+        and abs(comparison.noise_power.ratio - 1) * comparison.noise_share > _MATTERS
+    )
+    cut, poor = comparison.lost > _LOST, comparison.reduced_chi_square > _POOR_CHI_SQUARE
+    hidden = (
+        comparison.noise_power.ratio < 0.2
+        and comparison.noise[-3:].sum() > 5 * comparison.power[-3:].sum()
+    )
     misshapen = resized or cut or poor or hidden
     if not (misshapen or loud or (used.origin == "map" and spread > _SMOOTHED)):
-        return _shot_noise(seen)
+        return _shot_noise(comparison)
     if sky.applied_kernel is not None:
-        return _wrong_noise(seen) if not misshapen else ("filtered", _OTHER_FILTER)
+        return _wrong_noise(comparison) if not misshapen else ("filtered", _OTHER_FILTER)
     if used.origin == "stated":
         found = measure_correlation(sky.data, sky.noise, sky.pixel, sky.beam).correlation
         spread = found.width(sky.beam, sky.pixel)
@@ -93,11 +99,11 @@ def _cause(sky: Map, seen: SpectrumComparison, width_sigma: float) -> tuple[str,
             f'not {stated:.2f}. That biases the counts: let `noise_correlation` be "auto".'
         )
     if spread > _SMOOTHED or cut or hidden or (poor and spread > BEAM_LIKE):
-        return "filtered", _filtered(seen, spread, hidden)
+        return "filtered", _filtered(comparison, spread, hidden)
     if resized:
-        return "beam", _wrong_width(sky, seen, found)
+        return "beam", _wrong_width(sky, comparison, found)
     if loud:
-        return _wrong_noise(seen)
+        return _wrong_noise(comparison)
     if found.uneven:
         return "uneven", (
             "The noise's power differs among the finest scales, as scan patterns make it, so its "
@@ -105,16 +111,16 @@ def _cause(sky: Map, seen: SpectrumComparison, width_sigma: float) -> tuple[str,
         )
     return "unknown", (
         f"Sources, clustering and noise describe the power spectrum poorly (χ² is "
-        f"{seen.misfit:.3g} for each degree of freedom). Check the beam's shape, look for stripes "
-        "and extended sources, and state any filter that the map has been through."
+        f"{comparison.reduced_chi_square:.3g} for each degree of freedom). Check the beam's shape, "
+        "look for stripes and extended sources, and state any filter that the map has been through."
     )
 
 
-def _filtered(seen: SpectrumComparison, spread: float, hidden: bool) -> str:
+def _filtered(comparison: SpectrumComparison, spread: float, hidden: bool) -> str:
     signs = {
         f"its noise is correlated over {spread:.2f} beam widths": spread > BEAM_LIKE,
         "its finest scales hold almost none of the stated noise": hidden,
-        "it lacks power on large scales": seen.lost > _LOST,
+        "it lacks power on large scales": comparison.lost > _LOST,
     }
     smoothed = hidden or spread > BEAM_LIKE
     how = "matched-filtered or smoothed" if smoothed else "high-passed or matched-filtered"
@@ -122,40 +128,40 @@ def _filtered(seen: SpectrumComparison, spread: float, hidden: bool) -> str:
         f"By its power spectrum the map was filtered already, probably {how}: "
         f"{', and '.join(filter(signs.get, signs))}. That biases the counts. {STATE_THE_FILTER}"
     )
-    if seen.lost > _LOST:
+    if comparison.lost > _LOST:
         return message
     if hidden:
         return message + " If it was not filtered, check the noise and its unit."
     return message + " If it is an interferometer's image, check the beam and `noise_correlation`."
 
 
-def _wrong_noise(seen: SpectrumComparison) -> tuple[str, str]:
+def _wrong_noise(comparison: SpectrumComparison) -> tuple[str, str]:
     return "noise", (
-        f"By the power spectrum, the noise is {seen.noise_power.ratio**0.5:.2f} times the rms that "
-        "the fit used, which biases the faint counts. Check it and its unit, or set `fit_noise`."
+        f"By the power spectrum, the noise is {comparison.noise_power.ratio**0.5:.2f} times the "
+        "rms that the fit used, which biases the faint counts. Check it and its unit, or set "
     )
 
 
-def _wrong_width(sky: Map, seen: SpectrumComparison, correlation: Autocorrelation) -> str:
-    ratio, others = seen.width.ratio, ""
+def _wrong_width(sky: Map, comparison: SpectrumComparison, correlation: Autocorrelation) -> str:
+    ratio, others = comparison.width.ratio, ""
     if ratio > 1:
         others = " Sources that are resolved need `source_size`."
         if not correlation.white:
             others += " Resampling or smoothing widens the beam: give the one that the map now has."
     return (
-        f"By the power spectrum, sources are {ratio:.2f} ± {ratio * seen.width.error:.2f} times as "
-        f"wide as the beam: about {ratio * sky.beam.fwhm:.3g} arcsec, not {sky.beam.fwhm:.3g}. "
-        f"That scales the counts by about {ratio**2:.2f}. Check the beam and the pixel size."
+        f"By the power spectrum, sources are {ratio:.2f} ± {ratio * comparison.width.error:.2f} "
+        f"times as wide as the beam: about {ratio * sky.beam.fwhm:.3g} arcsec, not "
+        f"{sky.beam.fwhm:.3g}. That scales the counts by about {ratio**2:.2f}. Check the beam and "
         + others
     )
 
 
-def _shot_noise(seen: SpectrumComparison) -> tuple[str, str] | None:
-    if not seen.shot_noise.differs(*_SHOT_NOISE):
+def _shot_noise(comparison: SpectrumComparison) -> tuple[str, str] | None:
+    if not comparison.shot_noise.differs(*_SHOT_NOISE):
         return None
     return "counts", (
-        f"The power spectrum shows {seen.shot_noise.ratio:.2g} times the shot noise of the fitted "
-        "counts. Check that the nodes span the sources in the map, and mask extended ones."
+        f"The power spectrum shows {comparison.shot_noise.ratio:.2g} times the shot noise of the "
+        "fitted counts. Check that the nodes span the sources in the map, and mask extended ones."
     )
 
 

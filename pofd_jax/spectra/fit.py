@@ -14,7 +14,7 @@ from scipy.optimize import least_squares
 
 from pofd_jax.physics.beam import Beam
 from pofd_jax.physics.spectrum import ARCMIN_PER_RADIAN, PowerSpectrum, beam_power
-from pofd_jax.spectra.band_powers import BandPowers, Widening
+from pofd_jax.spectra.band_powers import BandPowers, BeamPowerByWidth
 
 _NOISE_SIGMA = 0.3  # of the logarithm of the noise power, about that stated
 _BEND = 0.5  # the change of slope from one octave to the next
@@ -27,7 +27,7 @@ class FreeWidth(NamedTuple):
     """A prior on the logarithm of the beams' width, and what that does to each map."""
 
     sigma: float
-    widenings: Sequence[Widening]
+    beam_powers: Sequence[BeamPowerByWidth]
 
 
 class Variance(NamedTuple):
@@ -54,42 +54,42 @@ class MeasuredSpectrum:
         spectrum: None if shot noise and the instrument's are enough.
         covariance: That of the logarithm of its power at its own wavenumbers, then of `ln_width`.
         gain: How much lower χ² is than without clustering.
-        misfit: χ² over its degrees of freedom.
+        reduced_chi_square: χ² over its degrees of freedom.
         shot, noise: For each map, in Jy²/sr and as in `BandPowers`.
-        widening: That of the first map, if the width is free.
+        beam_power: That of the first map, if the width is free.
     """
 
     bands: Sequence[BandPowers]
     spectrum: PowerSpectrum | None
     covariance: np.ndarray
     gain: float
-    misfit: float
+    reduced_chi_square: float
     shot: np.ndarray
     noise: np.ndarray
     floor: float
     ln_width: float
-    widening: Widening | None
+    beam_power: BeamPowerByWidth | None
 
     def through(self, beam: Beam) -> Variance:
         """In the first map, whose effective beam is stated to be this."""
         assert self.spectrum is not None
         k, weight = _variance_weights(beam)
         slopes = _hats(k, np.array(self.spectrum.k))
-        if self.widening is not None:
-            weight = weight * self.widening(k, self.ln_width)
-            ratio = self.widening(k, self.ln_width + _SMALL_STRETCH) / self.widening(
+        if self.beam_power is not None:
+            weight = weight * self.beam_power(k, self.ln_width)
+            ratio = self.beam_power(k, self.ln_width + _SMALL_STRETCH) / self.beam_power(
                 k, self.ln_width
             )
             slopes = np.column_stack([slopes, np.log(ratio) / _SMALL_STRETCH])
         parts = weight * self.spectrum(k)
         slopes = parts @ slopes / parts.sum()
         shared = slopes @ self.covariance
-        by_width = 0.0 if self.widening is None else shared[-1] / self.covariance[-1, -1]
+        by_width = 0.0 if self.beam_power is None else shared[-1] / self.covariance[-1, -1]
         return Variance(
             *map(float, (parts.sum(), np.sqrt(shared @ slopes), weight.sum(), by_width))
         )
 
-    def as_seen(self, beam: Beam) -> PowerSpectrum:
+    def for_stated_beam(self, beam: Beam) -> PowerSpectrum:
         """The spectrum, scaled to give the first map's variance through its stated beam."""
         assert self.spectrum is not None
         k, weight = _variance_weights(beam)
@@ -130,8 +130,8 @@ def fit_spectrum(
         if width is None:
             return [band.window for band in bands]
         ln_width = float(np.clip(width.sigma * pull[0], -0.5, 0.5))
-        pairs = zip(bands, width.widenings, strict=True)
-        return [band.window * widening(band.k, ln_width) for band, widening in pairs]
+        pairs = zip(bands, width.beam_powers, strict=True)
+        return [band.window * beam_power(band.k, ln_width) for band, beam_power in pairs]
 
     def residuals(values: np.ndarray) -> np.ndarray:
         shot, white, pull, heights = np.split(values, cuts)
@@ -153,25 +153,27 @@ def fit_spectrum(
         first = np.concatenate([flat, np.zeros(widths), line])
         found = least_squares(residuals, first, bounds=(first - 30, first + 30), max_nfev=60)
     gain = float(2 * (poisson.cost - found.cost))
-    misfit = float(2 * found.cost / max(len(found.fun) - len(found.x), 1))
+    reduced_chi_square = float(2 * found.cost / max(len(found.fun) - len(found.x), 1))
     shot, white, pull, heights = np.split((found if gain > least_gain else poisson).x, cuts)
     spectrum, covariance, sigma = None, np.zeros((0, 0)), width.sigma if width else 0.0
     if gain > least_gain:
         spectrum = PowerSpectrum(knots, np.exp(heights), low_slope=_LOW_SLOPE)
         unit = np.eye(len(found.x))
         kept = np.vstack([unit[cuts[2] :], sigma * unit[cuts[1] : cuts[2]]])
-        covariance = max(misfit, 1) * kept @ np.linalg.pinv(found.jac.T @ found.jac) @ kept.T
+        covariance = (
+            max(reduced_chi_square, 1) * kept @ np.linalg.pinv(found.jac.T @ found.jac) @ kept.T
+        )
     return MeasuredSpectrum(
         [replace(band, window=each) for band, each in zip(bands, windows(pull), strict=True)],
         spectrum,
         covariance,
         gain,
-        misfit,
+        reduced_chi_square,
         np.exp(shot),
         np.exp(white),
         floor,
         sigma * float(pull.sum()),
-        width.widenings[0] if width else None,
+        width.beam_powers[0] if width else None,
     )
 
 

@@ -59,7 +59,7 @@ def rings_of(sky: Map, kernel: np.ndarray | None) -> Rings | None:
     side = float(np.sqrt(pixel_area(sky.pixel)))
     fwhm = sky.beam.fwhm / side
     tile = 2 ** int(np.clip(np.log2(min(50 * fwhm, min(sky.data.shape) / 1.5)), 5, 8))
-    seen = periodogram(
+    measured = periodogram(
         sky.data,
         sky.noise,
         tile=tile,
@@ -67,11 +67,11 @@ def rings_of(sky: Map, kernel: np.ndarray | None) -> Rings | None:
         background=tile / 4,
         most_pixels=_MOST_PIXELS,
     )
-    if seen is None or seen.pixels < _LEAST_BEAMS * max(fwhm, 2.0) ** 2:
+    if measured is None or measured.pixels < _LEAST_BEAMS * max(fwhm, 2.0) ** 2:
         return None
     k = np.hypot(*frequencies(tile))
-    members = _members(k, seen.modes)
-    white = seen.of_noise(np.ones(seen.passed.shape))
+    members = _members(k, measured.modes)
+    white = measured.of_noise(np.ones(measured.passed.shape))
 
     def averaged(values: np.ndarray) -> np.ndarray:
         return values.reshape(*values.shape[:-2], -1) @ members / members.sum(axis=0)
@@ -81,11 +81,11 @@ def rings_of(sky: Map, kernel: np.ndarray | None) -> Rings | None:
 
     reach = min(tile - 1, int(2 * np.exp(LN_WIDTHS[-1]) * min(beam.radius / side, 6 * fwhm)))
     lags = (source_lags(beam, sky.pixel, reach, width) for width in np.exp(LN_WIDTHS))
-    spectra = np.array([*map(seen.transform, lags)]) * (side / 3600) ** 2
-    sources = in_rings(seen.of_sky(spectra))
-    shapes = in_rings(seen.of_sky(_clustering(seen, fwhm) * spectra[len(spectra) // 2]))
-    noise = in_rings(seen.of_noise(_noise_spectra(seen, sky.autocorrelation)))
-    power, passed = in_rings(seen.power), np.ones(members.shape[1])
+    spectra = np.array([*map(measured.transform, lags)]) * (side / 3600) ** 2
+    sources = in_rings(measured.of_sky(spectra))
+    shapes = in_rings(measured.of_sky(_clustering(measured, fwhm) * spectra[len(spectra) // 2]))
+    noise = in_rings(measured.of_noise(_noise_spectra(measured, sky.autocorrelation)))
+    power, passed = in_rings(measured.power), np.ones(members.shape[1])
     if kernel is not None:
         passed = averaged(_transfer(kernel, tile))
     return Rings(
@@ -97,8 +97,8 @@ def rings_of(sky: Map, kernel: np.ndarray | None) -> Rings | None:
         NOISE_FLOOR * min(float(np.average(power, weights=members.sum(axis=0))), 1),
         shapes,
         passed,
-        seen.pixels * (side / 3600) ** 2,
-        seen.brightest,
+        measured.pixels * (side / 3600) ** 2,
+        measured.brightest,
         CubicSpline(LN_WIDTHS, np.log(np.maximum(sources, 1e-12 * sources.max()))),
     )
 
@@ -115,15 +115,15 @@ def _members(k: np.ndarray, modes: np.ndarray) -> np.ndarray:
     return np.transpose(rings)
 
 
-def _clustering(seen: Periodogram, fwhm: float) -> np.ndarray:
-    k = np.maximum(np.hypot(*frequencies(2 * seen.tile)), 0.5 / seen.tile) * fwhm
+def _clustering(measured: Periodogram, fwhm: float) -> np.ndarray:
+    k = np.maximum(np.hypot(*frequencies(2 * measured.tile)), 0.5 / measured.tile) * fwhm
     groups = [np.exp(-((np.pi * width * k) ** 2) / np.log(4)) for width in _HALOES]
     return np.array([*(k**slope for slope in _SLOPES), *groups])
 
 
-def _noise_spectra(seen: Periodogram, correlation: Autocorrelation) -> np.ndarray:
+def _noise_spectra(measured: Periodogram, correlation: Autocorrelation) -> np.ndarray:
     errors = () if correlation.errors is None else correlation.errors
-    return np.array([seen.transform(lags) for lags in (correlation.lags, *errors)])
+    return np.array([measured.transform(lags) for lags in (correlation.lags, *errors)])
 
 
 def _transfer(kernel: np.ndarray, tile: int) -> np.ndarray:

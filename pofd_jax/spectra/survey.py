@@ -8,7 +8,7 @@ import numpy as np
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map
 from pofd_jax.quantities import pixel_area
-from pofd_jax.spectra.band_powers import Widening, band_powers
+from pofd_jax.spectra.band_powers import BeamPowerByWidth, band_powers
 from pofd_jax.spectra.fit import FreeWidth, MeasuredSpectrum, fit_spectrum
 
 _FLOOR = 0.015  # on the error of a band's logarithm, so that a slightly wrong beam detects nothing
@@ -64,8 +64,8 @@ def spectrum_of(
         return None
     bands, width = list(usable.values()), None
     if width_sigma or precise:
-        widenings = [Widening.of(maps[index], each) for index, each in usable.items()]
-        width = FreeWidth(max(width_sigma, _EXACT), widenings)
+        beam_powers = [BeamPowerByWidth.of(maps[index], each) for index, each in usable.items()]
+        width = FreeWidth(max(width_sigma, _EXACT), beam_powers)
     fit = fit_spectrum(bands, least_gain, _FLOOR, width)
     if precise and fit.spectrum is not None:
         fit = fit_spectrum(bands, least_gain, 0.0, width)

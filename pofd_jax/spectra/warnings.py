@@ -26,12 +26,12 @@ def not_poisson(found: SpectrumOfMaps) -> list[str]:
 
 
 def poorly_measured(fit: MeasuredSpectrum) -> list[str]:
-    if fit.misfit < 5:
+    if fit.reduced_chi_square < 5:
         return []
     return [
         f"Clustering, shot noise and noise describe the maps' spectrum poorly (χ² is "
-        f"{fit.misfit:.3g} for each degree of freedom), so the measured clustering is doubtful. "
-        "Check the beam, and state any filter that the maps have been through."
+        f"{fit.reduced_chi_square:.3g} for each degree of freedom), so the measured clustering is "
+        "doubtful. Check the beam, and state any filter that the maps have been through."
     ]
 
 
@@ -45,16 +45,16 @@ def other_spectrum(
         k, power = (fit.points(0)[key] for key in ("k", "power"))
         if np.mean(spectrum(k)[:6] / (np.abs(power[:6]) + fit.shot[0])) < 1:
             return []
-        seen = "none"
+        shown = "none"
     else:
         variance, error, *_ = fit.through(sky.beam)
         allowed = 3 * np.sqrt(error**2 + amplitude_sigma**2 + 0.1**2)
         if abs(np.log(variance / given)) < allowed:
             return []
-        seen = f"{variance / given:.3g} times as much"
+        shown = f"{variance / given:.3g} times as much"
     return [
         f"{sky.name}: of the clustering variance that the given spectrum has, the map itself shows "
-        f"{seen}. Check that k is in cycles per arcmin and the power in Jy²/sr, for this band and "
+        f"{shown}. Check that k is in cycles per arcmin and the power in Jy²/sr, for this band and "
         "without shot noise."
     ]
 

@@ -47,7 +47,7 @@ class _ClusteringOfVersion1(Clustering):
             f"{_EARLIER}whose measured clustering allowed neither for the beam's width nor for the "
             "field's own density: fit again without the checkpoint for better errors."
         )
-        measured = _MeasuredInVersion1(found.fit.as_seen(beam), amplitude_sigma=sigma)
+        measured = _MeasuredInVersion1(found.fit.for_stated_beam(beam), amplitude_sigma=sigma)
         return measured, [*warn.poorly_measured(found.fit), note]
 
 

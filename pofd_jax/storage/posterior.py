@@ -1,11 +1,14 @@
 """posterior.nc: the draws, laid out as ArviZ reads them."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from pofd_jax.inference.draws import Draws
-from pofd_jax.records.values import Summary, numbers, printable
+from pofd_jax.records.common import Summary
+from pofd_jax.records.fit import FitSummary
+from pofd_jax.records.plots import FitPlots
+from pofd_jax.records.values import numbers, printable
 from pofd_jax.storage.arviz_trees import let_arviz_take_trees
 
 if TYPE_CHECKING:
@@ -50,14 +53,15 @@ def for_arviz(tree: "DataTree", summary: Summary) -> "DataTree":
         # d doublings take from 2^(d - 1) to 2^d - 1 steps.
         depth = np.frexp(stats["n_steps"].values)[1].astype(int)
         added["sample_stats"] = groups["sample_stats"].assign(tree_depth=(("chain", "draw"), depth))
-    if "observed_data" not in groups and summary.get("plots", {}).get("histograms"):
-        added["observed_data"] = _observed_data(summary["plots"])
+    plots = cast(FitSummary, summary).get("plots")
+    if "observed_data" not in groups and plots and plots.get("histograms"):
+        added["observed_data"] = _observed_data(plots)
     if not added:
         return tree
     return type(tree).from_dict({"/": tree.to_dataset()} | groups | added)
 
 
-def _observed_data(plots: Summary) -> "Dataset":
+def _observed_data(plots: FitPlots) -> "Dataset":
     """Every zone's histogram along `bin`, and the joint one of each pair of bands."""
     import xarray as xr
 

@@ -4,10 +4,11 @@ import json
 from collections.abc import Mapping
 from os import PathLike, fsync
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from pofd_jax.errors import InputError
 from pofd_jax.files.folder import atomic_file
+from pofd_jax.records.validation import Realisation
 from pofd_jax.storage.fingerprint import code_digest, digest
 
 FORMAT_VERSION = 1
@@ -29,12 +30,12 @@ class Realisations:
         self.path = None if path is None else Path(path)
         self._inputs = {key: digest(each) for key, each in given.items() if each not in (None, ())}
         self._stamp = digest(self._inputs)
-        self.records: dict[int, dict[str, Any]] = {}
+        self.records: dict[int, Realisation] = {}
         self._begun = False
         if self.path is not None and self.path.exists():
             self._read(self.path, overwrite)
 
-    def add(self, record: dict[str, Any]) -> None:
+    def add(self, record: Realisation) -> None:
         self.records[record["index"]] = record
         if self.path is None:
             return
@@ -43,7 +44,7 @@ class Realisations:
             with atomic_file(self.path) as scratch:
                 scratch.write_text(json.dumps(heading), encoding="ascii")
             self._begun = True
-        line = json.dumps(record | {"inputs": self._stamp}, allow_nan=False)
+        line = json.dumps({**record, "inputs": self._stamp}, allow_nan=False)
         try:
             with self.path.open("ab") as file:
                 file.write(b"\n" + line.encode())  # newline first, to end a line that was torn
@@ -71,7 +72,7 @@ class Realisations:
         for record in records:
             stale = overwrite and record.get("code") != code_digest()
             if record.get("inputs") == self._stamp and "index" in record and not stale:
-                self.records[record["index"]] = record
+                self.records[record["index"]] = cast(Realisation, record)
 
     def _fault(self, heading: dict[str, Any]) -> str | None:
         if heading.get("kind") != _KIND or not isinstance(heading.get("inputs"), dict):

@@ -5,13 +5,15 @@ import warnings
 from collections.abc import Callable, Collection
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from astropy.table import Table
 
 from pofd_jax.errors import InputError
 from pofd_jax.files.folder import atomic_files
+from pofd_jax.records.common import Summary
 from pofd_jax.records.data import ResultData
+from pofd_jax.records.studies import SweepSummary
 from pofd_jax.records.values import to_json
 from pofd_jax.storage.tables import band_counts_table, colours_table, sweep_rows
 
@@ -29,7 +31,7 @@ RESULT_FILES = (COUNTS, POSTERIOR, SUMMARY, REPORT, SWEEP, COLOURS, BAND_COUNTS)
 Part = TypeVar("Part")
 
 
-def write_result(result: ResultData, directory: str | PathLike) -> None:
+def write_result(result: ResultData[Summary], directory: str | PathLike) -> None:
     """The numbers are written first, all or none, so that no fault in the report can lose them."""
     with atomic_files(directory, replaces=RESULT_FILES) as scratch:
         for name, table in _tables(result).items():
@@ -52,7 +54,7 @@ def write_result(result: ResultData, directory: str | PathLike) -> None:
         )
 
 
-def read_result(directory: str | PathLike, kinds: Collection[str]) -> ResultData:
+def read_result(directory: str | PathLike, kinds: Collection[str]) -> ResultData[Summary]:
     """What this release or any earlier one wrote, if it is of one of these kinds."""
     folder = Path(directory)
     if not (folder / SUMMARY).is_file():
@@ -64,13 +66,15 @@ def read_result(directory: str | PathLike, kinds: Collection[str]) -> ResultData
     return ResultData(counts, summary, _read(folder / POSTERIOR, _posterior) if sampled else None)
 
 
-def _tables(result: ResultData) -> dict[str, Table]:
+def _tables(result: ResultData[Summary]) -> dict[str, Table]:
     summary, tables = result.summary, {COUNTS: result.counts}
     if "bands" in summary:
         tables[COLOURS] = colours_table(summary["bands"])
         tables[BAND_COUNTS] = band_counts_table(summary["bands"])
     if summary["kind"] == "sweep":
-        tables[SWEEP] = sweep_rows(summary["sweep"], result.counts["flux"].tolist())
+        tables[SWEEP] = sweep_rows(
+            cast(SweepSummary, summary)["sweep"], result.counts["flux"].tolist()
+        )
     return tables
 
 

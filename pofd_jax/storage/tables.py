@@ -1,33 +1,35 @@
 """The tables that are saved beside counts.ecsv. Each follows from the summary, and is not read."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from astropy.table import Table
 
-from pofd_jax.records.values import Summary, numbers, printable
+from pofd_jax.records.common import BandEntry
+from pofd_jax.records.studies import SweepEntry
+from pofd_jax.records.values import by_key, numbers, printable
 
-_ESTIMATES = ("best", "sigma", "median", "lower", "upper")
 
-
-def colours_table(bands: list[Summary]) -> Table:
+def colours_table(bands: list[BandEntry]) -> Table:
     nodes = [(band["band"], node) for band in bands for node in band["colour"]]
-    columns: Summary = {"band": [printable(name) for name, _ in nodes]}
+    columns: dict[str, Any] = {"band": [printable(name) for name, _ in nodes]}
     columns["flux"] = [node["flux"] for _, node in nodes]
     descriptions = {"flux": "Flux of the node, in the first band"}
-    for kind, meaning in (("mean", "Mean"), ("sigma", "Standard deviation")):
+    for kind in ("mean", "sigma"):
+        meaning = "Mean" if kind == "mean" else "Standard deviation"
         descriptions[kind] = f"{meaning} of ln(S_band / S_first) in the best fit"
         descriptions[f"{kind}_error"] = f"Gaussian error of {kind}; 0 if it is fixed"
-        for key in filter(nodes[0][1][kind].__contains__, _ESTIMATES):
+        for key, values in by_key([node[kind] for _, node in nodes]).items():
             name = kind + {"best": "", "sigma": "_error"}.get(key, f"_{key}")
-            columns[name] = numbers([node[kind][key] for _, node in nodes])
+            columns[name] = numbers(values)
     meta = {"correlation": bands[-1]["correlation"]} if bands[-1]["correlation"] else {}
     return Table(columns, units={"flux": "Jy"}, descriptions=descriptions, meta=meta)
 
 
-def band_counts_table(bands: list[Summary]) -> Table:
+def band_counts_table(bands: list[BandEntry]) -> Table:
     nodes = [(band["band"], node) for band in bands for node in band["counts"]]
-    columns: Summary = {"band": [printable(name) for name, _ in nodes]}
-    columns |= {key: numbers([node[key] for _, node in nodes]) for key in nodes[0][1]}
+    columns: dict[str, Any] = {"band": [printable(name) for name, _ in nodes]}
+    columns |= {key: numbers(each) for key, each in by_key([node for _, node in nodes]).items()}
     descriptions = {
         "flux": "Flux in this band",
         "best": "log10 dN/dS (per deg2 per Jy) that the best counts and colours imply",
@@ -36,7 +38,7 @@ def band_counts_table(bands: list[Summary]) -> Table:
     return Table(columns, units={"flux": "Jy"}, descriptions=descriptions)
 
 
-def sweep_rows(stored: Summary, nodes: Sequence[float]) -> Table:
+def sweep_rows(stored: SweepEntry, nodes: Sequence[float]) -> Table:
     """The table of sweep.ecsv: a row for each value."""
     columns = {
         "mean_sigma": (None, "Geometric mean of sigma over the nodes that can be measured"),
@@ -46,6 +48,7 @@ def sweep_rows(stored: Summary, nodes: Sequence[float]) -> Table:
     }
     table = Table({stored["over"]: stored["values"]}, meta={"flux": list(nodes)})
     table[stored["over"]].unit = stored["unit"] or None
-    for name, (unit, description) in columns.items():
+    for name in ("mean_sigma", "faintest_flux", "confusion_noise", "sigma"):
+        unit, description = columns[name]
         table[name] = Table.Column(numbers(stored[name]), unit=unit, description=description)
     return table

@@ -12,12 +12,12 @@ from typing import Any
 import jax
 
 from pofd_jax.errors import InputError
-from pofd_jax.records.values import Summary
+from pofd_jax.records.validation import Realisation
 from pofd_jax.runtime import cores, describe, find_devices
 from pofd_jax.storage.fingerprint import code_digest
 from pofd_jax.studies.experiment import Experiment
 
-Records = Generator[Summary, None, None]
+Records = Generator[Realisation, None, None]
 
 CONNECT_SECONDS = 10.0
 _PIXELS_AT_ONCE = 100_000_000  # by default, over all threads: a few GB
@@ -81,14 +81,14 @@ def run_on_cluster(experiment: Experiment, indices: Sequence[int], client: Any) 
         ) from error
 
 
-def _run(experiment: Experiment, index: int) -> Summary:
+def _run(experiment: Experiment, index: int) -> Realisation:
     device = find_devices(experiment.device)[0]
     with jax.default_device(device):
-        record = experiment.run(index) | {"device": describe([device])}
-    return record | {"code": code_digest()}
+        record = experiment.run(index)
+    return {**record, "device": describe([device]), "code": code_digest()}
 
 
-def _run_packed(packed: bytes, index: int) -> Summary:
+def _run_packed(packed: bytes, index: int) -> Realisation:
     with _UNPACKING:
         experiment = _unpacked(packed)
     return _run(experiment, index)

@@ -12,7 +12,8 @@ from pofd_jax.inference.sampling.settings import Sampler
 from pofd_jax.inference.solve import Errors, Solution, solve
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.model.model import Model
-from pofd_jax.results.summary import Summary, plain
+from pofd_jax.records.validation import Realisation
+from pofd_jax.records.values import numbers, plain
 from pofd_jax.simulation import simulate
 from pofd_jax.studies.reported import reported_estimate
 
@@ -46,33 +47,35 @@ class Experiment:
         """Those that a fit chooses for the first realisation. They spare the others compiling."""
         return SharedBins(self._solve(0, None).problem)
 
-    def run(self, index: int) -> Summary:
+    def run(self, index: int) -> Realisation:
         """A realisation's record, as JSON holds it. A fit that breaks down has a `failure`."""
-        record = {"index": index, "seed": self.seed_of(index), "converged": False}
+        record: Realisation = {"index": index, "seed": self.seed_of(index), "converged": False}
         shared = self.shared_bins
         try:
-            return plain(record | self._fit(self._solve(index, shared), self.seed_of(index)))
+            return plain(self._fitted(record, self._solve(index, shared)))
         except (ArithmeticError, ValueError) as error:
-            return record | {"failure": repr(error)}
+            return {**record, "failure": repr(error)}
 
     def _solve(self, index: int, shared: SharedBins | None) -> Solution:
         blind = self.model.with_population(blind=True)
         return solve(blind, [self.observe(index)], self.errors, shared=shared)[0]
 
-    def _fit(self, solution: Solution, seed: int) -> Summary:
+    def _fitted(self, blank: Realisation, solution: Solution) -> Realisation:
         problem, paper = solution.problem, solution.by_beam_area or solution
-        record: Summary = {"converged": paper.best.converged and solution.converged}
-        record |= {"grid_error": solution.grid_error, "warnings": solution.warnings}
+        record: Realisation = {**blank, "converged": paper.best.converged and solution.converged}
+        record |= {"grid_error": solution.grid_error, "warnings": list(solution.warnings)}
         theta = None
         if self.sampler != "none":
-            draws = sample(solution, sampler=self.sampler, min_ess=self.min_ess, seed=seed)
+            draws = sample(
+                solution, sampler=self.sampler, min_ess=self.min_ess, seed=record["seed"]
+            )
             theta, record["divergences"] = draws.theta, draws.divergences
             record["converged"] = record["converged"] and draws.converged
         values = reported_estimate(problem, solution.best.theta, solution.covariance, theta)
         by_area = reported_estimate(problem, paper.best.theta, paper.covariance)
-        values |= {f"beam_area_{key}": value for key, value in by_area.items()}
-        if not np.isfinite(list(values.values())).all():
+        record |= {"beam_area_best": by_area["best"], "beam_area_sigma": by_area["sigma"]}
+        if not np.isfinite(numbers([*values.values(), *by_area.values()])).all():
             raise FloatingPointError("the errors are not finite")
         if self.goodness_of_fit:
             record["p_value"] = goodness_of_fit(solution).p_value
-        return record | values
+        return {**record, **values}

@@ -13,11 +13,11 @@ from pofd_jax.model.placement import Placement
 from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import Counts
 from pofd_jax.quantities import to_positive
-from pofd_jax.records.values import Summary
+from pofd_jax.records.common import RunSettings
 from pofd_jax.results.forecast_result import ForecastResult
 from pofd_jax.results.sweep_result import SweepResult
 from pofd_jax.runtime import describe, find_devices
-from pofd_jax.studies.outlook import forecast_surveys
+from pofd_jax.studies.forecast import forecast_surveys
 from pofd_jax.studies.plans import checked_plans
 from pofd_jax.studies.variants import checked_values, labelled, variant
 
@@ -49,7 +49,7 @@ def forecast(
     with jax.default_device(find_devices(device)[0]):
         [given] = forecast_surveys(model, [maps], errors, seed)
     faintest = given.faintest_flux(settings["precision"])
-    return ForecastResult.from_outlook(given.outlook, given.curves, faintest, settings)
+    return ForecastResult.from_outlook(given.errors, given.curves, faintest, settings)
 
 
 def sweep(
@@ -84,12 +84,12 @@ def sweep(
         forecasts = forecast_surveys(model, surveys, errors, seed)
     *faintest, own = [each.faintest_flux(settings["precision"]) for each in forecasts]
     given = forecasts.pop()
-    result = SweepResult.from_outlook(given.outlook, given.curves, own, settings)
-    outlooks = [each.outlook for each in forecasts]
-    return result.with_variants(over, labelled(over, values), outlooks, faintest)
+    result = SweepResult.from_outlook(given.errors, given.curves, own, settings)
+    variants = [each.errors for each in forecasts]
+    return result.with_variants(over, labelled(over, values), variants, faintest)
 
 
-def _settings(errors: Errors, precision: float, seed: int, device: str | None) -> Summary:
+def _settings(errors: Errors, precision: float, seed: int, device: str | None) -> RunSettings:
     return {
         "errors": errors,
         "precision": to_positive(precision, "", "precision"),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pofd_jax.inference.problem import Problem
-from pofd_jax.records.values import Summary
+from pofd_jax.records.estimates import Estimates
 from pofd_jax.results.estimates import Points
 
 _NUISANCES = ("noise", "offset")
@@ -23,7 +23,7 @@ def reported_values(problem: Problem, theta: np.ndarray) -> np.ndarray:
 
 def reported_estimate(
     problem: Problem, theta: np.ndarray, covariance: np.ndarray, draws: np.ndarray | None = None
-) -> Summary:
+) -> Estimates:
     """`best` and `sigma` of the reported values; with draws, `median`, `lower` and `upper` too."""
     points = Points.around(theta, covariance, draws)
     return points.estimate(reported_values(problem, points.theta))

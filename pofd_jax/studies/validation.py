@@ -18,14 +18,15 @@ from pofd_jax.model.model import Model, Priors
 from pofd_jax.model.placement import Placement
 from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import Counts
-from pofd_jax.records.values import Summary
+from pofd_jax.records.common import RunSettings
+from pofd_jax.records.validation import Realisation
 from pofd_jax.results.validation_result import ValidationResult
 from pofd_jax.runtime import find_devices, serial_blas
 from pofd_jax.storage.fingerprint import code_digest, validation_inputs
 from pofd_jax.storage.realisations import Realisations
 from pofd_jax.studies.execution import connect, run_locally, run_on_cluster
 from pofd_jax.studies.experiment import Experiment
-from pofd_jax.studies.outlook import forecast_surveys
+from pofd_jax.studies.forecast import forecast_surveys
 from pofd_jax.studies.plans import checked_plans
 
 MAX_REALISATIONS = 100_000
@@ -90,12 +91,18 @@ def validate(
         else:
             client = stack.enter_context(closing(connect(scheduler)))
             finished = run_on_cluster(experiment, wanted, client)
-        expected = forecast_surveys(model, [plans], errors, seed)[0].outlook
+        expected = forecast_surveys(model, [plans], errors, seed)[0].errors
         stack.enter_context(closing(finished))
         _collect(finished, store, realisations, realisations - len(wanted), progress)
     records = [store.records[index] for index in range(realisations)]
-    settings: Summary = {"realisations": int(realisations), "sampler": sampler, "errors": errors}
-    settings |= {"seed": int(seed)} | ({"min_ess": ess} if ess else {})
+    settings: RunSettings = {
+        "realisations": int(realisations),
+        "sampler": sampler,
+        "errors": errors,
+    }
+    settings["seed"] = int(seed)
+    if ess:
+        settings["min_ess"] = ess
     settings["device"] = ", ".join(sorted({record.get("device", "cpu") for record in records}))
     accurate = bool(np.median([each.get("grid_error", 0) for each in records]) < GRID_TOLERANCE)
     return ValidationResult.from_records(
@@ -110,7 +117,7 @@ def _check_whole(name: str, value: int, least: int, most: int) -> None:
 
 
 def _collect(
-    finished: Iterable[Summary], store: Realisations, total: int, done: int, shown: bool
+    finished: Iterable[Realisation], store: Realisations, total: int, done: int, shown: bool
 ) -> None:
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
@@ -123,7 +130,7 @@ def _collect(
             bar.advance(task)
 
 
-def _other_versions(records: Sequence[Summary]) -> list[str]:
+def _other_versions(records: Sequence[Realisation]) -> list[str]:
     if not (others := sum(record["code"] != code_digest() for record in records)):
         return []
     return [

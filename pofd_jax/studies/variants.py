@@ -13,48 +13,49 @@ from pofd_jax.maps.skymap import PlannedMap
 from pofd_jax.maps.window import noise_per_depth
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
 from pofd_jax.quantities import pixel_area, to_positive
-from pofd_jax.results.sweep_result import AXES, value_label
+from pofd_jax.records.studies import AXES
+from pofd_jax.text.studies import value_label
 
 Plans = Sequence[PlannedMap]
 
 MAX_VALUES = 1000
 
 
-def checked_values(over: str, values: Any) -> list[Any]:
-    """Numbers in the unit of `over`, or filters."""
-    if not isinstance(over, str) or over not in AXES:
-        close = difflib.get_close_matches(str(over).replace("beam", "fwhm"), AXES, n=1)
+def checked_values(swept: str, values: Any) -> list[Any]:
+    """Numbers in the unit of `swept`, or filters."""
+    if not isinstance(swept, str) or swept not in AXES:
+        close = difflib.get_close_matches(str(swept).replace("beam", "fwhm"), AXES, n=1)
         hint = f": did you mean {close[0]!r}?" if close else "."
-        raise InputError(f"a sweep is over one of {', '.join(AXES)}, not {over!r}{hint}")
+        raise InputError(f"a sweep is over one of {', '.join(AXES)}, not {swept!r}{hint}")
     listed = isinstance(values, list | tuple | range) or np.ndim(values) == 1
     if not listed or not 2 <= len(values) <= MAX_VALUES:
-        seen = f"{len(values):,}" if listed else repr(values)
-        raise InputError(f"a sweep needs a list of 2 to {MAX_VALUES:,} values, not {seen}.")
-    if (unit := AXES[over][0]) is None:
+        given = f"{len(values):,}" if listed else repr(values)
+        raise InputError(f"a sweep needs a list of 2 to {MAX_VALUES:,} values, not {given}.")
+    if (unit := AXES[swept][0]) is None:
         for value in values:
             if not isinstance(value, Filter | None):
                 raise InputError(f"each value must be a Filter, or None for none, not {value!r}.")
         return list(values)
-    checked = [to_positive(value, unit, f"each {over}") for value in values]
-    if over == "deep_share" and max(checked) >= 1:
+    checked = [to_positive(value, unit, f"each {swept}") for value in values]
+    if swept == "deep_share" and max(checked) >= 1:
         raise InputError(f"each deep_share must be below 1, not {max(checked):g}.")
     return checked
 
 
-def labelled(over: str, values: Sequence[Any]) -> list[Any]:
+def labelled(swept: str, values: Sequence[Any]) -> list[Any]:
     """The values as a result keeps them: filters become text, which differs for each."""
-    if over != "filter":
+    if swept != "filter":
         return list(values)
     names = [*map(_filter_name, values)]
     return [f"{name} ({i + 1})" if names.count(name) > 1 else name for i, name in enumerate(names)]
 
 
-def variant(plans: Plans, over: str, value: Any) -> list[PlannedMap]:
+def variant(plans: Plans, swept: str, value: Any) -> list[PlannedMap]:
     try:
-        return _CHANGES[over](plans, value)
+        return _CHANGES[swept](plans, value)
     except InputError as error:
-        shown = value_label(over, labelled(over, [value])[0])
-        raise InputError(f"with {over} = {shown}: {error}") from None
+        shown = value_label(swept, labelled(swept, [value])[0])
+        raise InputError(f"with {swept} = {shown}: {error}") from None
 
 
 def _with_area(plans: Plans, area: float) -> list[PlannedMap]:

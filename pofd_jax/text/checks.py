@@ -1,27 +1,39 @@
 """The outcome of each check as a table."""
 
-from collections.abc import Callable
+from typing import assert_never
 
 from pofd_jax.physics.counts import flux_label
-from pofd_jax.records.values import Summary
+from pofd_jax.records.checks import (
+    CatalogueEntry,
+    CheckEntry,
+    ClusteringCheckEntry,
+    ComparedModel,
+    JackknifeEntry,
+    NestedEntry,
+)
+from pofd_jax.records.values import rows
 from pofd_jax.text.table import BLANK, TextTable, flux_unit, interval, number
 
 _SIGNIFICANT = 0.01  # p-value
 
 
-def check_table(check: Summary) -> TextTable:
+def check_table(check: CheckEntry) -> TextTable:
     """The title says what was checked, and the note what was found."""
-    return _TABLES[check["kind"]](check)
+    if check["kind"] == "catalogue":
+        return _catalogue(check)
+    if check["kind"] == "jackknife":
+        return _jackknife(check)
+    if check["kind"] == "nested":
+        return _nested(check)
+    if check["kind"] == "clustering":
+        return _clustering(check)
+    assert_never(check)
 
 
-def _rows(columns: Summary) -> list[Summary]:
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-
-
-def _catalogue(check: Summary) -> TextTable:
-    bins = [each for each in _rows(check["bins"]) if each["observed"] or each["upper"]]
+def _catalogue(check: CatalogueEntry) -> TextTable:
+    bins = [each for each in rows(check["bins"]) if each["observed"] or each["upper"]]
     scale, unit = flux_unit(check["bins"]["flux_from"][0])
-    rows = [
+    cells = [
         [
             " to ".join(
                 f"{float(f'{each[end] * scale:.3g}'):g}" for end in ("flux_from", "flux_to")
@@ -34,19 +46,19 @@ def _catalogue(check: Summary) -> TextTable:
         ]
         for each in bins
     ]
-    outside = sum(row[1].endswith("*") for row in rows)
+    outside = sum(row[1].endswith("*") for row in cells)
     header = [f"Flux ({unit})", "Peaks", "Simulated, 95%", "Sources", "Bias"]
     note = (
         f"p = {check['p_value']:.2g} from {check['simulations']} simulations, with {outside} of "
-        f"{len(rows)} bins outside the band{' (*)' * bool(outside)}. The bias is the mean number "
+        f"{len(cells)} bins outside the band{' (*)' * bool(outside)}. The bias is the mean number "
         "of simulated peaks over the number of sources in the model."
     )
-    return TextTable(header, rows, f"{check['map']}: raw {check['threshold']:g}σ peaks", note)
+    return TextTable(header, cells, f"{check['map']}: raw {check['threshold']:g}σ peaks", note)
 
 
-def _jackknife(check: Summary) -> TextTable:
+def _jackknife(check: JackknifeEntry) -> TextTable:
     scale, unit = flux_unit(min(check["zones"]["given_noise"]))
-    rows = [
+    cells = [
         [
             str(zone["zone"]),
             number(zone["given_noise"] * scale),
@@ -55,19 +67,19 @@ def _jackknife(check: Summary) -> TextTable:
                 for key in ("width", "skewness", "kurtosis")
             ),
         ]
-        for zone in _rows(check["zones"])
+        for zone in rows(check["zones"])
     ]
     header = ["Zone", f"Noise ({unit}/beam)", "Width", "Skewness", "Kurtosis"]
     note = (
         "Gaussian noise of the size given has a width of 1, and a skewness and an excess kurtosis "
         "of 0. The errors allow for correlated pixels."
     )
-    return TextTable(header, rows, f"{check['map']}: the jackknife, filtered as the map is", note)
+    return TextTable(header, cells, f"{check['map']}: the jackknife, filtered as the map is", note)
 
 
-def _nested(check: Summary) -> TextTable:
+def _nested(check: NestedEntry) -> TextTable:
     simple, general = check["simple"], check["general"]
-    rows = [
+    cells = [
         [
             number(check["statistic"], ".2f"),
             str(check["degrees_of_freedom"]),
@@ -81,10 +93,10 @@ def _nested(check: Summary) -> TextTable:
         note = "A fit did not converge: do not use these numbers."
     header = ["2ΔΦ", "Extra parameters", "p"]
     title = f"{_model_name(simple, general)} against {_model_name(general, simple)}"
-    return TextTable(header, rows, title, note)
+    return TextTable(header, cells, title, note)
 
 
-def _model_name(model: Summary, other: Summary) -> str:
+def _model_name(model: ComparedModel, other: ComparedModel) -> str:
     if not model["by_node"]:
         slope = model["parameters"].get("slope")
         return model["name"] + ("" if slope is None else f" of slope {slope:.2f}")
@@ -93,23 +105,18 @@ def _model_name(model: Summary, other: Summary) -> str:
     return f"{len(model['nodes'])} nodes"
 
 
-def _clustering(check: Summary) -> TextTable:
+def _clustering(check: ClusteringCheckEntry) -> TextTable:
     cut = flux_label(float(f"{check['below']:.3g}"))
-    rows = [
-        [label + " (as fitted)" * (check["is_smoothed"] == smoothed), f"{check[key] - 1:.1%}"]
-        for label, key, smoothed in (("None", "unsmoothed", False), ("Smoothed", "smoothed", True))
+    cells = [
+        [label + " (as fitted)" * (check["is_smoothed"] == smoothed), f"{factor - 1:.1%}"]
+        for label, factor, smoothed in (
+            ("None", check["unsmoothed"], False),
+            ("Smoothed", check["smoothed"], True),
+        )
     ]
     note = (
         f"√(1 + σc²/σp²) − 1 for a noiseless map of the sources below {cut}, with the map's "
         "high-pass, if it has one."
     )
     title = f"{check['map']}: widening of P(D) by clustering"
-    return TextTable(["Smoothing", "P(D) is wider by"], rows, title, note)
-
-
-_TABLES: dict[str, Callable[[Summary], TextTable]] = {
-    "catalogue": _catalogue,
-    "jackknife": _jackknife,
-    "nested": _nested,
-    "clustering": _clustering,
-}
+    return TextTable(["Smoothing", "P(D) is wider by"], cells, title, note)

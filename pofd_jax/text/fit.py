@@ -7,7 +7,8 @@ from astropy.table import Table
 
 from pofd_jax.errors import InputError
 from pofd_jax.physics.counts import Counts, dnds_at, flux_label
-from pofd_jax.records.values import Summary
+from pofd_jax.records.common import Bands
+from pofd_jax.records.fit import FitSummary
 from pofd_jax.text.table import TextTable, interval, number
 
 
@@ -44,7 +45,7 @@ def _truth_at(truth: Any, flux: np.ndarray) -> np.ndarray:
     return np.asarray(truth, float)
 
 
-def colours_text(summary: Summary) -> TextTable:
+def colours_text(summary: Bands) -> TextTable:
     bands, first = summary["bands"], summary["first_band"]
     cells = [
         [band["band"], flux_label(node["flux"]), interval(node["mean"]), interval(node["sigma"])]
@@ -66,7 +67,7 @@ def fixed_model(nodes: np.ndarray) -> str:
     )
 
 
-def goodness(summary: Summary) -> str:
+def goodness(summary: FitSummary) -> str:
     if (test := summary["goodness_of_fit"])["p_value"] is None:
         return "Goodness of fit was not tested: the maps are too small, unless a warning says why."
     return (

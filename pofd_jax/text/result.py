@@ -1,9 +1,11 @@
 """The tables that stand for a result of any kind."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
+from pofd_jax.records.common import Summary
 from pofd_jax.records.data import ResultData
+from pofd_jax.records.validation import ValidationSummary
 from pofd_jax.text.fit import colours_text, counts_table
 from pofd_jax.text.studies import (
     forecast_table,
@@ -13,24 +15,25 @@ from pofd_jax.text.studies import (
 )
 from pofd_jax.text.table import TextTable
 
-_STUDIES: dict[str, Callable[[ResultData], TextTable]] = {
+_STUDIES: dict[str, Callable[[ResultData[Any]], TextTable]] = {
     "forecast": forecast_table,
     "sweep": sweep_table,
     "validation": validation_table,
 }
 
 
-def main_table(result: ResultData, truth: Any = None) -> TextTable:
+def main_table(result: ResultData[Summary], truth: Any = None) -> TextTable:
     """A row for each node. Only a fit shows `truth`: a study has its own."""
     study = _STUDIES.get(result.summary["kind"])
     return study(result) if study else counts_table(result.counts, truth)
 
 
-def all_tables(result: ResultData) -> list[TextTable]:
+def all_tables(result: ResultData[Summary]) -> list[TextTable]:
     """The main table, and that of any colours or other validated parameters."""
     summary, tables = result.summary, [main_table(result)]
     if "bands" in summary:
         tables.append(colours_text(summary))
-    if summary["kind"] == "validation" and summary["parameters"]:
-        tables.append(validated_parameters(summary))
+    if summary["kind"] == "validation":
+        others = validated_parameters(cast(ValidationSummary, summary))
+        tables += [others] if others.rows else []
     return tables

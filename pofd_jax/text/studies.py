@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from pofd_jax.physics.counts import flux_label
-from pofd_jax.records.data import ResultData
-from pofd_jax.records.studies import AXES
-from pofd_jax.records.values import Summary, numbers
+from pofd_jax.records.studies import AXES, ForecastData, SweepData, SweepEntry
+from pofd_jax.records.validation import ValidationData, ValidationSummary
+from pofd_jax.records.values import numbers
 from pofd_jax.text.table import BLANK, TextTable, number, rough_flux
 
 _SHOWN = {
@@ -18,7 +18,7 @@ _SHOWN = {
 }
 
 
-def forecast_table(result: ResultData) -> TextTable:
+def forecast_table(result: ForecastData) -> TextTable:
     rows = [
         [flux_label(flux), number(true, ".3f"), number(sigma, ".3f") if sigma else "fixed"]
         for flux, true, sigma in result.counts.iterrows("flux", "truth", "sigma")
@@ -35,15 +35,15 @@ def forecast_table(result: ResultData) -> TextTable:
     return TextTable(["Flux", "Truth", "σ"], rows, "log10 dN/dS, per deg² per Jy", note)
 
 
-def sweep_table(result: ResultData) -> TextTable:
+def sweep_table(result: SweepData) -> TextTable:
     stored = result.summary["sweep"]
-    over, sigma = stored["over"], numbers(stored["sigma"])
+    swept, sigma = stored["over"], numbers(stored["sigma"])
     overall = stored["values"].index(stored["best"])
     rows = [
         [
             flux_label(flux),
             *(number(each or None, ".3f") for each in (given, column[overall], column.min())),
-            value_label(over, best),
+            value_label(swept, best),
         ]
         for flux, given, column, best in zip(
             result.counts["flux"], result.counts["sigma"], sigma.T, stored["best_by_node"],
@@ -51,13 +51,13 @@ def sweep_table(result: ResultData) -> TextTable:
         )
     ]  # fmt: skip
     header = ["Flux", "σ as given", "σ at the best", "Least σ", "Which is at"]
-    title = f"Errors of log10 dN/dS, over {len(sigma)} values of {over}"
-    return TextTable(header, rows, title, f"Best overall: {value_label(over, stored['best'])}.")
+    title = f"Errors of log10 dN/dS, over {len(sigma)} values of {swept}"
+    return TextTable(header, rows, title, f"Best overall: {value_label(swept, stored['best'])}.")
 
 
-def value_label(over: str, value: Any) -> str:
+def value_label(swept: str, value: Any) -> str:
     """One of a sweep's values, with its unit."""
-    unit = AXES[over][0]
+    unit = AXES[swept][0]
     if value is None or unit is None:
         return value or BLANK
     if unit.startswith("Jy"):
@@ -65,7 +65,7 @@ def value_label(over: str, value: Any) -> str:
     return f"{float(f'{value:.3g}'):g} {unit.replace('2', '²')}".strip()
 
 
-def variants_table(stored: Summary, nodes: Sequence[float]) -> TextTable:
+def variants_table(stored: SweepEntry, nodes: Sequence[float]) -> TextTable:
     columns = zip(stored["values"], stored["mean_sigma"], stored["faintest_flux"], strict=True)
     rows = [
         [value_label(stored["over"], value), number(mean, ".3f"), rough_flux(faintest)]
@@ -77,7 +77,7 @@ def variants_table(stored: Summary, nodes: Sequence[float]) -> TextTable:
     return TextTable(header, rows, "σ at each node")
 
 
-def validation_table(result: ResultData) -> TextTable:
+def validation_table(result: ValidationData) -> TextTable:
     labels = [flux_label(flux) for flux in result.counts["flux"]]
     sampled = result.summary["intervals"] == "posterior"
     note = (
@@ -89,7 +89,7 @@ def validation_table(result: ResultData) -> TextTable:
     return statistics_table("Flux", labels, result.counts, title, note)
 
 
-def validated_parameters(summary: Summary) -> TextTable:
+def validated_parameters(summary: ValidationSummary) -> TextTable:
     """Those that are not nodes, such as colours."""
     named = summary["parameters"]
     return statistics_table("Name", [each["name"] for each in named], named, "Parameters")

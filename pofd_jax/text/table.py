@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pofd_jax.physics.counts import flux_label
-from pofd_jax.records.values import Summary, numbers, printable
+from pofd_jax.records.estimates import Estimate
+from pofd_jax.records.values import numbers, printable
 
 if TYPE_CHECKING:
     import rich.table
@@ -52,10 +53,13 @@ def number(value: float | None, form: str = ".4g") -> str:
     return format(value, form) if value is not None and np.isfinite(value) else BLANK
 
 
-def interval(estimate: Summary, scale: float = 1.0) -> str:
+def interval(estimate: Estimate, scale: float = 1.0) -> str:
     """The median with its 68% interval, or the best fit with its error, to that error's digits."""
-    keys = ("median", "lower", "upper") if "median" in estimate else ("best", "sigma")
-    centre, *others = scale * numbers([estimate[key] for key in keys])
+    if "median" in estimate:
+        values = [estimate["median"], estimate["lower"], estimate["upper"]]
+    else:
+        values = [estimate["best"], estimate["sigma"]]
+    centre, *others = scale * numbers(values)
     errors = [others[1] - centre, centre - others[0]] if len(others) == 2 else others
     if not np.isfinite([centre, *errors]).all() or max(errors) <= 0:
         return number(centre)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from configs import COUNTS, PLANNED, write_map
+from summary_types import assert_typed
 
 import pofd_jax
 from pofd_jax import BrokenPowerLaw, InputError, Spline, load_config, load_result, simulate
@@ -52,6 +53,7 @@ def folder(tmp_path_factory, truth, plan):
 
 def test_every_check_reaches_the_summary_and_the_report(folder):
     summary = json.loads((folder / "all" / "summary.json").read_text())
+    assert_typed(summary)
     jackknife, clustering, catalogue, nested = summary["checks"]
     assert jackknife["zones"]["width"] == pytest.approx([1.2], abs=0.015)
     assert 1 < clustering["unsmoothed"] < clustering["smoothed"]

@@ -13,7 +13,7 @@ from pofd_jax.maps.prepare import filter_array, prepare
 from pofd_jax.model.model import Model
 from pofd_jax.model.placement import Poisson
 from pofd_jax.physics.spectrum import clustering_variance
-from pofd_jax.spectra.band_powers import Widening, band_powers
+from pofd_jax.spectra.band_powers import BeamPowerByWidth, band_powers
 
 MEASURE = pofd.Clustering("measure")
 BACKGROUND = pofd.BackgroundPrior(0.3, 0.03)
@@ -82,11 +82,11 @@ def test_a_prior_on_the_width_covers_a_wrong_beam(kernel, factor):
 @pytest.mark.parametrize("chopped", [False, True])
 def test_a_wider_gaussian_has_the_power_of_its_closed_form(chopped):
     sky = poisson_map(0, beam=pofd.ChoppedBeam(PLAN.beam, 120) if chopped else PLAN.beam)
-    widening, k = Widening.of(sky, band_powers(sky, 10**6)), np.array([0.2, 0.7, 1.3])
+    beam_power, k = BeamPowerByWidth.of(sky, band_powers(sky, 10**6)), np.array([0.2, 0.7, 1.3])
     exponent = (2 * np.pi * k * 35.2 / 60 / np.sqrt(8 * np.log(2))) ** 2
     for width in (0.94, 1.03):
         exact = width**4 * np.exp(-exponent * (width**2 - 1))
-        np.testing.assert_allclose(widening(k, np.log(width)), exact, rtol=5e-3)
+        np.testing.assert_allclose(beam_power(k, np.log(width)), exact, rtol=5e-3)
 
 
 def test_measuring_a_part_of_the_survey_adds_the_variance_of_its_density():

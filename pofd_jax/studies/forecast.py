@@ -9,11 +9,12 @@ from pofd_jax.inference.solve import Errors, Solution, solve
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import PlannedMap
 from pofd_jax.model.model import Model
+from pofd_jax.records.studies import PlannedMapEntry
 from pofd_jax.results.bands import band_curves, band_entries
 from pofd_jax.results.derived import Curves
 from pofd_jax.results.estimates import Points
-from pofd_jax.results.outlook import Outlook, faintest_flux
-from pofd_jax.results.survey import describe_map
+from pofd_jax.results.forecast_errors import ForecastErrors, faintest_flux
+from pofd_jax.results.survey import describe_map, describe_zones
 from pofd_jax.studies.plans import checked_plans
 from pofd_jax.studies.reported import named_parameters, reported_values
 from pofd_jax.studies.samples import Samples
@@ -37,7 +38,7 @@ class Forecast:
         parameters = self._layout.unpack_rows(self._points.theta)["counts"]
         self.curves = Curves.of(self._counts, self._points, parameters)
         self._bands = band_curves(self._problem, self._points)
-        self.outlook = self._outlook()
+        self.errors = self._errors()
 
     def faintest_flux(self, precision: float) -> float:
         """Between two nodes the curve is pinned by the model's own rigidity, which does not count.
@@ -46,23 +47,23 @@ class Forecast:
         """
         used: Any = self.curves.nodes if self._counts.node_parameters else slice(None)
         values = self.curves.log10_dnds[:, used]
-        sigma = self._points.estimate(values)["sigma"]
+        sigma = np.asarray(self._points.estimate(values)["sigma"])
         measured = (sigma > 1e-9) & ~self._bounded(values)
         return faintest_flux(self.curves.flux[used], np.where(measured, sigma, np.nan), precision)
 
-    def _outlook(self) -> Outlook:
+    def _errors(self) -> ForecastErrors:
         maps, counts = self._problem.survey.maps, self._counts
         plans: list[Any] = [plan for field in self._problem.survey.fields for plan in field.given]
         values = reported_values(self._problem, self._points.theta)
         deviations = self._points.deviations(values)
-        return Outlook(
+        return ForecastErrors(
             nodes=np.array(self._counts.nodes),
             names=named_parameters(self._problem),
             truth=values[0],
             covariance=deviations.T @ deviations,
             bounded=self._bounded(values),
             model={"name": type(counts).__name__, "by_node": bool(counts.node_parameters)},
-            maps=[describe_map(sky) | {"confusion_noise": self._confusion(sky)} for sky in maps],
+            maps=[*map(self._map_entry, maps)],
             priors=self._problem.model.described_priors(),
             notes=list(self.solution.warnings),
             accurate=self.solution.accurate,
@@ -70,9 +71,13 @@ class Forecast:
             bands=band_entries(self._problem, self._points, self._bands),
         )
 
-    def _confusion(self, sky: PreparedMap) -> dict[str, float]:
-        curves = self._bands.get(sky.band, self.curves)
-        return {key: each["best"] for key, each in curves.confusion(sky.beam).items()}
+    def _map_entry(self, sky: PreparedMap) -> PlannedMapEntry:
+        rms = self._bands.get(sky.band, self.curves).confusion(sky.beam)
+        return {
+            **describe_map(sky),
+            "zones": describe_zones(sky),
+            "confusion_noise": {"all": rms["all"]["best"], "clipped": rms["clipped"]["best"]},
+        }
 
     def _bounded(self, values: np.ndarray) -> np.ndarray:
         """With C the covariance and B the flat priors' precision, C B C is their part of C."""

@@ -4,11 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pofd_jax.records.values import Summary
+from pofd_jax.records.common import Bands, CountsModel
+from pofd_jax.records.studies import PlannedMapEntry, PlannedSurvey
+from pofd_jax.records.values import Json
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class ForecastErrors:
     """Vectors hold log10 dN/dS at each of `nodes` (Jy), and then the parameters in `names`.
 
     Attributes:
@@ -25,13 +27,13 @@ class Outlook:
     truth: np.ndarray
     covariance: np.ndarray
     bounded: np.ndarray
-    model: Summary
-    maps: list[Summary]
-    priors: list[Summary]
+    model: CountsModel
+    maps: list[PlannedMapEntry]
+    priors: list[Json]
     notes: list[str]
     assumed: list[str]
     accurate: bool = True
-    bands: Summary = field(default_factory=dict)
+    bands: Bands = field(default_factory=Bands)
 
     @property
     def sigma(self) -> np.ndarray:
@@ -42,9 +44,14 @@ class Outlook:
         assumed = [f"These figures are assumed: {'; '.join(self.assumed)}."] if self.assumed else []
         return [*assumed, *self.notes]
 
-    def survey(self) -> Summary:
+    def survey(self) -> PlannedSurvey:
         """The entries of summary.json that describe what was planned."""
-        return {key: getattr(self, key) for key in ("assumed", "model", "priors", "maps")}
+        return {
+            "assumed": self.assumed,
+            "model": self.model,
+            "priors": self.priors,
+            "maps": self.maps,
+        }
 
 
 def faintest_flux(flux: np.ndarray, sigma: np.ndarray, precision: float) -> float:

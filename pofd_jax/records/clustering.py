@@ -1,0 +1,60 @@
+"""The entry `clustering` of a fit. Wavenumbers are in cycles per arcmin, and powers in Jy²/sr."""
+
+from typing import Literal, NotRequired
+
+from typing_extensions import TypedDict
+
+from pofd_jax.records.estimates import Estimates
+from pofd_jax.records.values import Number, Vector
+
+
+class SpectrumTable(TypedDict):
+    """The arguments of a `PowerSpectrum`."""
+
+    k: Vector
+    power: Vector
+    low_slope: float
+
+
+class MapSpectrum(TypedDict):
+    """A map's power with the noise and the beam taken out, and `shot_noise` left in."""
+
+    name: str
+    shot_noise: Number
+    k: Vector
+    power: Vector
+    error: Vector
+
+
+class MeasuredClustering(TypedDict):
+    """`spectrum` is None if no clustering is detected. `beam_width` is over the stated one."""
+
+    spectrum: SpectrumTable | None
+    chi_square_gain: Number
+    reduced_chi_square: Number
+    beam_width: NotRequired[Number]
+    maps: list[MapSpectrum]
+
+
+class ClusteredMap(TypedDict):
+    """The `rms` (Jy/beam) that clustering adds, and that of the density in a beam over its mean."""
+
+    name: str
+    rms: Number
+    contrast: Number
+
+
+class PoissonCounts(Estimates):
+    """log10 dN/dS at the nodes, fitted without clustering."""
+
+    converged: bool
+
+
+class ClusteringEntry(TypedDict):
+    """If the fit takes the sources as Poisson, `source` is None and only `measured` follows."""
+
+    source: Literal["given", "measured"] | None
+    measured: MeasuredClustering | None
+    spectrum: NotRequired[SpectrumTable]
+    maps: NotRequired[list[ClusteredMap]]
+    poisson: NotRequired[PoissonCounts | None]
