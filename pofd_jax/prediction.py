@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_TRANSFORM
 from pofd_jax.maps.prepare import prepare, with_confusion
-from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.skymap import Map, PlannedMap, with_source_size
 from pofd_jax.model.characteristic import Characteristic, Sky
 from pofd_jax.model.clustering import placement_of
 from pofd_jax.model.parameters import Values
@@ -62,6 +62,7 @@ class ForwardModel(eqx.Module):
         self, counts: Counts, map: Map | PlannedMap, *, clustering: Placement | None = None
     ) -> None:
         placement = placement_of(clustering)
+        map = with_source_size(map, counts.source_size)
         sky = prepare(with_confusion(map, counts) if isinstance(map, PlannedMap) else map)
         basis = FluxBasis(panel_edges(counts.nodes, counts.panel_width / 2), 7)
         beams, profile = FieldBeams((sky.beam,)), beam_profile(sky.beam)

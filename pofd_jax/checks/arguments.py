@@ -43,7 +43,7 @@ def fitted_counts(counts: Counts, result: FitResult | None, band: str | None) ->
         return counts.with_parameters(best)
     flux, curve = further["curves"]["flux"], further["curves"]["log10_dnds"]["best"]
     stride = len(flux) // MAX_NODES + 1
-    return Spline(flux[::stride], curve[::stride])
+    return Spline(flux[::stride], curve[::stride], source_size=counts.source_size)
 
 
 def band_spectrum(

@@ -16,9 +16,10 @@ from pofd_jax.checks.arguments import (
     require_observed,
 )
 from pofd_jax.errors import InputError
+from pofd_jax.maps.extended import extended
 from pofd_jax.maps.prepare import filter_like, prepare
 from pofd_jax.maps.prepared import PreparedMap
-from pofd_jax.maps.skymap import ARCSEC2_PER_DEG2, Map
+from pofd_jax.maps.skymap import ARCSEC2_PER_DEG2, Map, with_source_size
 from pofd_jax.model.clustering import Clustering
 from pofd_jax.physics.colours import ColourModel
 from pofd_jax.physics.counts import Counts
@@ -83,6 +84,7 @@ def check_catalogue(
     """
     counts = fitted_counts(counts, result, getattr(map, "band", None))
     require_observed(map)
+    map = with_source_size(map, counts.source_size)
     threshold = to_positive(threshold, "", "threshold")
     for name, value, least in (("simulations", simulations, FEWEST_SIMULATIONS), ("seed", seed, 0)):
         if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
@@ -169,12 +171,10 @@ def _simulated(
     """Unfiltered maps, from streams that `simulate` does not use with the same seed."""
     bins = FluxBins.from_counts(counts)
     pixels = Lattice.centred(map.data.shape, map.pixel)
+    render = renderer(extended(map.beam, counts.source_size), pixels)
     for index in range(number):
         rng = np.random.default_rng([seed, index, 1])
-        data = (
-            gain
-            * draw_sky(bins, ColourModel(()), clustering, [renderer(map.beam, pixels)], rng)[0][0]
-        )
+        data = gain * draw_sky(bins, ColourModel(()), clustering, [render], rng)[0][0]
         data += noise * rng.standard_normal(pixels.shape, np.float32)
         yield data.astype(np.float32)
 

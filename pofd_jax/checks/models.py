@@ -41,6 +41,11 @@ def compare_models(
     for name, counts in (("simple", simple), ("general", general)):
         if not isinstance(counts, Counts):
             raise InputError(f"{name} must be a model such as PowerLaw(nodes), not {counts!r}.")
+    if simple.source_size != general.source_size:
+        raise InputError(
+            f"the two models have a source_size of {simple.source_size} and {general.source_size}, "
+            "so neither is a special case of the other: give them the same."
+        )
     found = compare_nested(
         simple, Model.of(general, colours, priors, clustering), observed_maps(maps), errors
     )

@@ -8,7 +8,7 @@ from pofd_jax.checks.arguments import band_spectrum, fitted_counts
 from pofd_jax.errors import InputError
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.prepare import prepare, with_confusion
-from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.skymap import Map, PlannedMap, with_source_size
 from pofd_jax.physics.counts import Counts
 from pofd_jax.physics.spectrum import PowerSpectrum, clustering_widening
 from pofd_jax.quantities import Scalar, to_positive
@@ -58,6 +58,7 @@ def check_clustering(
     if not isinstance(spectrum, PowerSpectrum):
         raise InputError(f"spectrum must be a PowerSpectrum(k, power), not {spectrum!r}.")
     spectrum = band_spectrum(spectrum, result, band)
+    map = with_source_size(map, counts.source_size)
     if isinstance(map, PlannedMap):
         map = with_confusion(map, counts)
     sky = prepare(map)

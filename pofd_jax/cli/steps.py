@@ -165,6 +165,7 @@ def write_simulation(config: Config, maps: Sequence[SimulatedMap], folder: Path)
             "nodes": [f"{node!r} Jy" for node in config.counts.nodes],
             "log10_dnds": config.counts.values.tolist(),
             "fixed": config.counts.fixed,
+            "source_size": given["counts"].get("source_size"),
         }
     given["counts"]["fixed"] = given["counts"]["fixed"] or None
     remark = f"Fits the maps simulated from {config.path.name}. The counts below are the truth."

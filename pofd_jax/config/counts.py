@@ -5,7 +5,16 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, model_validator
 
-from pofd_jax.config.fields import File, Flux, KeyFault, Section, at, choice, refuse_unknown
+from pofd_jax.config.fields import (
+    File,
+    Flux,
+    KeyFault,
+    Section,
+    at,
+    choice,
+    quantity,
+    refuse_unknown,
+)
 from pofd_jax.config.tables import read_counts
 from pofd_jax.errors import InputError
 from pofd_jax.physics.counts import (
@@ -58,11 +67,14 @@ class CountsSection(Section):
     bounds: Annotated[Any, BeforeValidator(_bounds)] = None
     fixed: list[Annotated[Any, BeforeValidator(_name_or_index)]] = []  # noqa: RUF012
     file: File | None = None
+    source_size: Annotated[str, quantity("arcsec", "3 arcsec", signed=True)] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.source_size is not None and to_value(self.source_size, "arcsec", "it") < 0:
+            raise KeyFault(f"must be zero or more, not {self.source_size!r}.", "source_size")
         if self.model == "table":
-            others = set(type(self).model_fields) - {"model", "file"}
+            others = set(type(self).model_fields) - {"model", "file", "source_size"}
             self.refuse(sorted(others), 'model = "table" takes all from its file: remove this.')
             if self.file is None:
                 raise KeyFault('is missing: name the table, like file = "counts.ecsv".', "file")
@@ -77,7 +89,7 @@ class CountsSection(Section):
     def build(self) -> Counts:
         if self.file is not None:
             with at("file"):
-                return read_counts(self.file)
+                return read_counts(self.file, source_size=self.source_size)
         kind = _MODELS[self.model]
         shape = {} if self.pivot is None else {"pivot": self.pivot}
         with at("nodes"):
@@ -93,7 +105,14 @@ class CountsSection(Section):
                 bounds = {_name(key, blank): pair for key, pair in bounds.items()}
             kind(self.nodes, bounds=bounds)
         with at("fixed"):
-            return kind(self.nodes, values, bounds=bounds, fixed=fixed, **shape)
+            return kind(
+                self.nodes,
+                values,
+                bounds=bounds,
+                fixed=fixed,
+                source_size=self.source_size,
+                **shape,
+            )
 
     def _values(self, blank: Counts) -> Any:
         if self.parameters is not None:

@@ -12,12 +12,13 @@ from pofd_jax.files.text import read_table
 from pofd_jax.limits import MAX_NODES
 from pofd_jax.physics.counts import BrokenPowerLaw
 from pofd_jax.physics.spectrum import PowerSpectrum
+from pofd_jax.quantities import Scalar
 
 _LEAST_STEP = 0.0101  # in ln S, between nodes
 _AIM, _WORST = 0.001, 0.01  # dex between a long table and the nodes that stand for it
 
 
-def read_counts(path: str | Path) -> BrokenPowerLaw:
+def read_counts(path: str | Path, *, source_size: Scalar | None = None) -> BrokenPowerLaw:
     """Power laws joining the rows of a table, all fixed, so that a fit tests them against a map.
 
     The columns are `flux`, and dN/dS, S^2.5 dN/dS, dN/dlog10S or N(>S), or the log10 of one. A long
@@ -30,7 +31,7 @@ def read_counts(path: str | Path) -> BrokenPowerLaw:
     counts.warn()
     rows = _needed_rows(np.log(flux), log10_dnds, path)
     nodes, fixed = flux[rows].tolist(), range(len(rows))
-    return BrokenPowerLaw(nodes, log10_dnds[rows], fixed=fixed)
+    return BrokenPowerLaw(nodes, log10_dnds[rows], fixed=fixed, source_size=source_size)
 
 
 def tabulated_spectrum(path: str | Path, low_slope: float) -> PowerSpectrum:

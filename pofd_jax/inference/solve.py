@@ -17,7 +17,7 @@ from pofd_jax.inference.problem import Problem, SharedBins, beam_area_weight, bu
 from pofd_jax.inference.sandwich import with_sandwich, with_zero_correction
 from pofd_jax.inference.warnings import fit_warnings
 from pofd_jax.maps.alignment import prepare_survey
-from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.skymap import Map, PlannedMap, with_source_size
 from pofd_jax.maps.survey import Survey
 from pofd_jax.model.expected import expected_pixels
 from pofd_jax.model.model import Model
@@ -83,6 +83,7 @@ def solve(
         shared: Bins to use as long as they are fine enough.
     """
     check_errors(errors)
+    data = [[with_source_size(sky, model.counts.source_size) for sky in maps] for maps in data]
     surveys = [prepare_survey(maps, model.colours.bands) for maps in data]
     placed = [*map(model.placed, surveys)]
     models = [replace(model, placement=each.placement) for each in placed]

@@ -16,6 +16,8 @@ from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_ZONES, require_at_most
 from pofd_jax.maps.bands import group_fields
 from pofd_jax.maps.convolution import row_blocks
+from pofd_jax.maps.coordinates import SkyGrid
+from pofd_jax.maps.planned_rings import rings
 from pofd_jax.maps.prepare import filter_like, prepare
 from pofd_jax.maps.prepared import PreparedMap, Zone
 from pofd_jax.maps.skymap import Map, PlannedMap
@@ -86,6 +88,8 @@ def _transform(finest: Map | PlannedMap, sky: Map | PlannedMap) -> Transform:
         matrix = np.linalg.solve(sky.pixel, finest.pixel)
         return lambda column, row: matrix @ ([column, row] - here) + there
     assert isinstance(finest, Map) and isinstance(sky, Map)
+    if (own := SkyGrid.of(finest.wcs)) and (other := SkyGrid.of(sky.wcs)):
+        return lambda column, row: other.points(own.directions(np.stack([column, row], -1))).T
     if finest.wcs is not None and sky.wcs is not None:
         from astropy.wcs.utils import pixel_to_pixel
 
@@ -159,6 +163,13 @@ def _planned(plans: Sequence[PlannedMap], pixel: float) -> tuple[list[PreparedMa
     """As `_observed`. The bands' tiers share their middle, so each ring between two is a zone."""
     prepared = [prepare(plan) for plan in plans]
     whole = min(_area(sky.zones) * pixel_area(sky.pixel) for sky in prepared) / 3600**2
+    if any(plan.primary_beam is not None for plan in plans):
+        found = rings(plans, _ZONES)
+        found = replace(found, area=found.area * min(1, whole * 3600**2 / found.area.sum()))
+        return [
+            replace(sky, zones=found.zones(band, pixel, _noise_gain(plans[band])))
+            for band, sky in enumerate(prepared)
+        ], found.covariance
     ends = sorted({whole} | {min(tier.area, whole) for plan in plans for tier in plan.tiers})
     pixels: dict[tuple[float, ...], float] = {}
     for end, area in zip(ends, np.diff(ends, prepend=0), strict=True):
@@ -167,10 +178,16 @@ def _planned(plans: Sequence[PlannedMap], pixel: float) -> tuple[list[PreparedMa
     order = sorted(pixels, key=lambda noise: float(np.prod(noise)))
     aligned = []
     for band, (plan, sky) in enumerate(zip(plans, prepared, strict=True)):
-        gain = sky.zones[0].noise / min([plan.noise, *(tier.noise for tier in plan.tiers)])
+        gain = _noise_gain(plan, sky)
         zones = tuple(Zone(max(round(pixels[noise]), 1), gain * noise[band]) for noise in order)
         aligned.append(replace(sky, zones=zones))
     return aligned, np.zeros((len(order), len(plans), len(plans)))
+
+
+def _noise_gain(plan: PlannedMap, prepared: PreparedMap | None = None) -> float:
+    """What the filter multiplies the noise by. `prepared` must have no primary beam."""
+    zones = (prepared or prepare(replace(plan, primary_beam=None))).zones
+    return zones[0].noise / min([plan.noise, *(tier.noise for tier in plan.tiers)])
 
 
 def _area(zones: Sequence[Zone]) -> float:

@@ -4,10 +4,10 @@ Both take quantities, strings or bare numbers, and hold plain numbers in the pac
 """
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import astropy.units as u
 import numpy as np
@@ -32,6 +32,8 @@ from pofd_jax.physics.beam import Beam, ChoppedBeam
 from pofd_jax.quantities import pixel_area, pixel_matrix, to_positive, to_wavelength
 
 ARCSEC2_PER_DEG2 = 3600.0**2
+_LARGEST_SOURCE = 20  # beams
+_AnyMap = TypeVar("_AnyMap", bound="Map | PlannedMap")
 
 
 @dataclass(frozen=True, eq=False)
@@ -326,6 +328,18 @@ class PlannedMap:
 def preset_wavelength(beam: Beam | None) -> float | None:
     """In µm, if the beam is a preset."""
     return getattr(beam.beam if isinstance(beam, ChoppedBeam) else beam, "wavelength", None)
+
+
+def with_source_size(sky: _AnyMap, size: float | None) -> _AnyMap:
+    """The map, responding to the sources of counts that have this `source_size` (arcsec)."""
+    if getattr(sky, "_source_size", size) == size:
+        return sky
+    if size and size > _LARGEST_SOURCE * sky.beam.fwhm:
+        raise InputError(
+            f"{sky.name}: a source_size of {size:g} arcsec is over {_LARGEST_SOURCE} times its "
+            f"beam, {sky.beam.fwhm:.3g} arcsec: check the unit, or use a map of lower resolution."
+        )
+    return replace(sky, _source_size=size)
 
 
 def _set(frozen: object, **values: Any) -> None:

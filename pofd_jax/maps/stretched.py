@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pofd_jax.maps.extended import extended
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.window import convolved_beam
 from pofd_jax.physics.beam import Beam, ChoppedBeam
@@ -36,7 +37,7 @@ def stretched(beam: Beam, factor: float) -> Beam:
 
 def stretched_response(sky: PreparedMap, pixel: np.ndarray, factor: float) -> tuple[Beam, float]:
     """The effective beam, as a shape and a factor on it. The pixels, filter and chop stay put."""
-    wider = stretched(sky.instrument or sky.beam, factor)
+    wider = extended(stretched(sky.instrument or sky.beam, factor), sky.source_size)
     kernel = np.ones((1, 1)) if sky.kernel is None else sky.kernel
     effective, gain = convolved_beam(wider, pixel, kernel)
     return effective, 1 / gain

@@ -1,12 +1,15 @@
 """A survey: fields, each seen in the same bands. One band is no special case."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pofd_jax.errors import InputError
+from pofd_jax.maps.bands import group_fields
+from pofd_jax.maps.overlap import without_overlaps
 from pofd_jax.maps.prepared import PreparedMap
+from pofd_jax.maps.radial_rms import radial_rms_notes
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.physics.beam import Beam
 from pofd_jax.physics.field_beams import FieldBeams
@@ -88,7 +91,7 @@ class Survey:
 
 
 def observed_maps(maps: Map | Sequence[Map]) -> list[Map]:
-    """As a list, once each is seen to have data."""
+    """As a list, with sky that they share used once, and a note of any unstated primary beam."""
     listed = list(maps) if isinstance(maps, Sequence) else [maps]
     for sky in listed:
         if not isinstance(sky, Map):
@@ -96,4 +99,9 @@ def observed_maps(maps: Map | Sequence[Map]) -> list[Map]:
                 f"a fit needs observed maps, but {getattr(sky, 'name', sky)!r} has no data: give "
                 "it a file, or simulate it first."
             )
-    return listed
+    # A field that is given twice, or lacks a band, has its own message.
+    group_fields(listed, [*dict.fromkeys(sky.band for sky in listed if sky.band)][1:])
+    return [
+        replace(sky, notes=(*sky.notes, *notes)) if (notes := radial_rms_notes(sky)) else sky
+        for sky in without_overlaps(listed)
+    ]

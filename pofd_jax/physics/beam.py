@@ -27,12 +27,14 @@ class Beam(ABC):
             of the response unless given, and never changes the beam's shape.
         pixel_window: Whether to average the beam over the map's pixel. None averages it, except
             for an image at the map's own pixel size, which is taken to include the average.
+        wavelength: That of a preset's band (µm).
     """
 
     fwhm: float
     radius: float
     area: float
     pixel_window: bool | None = None
+    wavelength: float | None = None
     _key: Hashable = None  # what decides equality; without it a beam equals only itself
 
     @abstractmethod

@@ -5,7 +5,7 @@ from typing import Any
 
 from pofd_jax.errors import InputError
 from pofd_jax.physics.beam import GaussianBeam
-from pofd_jax.quantities import Scalar
+from pofd_jax.quantities import Scalar, to_wavelength
 
 # Widths in arcsec, areas in arcsec². The sources are listed in docs/beams.md.
 BEAMS: dict[str, dict[str, Any]] = {
@@ -38,4 +38,7 @@ def preset_beam(
         hint = f"did you mean {close[0]!r}? " if close else ""
         raise InputError(f"there is no beam preset {name!r}: {hint}Presets: {', '.join(BEAMS)}.")
     given: dict = {} if area is None else {"area": area}
-    return GaussianBeam(**BEAMS[key] | given, pixel_window=pixel_window)
+    beam = GaussianBeam(**BEAMS[key] | given, pixel_window=pixel_window)
+    instrument, band = key.split("-")
+    beam.wavelength = to_wavelength(f"{band} {'GHz' if instrument == 'nika2' else 'um'}")
+    return beam

@@ -10,7 +10,7 @@ import numpy as np
 from pofd_jax.errors import InputError
 from pofd_jax.maps.bands import group_fields
 from pofd_jax.maps.planned import whole_plans
-from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.skymap import Map, PlannedMap, with_source_size
 from pofd_jax.physics.colours import Colour, ColourModel
 from pofd_jax.physics.counts import Counts
 from pofd_jax.simulation.lattice import Lattice
@@ -73,6 +73,7 @@ def simulate(
     """
     plans = whole_plans(maps)
     _check(counts, seed, clustering)
+    plans = [with_source_size(plan, counts.source_size) for plan in plans]
     bins = FluxBins.from_counts(counts)
     model = ColourModel.of(colours)
     groups = group_fields(plans, model.bands)
@@ -94,7 +95,9 @@ def _simulate_field(
     index: int,
 ) -> list[SimulatedMap]:
     sky_rng, noise_rng = map(np.random.default_rng, seed.spawn(2))
-    renders = [renderer(plan.beam, Lattice.centred(plan.shape, plan.pixel)) for plan in plans]
+    renders = [
+        renderer(plan.source_beam, Lattice.centred(plan.shape, plan.pixel)) for plan in plans
+    ]
     skies, bands, bins = draw_sky(bins, colours, clustering, renders, sky_rng)
     limit = bins.flux_at(_CATALOGUE_ROWS / plans[0].area)
     listed = bands[0].flux >= limit

@@ -9,7 +9,7 @@ from pofd_jax.errors import InputError
 from pofd_jax.maps.bands import group_fields
 from pofd_jax.maps.planned import whole_plans
 from pofd_jax.maps.prepare import with_confusion
-from pofd_jax.maps.skymap import PlannedMap
+from pofd_jax.maps.skymap import PlannedMap, with_source_size
 from pofd_jax.model.model import Model
 from pofd_jax.physics.colours import ColourModel
 from pofd_jax.physics.counts import Counts
@@ -24,7 +24,7 @@ def checked_plans(model: Model, maps: PlannedMap | Sequence[PlannedMap]) -> list
         )
     if len(counts.fixed) == len(counts.names):
         raise InputError("every parameter of the counts is fixed, so none has an error: free one.")
-    plans = whole_plans(maps)
+    plans = [with_source_size(plan, counts.source_size) for plan in whole_plans(maps)]
     group_fields(plans, model.colours.bands)
     return [_with_confusion(plan, counts, model.colours) for plan in plans]
 

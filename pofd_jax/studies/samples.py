@@ -47,7 +47,7 @@ class Samples:
         side = min(np.sqrt(pixel_area(plan.pixel)) for plan in plans)
         widest = max(side, *(plan.beam.fwhm for plan in plans))
         area = (min(_BEAMS_ACROSS * widest, _MOST_PIXELS_ACROSS * side) / 3600) ** 2
-        patches = [replace(plan, area=area, tiers=()) for plan in plans]
+        patches = [replace(plan, area=area, tiers=(), primary_beam=None) for plan in plans]
         quiet = [replace(each, noise=1e-9 * each.noise, large_scale_noise=None) for each in patches]
         model = self._model
         options: dict[str, Any] = {"clustering": model.placement, "colours": model.colours.colours}

@@ -49,6 +49,8 @@ class Counts(eqx.Module):
         names: The name of each parameter.
         bounds: A flat prior for each parameter; None where the fit is to choose it.
         fixed: Indices of the parameters that a fit holds at their values.
+        source_size: The FWHM (arcsec) of round Gaussian sources, whose fluxes are then integrated
+            ones. None stands for point sources.
     """
 
     parameters: Array | None
@@ -56,6 +58,7 @@ class Counts(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     bounds: tuple[tuple[float, float] | None, ...] = eqx.field(static=True)
     fixed: tuple[int, ...] = eqx.field(static=True)
+    source_size: float | None = eqx.field(static=True, default=None, kw_only=True)
 
     panel_width: ClassVar[float] = 1.0
     """Widest range of ln S over which a low-order polynomial can follow the model."""
@@ -67,7 +70,10 @@ class Counts(eqx.Module):
         parameters: Values | None,
         bounds: Bounds | None,
         fixed: Sequence[int | str],
+        *,
+        source_size: Scalar | None = None,
     ) -> None:
+        self.source_size = _checked_size(source_size)
         self.nodes = checked_nodes(nodes)
         self.names = tuple(names)
         self.parameters = None if parameters is None else _checked_values(parameters, self.names)
@@ -258,6 +264,14 @@ def _index(key: int | str, names: tuple[str, ...], argument: str) -> int:
         f"`{argument}` names {key!r}: use an index from 0 to {len(names) - 1}, or one of "
         f"{', '.join(names)}."
     )
+
+
+def _checked_size(given: Scalar | None) -> float | None:
+    if given is not None and (size := to_value(given, "arcsec", "source_size")):
+        if size < 0:
+            raise InputError(f"source_size must be a FWHM of zero or more, not {given!r}.")
+        return size
+    return None
 
 
 def _checked_values(values: Values, names: tuple[str, ...]) -> Array:

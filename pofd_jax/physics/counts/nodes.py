@@ -35,9 +35,10 @@ class NodeCounts(Counts):
         *,
         bounds: Bounds | None = None,
         fixed: Sequence[int | str] = (),
+        source_size: Scalar | None = None,
     ) -> None:
         names = [flux_label(flux) for flux in checked_nodes(nodes)]
-        super().__init__(nodes, names, log10_dnds, bounds, fixed)
+        super().__init__(nodes, names, log10_dnds, bounds, fixed, source_size=source_size)
 
     def interpolation(self) -> PPoly:
         """The weight of each node, as a piecewise polynomial in ln S."""
@@ -79,7 +80,7 @@ class NodeCounts(Counts):
         bounds = {name: pair for name, pair in zip(self.names, self.bounds, strict=True) if pair}
         fixed = [self.names[index] for index in self.fixed]
         nodes = np.insert(self.nodes, place, flux).tolist()
-        return type(self)(nodes, values, bounds=bounds, fixed=fixed)
+        return type(self)(nodes, values, bounds=bounds, fixed=fixed, source_size=self.source_size)
 
     def on_fluxes(self, flux: np.ndarray) -> CountsOnFluxes:
         weights, knots = self.interpolation(), np.log(self.nodes)

@@ -29,8 +29,11 @@ class PowerLaw(Counts):
         pivot: Scalar | None = None,
         bounds: Bounds | None = None,
         fixed: Sequence[int | str] = (),
+        source_size: Scalar | None = None,
     ) -> None:
-        super().__init__(nodes, ("log10_n0", "slope"), parameters, bounds, fixed)
+        super().__init__(
+            nodes, ("log10_n0", "slope"), parameters, bounds, fixed, source_size=source_size
+        )
         middle = float(np.sqrt(self.nodes[0] * self.nodes[-1]))
         self.pivot = middle if pivot is None else to_positive(pivot, "Jy", "pivot")
 
@@ -56,9 +59,10 @@ class DoublePowerLaw(Counts):
         *,
         bounds: Bounds | None = None,
         fixed: Sequence[int | str] = (),
+        source_size: Scalar | None = None,
     ) -> None:
         names = ("log10_n0", "log10_s0", "alpha", "beta")
-        super().__init__(nodes, names, parameters, bounds, fixed)
+        super().__init__(nodes, names, parameters, bounds, fixed, source_size=source_size)
 
     def log10_shape(self, flux: Array, parameters: Array) -> Array:
         log10_n0, log10_s0, alpha, beta = parameters
@@ -86,8 +90,16 @@ class Schechter(Counts):
         *,
         bounds: Bounds | None = None,
         fixed: Sequence[int | str] = (),
+        source_size: Scalar | None = None,
     ) -> None:
-        super().__init__(nodes, ("log10_n0", "log10_s0", "gamma"), parameters, bounds, fixed)
+        super().__init__(
+            nodes,
+            ("log10_n0", "log10_s0", "gamma"),
+            parameters,
+            bounds,
+            fixed,
+            source_size=source_size,
+        )
 
     def log10_shape(self, flux: Array, parameters: Array) -> Array:
         log10_n0, log10_s0, gamma = parameters
@@ -116,8 +128,11 @@ class CustomCounts(Counts):
         *,
         bounds: Bounds | None = None,
         fixed: Sequence[int | str] = (),
+        source_size: Scalar | None = None,
     ) -> None:
-        super().__init__(nodes, list(parameters), parameters, bounds, fixed)
+        super().__init__(
+            nodes, list(parameters), parameters, bounds, fixed, source_size=source_size
+        )
         self.function = function
         flux = np.geomspace(self.nodes[0], self.nodes[-1], 200)
         trial = function(jnp.asarray(flux), **parameters)
