@@ -61,5 +61,4 @@ class Characteristic(eqx.Module):
 
     def _phase(self, level: Array) -> Array:
         """iw·level for levels (..., bands), shape (..., 2, K)."""
-        first, *rest = (level[..., i, None, None] * iw for i, iw in enumerate(self.responses[0].iw))
-        return sum(rest, first)
+        return jnp.tensordot(level, self.responses[0].iw, 1)

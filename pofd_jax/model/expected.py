@@ -85,7 +85,7 @@ class HistogramModel(eqx.Module):
         """One for each group. `dnds` and its `background` (Jy/deg²) may be given outright."""
         dnds = self.dnds(values) if dnds is None else dnds
         own = self.sources.intensity @ dnds
-        background = own if background is None else background
+        background, factor = (own, 1.0) if background is None else (background, background / own)
         ln_gain = self._logarithms(self.powers[0], values) if self.effects else None
         colours, skies = self.sources.colours(values, ln_gain), []
         for group in self.groups:
@@ -95,7 +95,7 @@ class HistogramModel(eqx.Module):
             if free.any():
                 tail = group.transform.tail_mean @ sources.ravel()
                 mean = jnp.where(free, values["offset"][rows] + tail[None], 0)
-            brightness = jnp.full(rows.shape[1], background / own)
+            brightness = jnp.full(rows.shape[1], factor)
             contrast = self.clustered * values.get(CLUSTERING, [1])[0] / background**2
             if ln_gain is not None:
                 ln_rms = self._logarithms(group.rms_powers, values)

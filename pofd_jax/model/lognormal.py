@@ -44,7 +44,7 @@ class LogNormalDensity(Density):
         loadings = []
         for index, combination in enumerate(self.combinations):
             least = 1e-12 * jnp.abs(left).max() if index < 2 else _SLIGHT * gaussian.max()
-            shared = left @ combination
+            shared, least = left @ combination, jax.lax.stop_gradient(least)
             variance = jnp.abs(combination @ shared) + least * (combination @ combination)
             loadings.append(shared / jnp.sqrt(variance + _TINY))
             left = left - jnp.outer(loadings[-1], loadings[-1])
@@ -62,10 +62,10 @@ class LogNormalDensity(Density):
     def characteristic(
         self, centred: Array, mean: Array, rest: Array, contrast: Array, values: Values
     ) -> Array:
-        density = self.densities(contrast)
-        both, parts = jnp.hstack([density, density - 1]), jnp.concatenate([centred, mean])
-        real, imaginary = exp_complex(both @ parts[:, 0], both @ parts[:, 1])
-        return exp_parts(rest) * jax.lax.complex(self.weights @ real, self.weights @ imaginary)
+        psi = (centred + mean).reshape(len(mean), -1)
+        real, imaginary = exp_complex(*jnp.split(self.densities(contrast) @ psi, 2, axis=1))
+        mixture = jax.lax.complex(self.weights @ real, self.weights @ imaginary)
+        return exp_parts(rest - mean.sum(axis=0)) * mixture
 
 
 def lognormal_density(shells: Shells, step: np.ndarray, refine: int) -> LogNormalDensity:
