@@ -50,7 +50,7 @@ def unconverged(monkeypatch):
             counts=table, summary=summary, converged=False, warnings=["[red]x\x1b"], save=save
         )
 
-    monkeypatch.setattr(pofd_jax, "fit", fit)
+    monkeypatch.setattr("pofd_jax.cli.steps.fit", fit)
     return calls
 
 
@@ -124,7 +124,7 @@ def test_ctrl_c_exits_cleanly(pofd, tmp_path, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(pofd_jax, "simulate", interrupt)
+    monkeypatch.setattr("pofd_jax.cli.steps.simulate", interrupt)
     run = pofd("simulate", "plan.toml", "-o", "sky")
     assert (run.status, run.err.strip()) == (130, "Interrupted.")
     assert not (tmp_path / "sky").exists()

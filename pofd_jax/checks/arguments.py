@@ -12,8 +12,8 @@ from pofd_jax.model.clustering import Clustering, placement_of
 from pofd_jax.model.placement import CLUSTERING
 from pofd_jax.physics.counts import Counts, Spline
 from pofd_jax.physics.spectrum import PowerSpectrum
+from pofd_jax.records.common import BandEntry
 from pofd_jax.results.fit_result import FitResult
-from pofd_jax.results.summary import Summary
 
 
 def fitted_counts(counts: Counts, result: FitResult | None, band: str | None) -> Counts:
@@ -64,14 +64,14 @@ def fitted_gain(result: FitResult | None, band: str | None) -> float:
     return factors[1 + further.index(band) if band in further else 0]["best"]
 
 
-def _further_band(result: FitResult, band: str | None) -> Summary | None:
+def _further_band(result: FitResult, band: str | None) -> BandEntry | None:
     further = {each["band"]: each for each in result.summary.get("bands", ())}
     if further and band not in (names := [result.summary["first_band"], *further]):
         raise InputError(
             f"the result is of the bands {', '.join(map(repr, names))}, and this map's is "
             f"{band!r}: give it its `band`."
         )
-    return further.get(band)
+    return None if band is None else further.get(band)
 
 
 def fitted_noise(sky: PreparedMap, result: FitResult | None) -> np.ndarray:

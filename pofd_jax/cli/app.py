@@ -9,7 +9,6 @@ from typing import Annotated
 
 import typer
 
-import pofd_jax
 from pofd_jax.cli import steps, studies
 from pofd_jax.cli.display import print_result, say, tell, tolerate_any_text
 from pofd_jax.config import load_config
@@ -19,6 +18,7 @@ from pofd_jax.config.surveys import SURVEYS, survey_config
 from pofd_jax.demo import INTRODUCTION, demo_configs
 from pofd_jax.errors import InputError
 from pofd_jax.files.folder import atomic_file
+from pofd_jax.prediction import predict as predict_pofd
 from pofd_jax.results.versions import versions
 from pofd_jax.runtime import enable_cache
 
@@ -140,7 +140,7 @@ def predict(
     setup = load_config(config)
     steps.check_output(output, overwrite, inputs=[config])
     clustering = steps.true_clustering(setup)
-    table = pofd_jax.predict(steps.true_counts(setup), setup.read_map(0), clustering=clustering)
+    table = predict_pofd(steps.true_counts(setup), setup.read_map(0), clustering=clustering)
     with atomic_file(output) as scratch:
         table.write(scratch, format="ascii.ecsv")
     say(f"Wrote P(D) at {len(table):,} deflections to {output}")

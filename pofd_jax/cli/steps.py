@@ -7,7 +7,6 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import pofd_jax
 from pofd_jax.cli.checks import run_checks
 from pofd_jax.cli.display import say, tell
 from pofd_jax.config import Config
@@ -17,14 +16,15 @@ from pofd_jax.config.table_warnings import table_warnings
 from pofd_jax.config.tables import write_spectrum
 from pofd_jax.errors import InputError
 from pofd_jax.files.folder import atomic_file, atomic_files, check_writable
+from pofd_jax.fitting import fit
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.model.clustering import Clustering
 from pofd_jax.physics.counts import Counts
-from pofd_jax.results.result import RESULT_FILES
 from pofd_jax.runtime import find_devices
-from pofd_jax.simulation import SimulatedMap
+from pofd_jax.simulation import SimulatedMap, simulate
 from pofd_jax.simulation.write import file_names, write_maps
 from pofd_jax.storage.checkpoint import has_checkpoint
+from pofd_jax.storage.results import RESULT_FILES
 
 if TYPE_CHECKING:
     from pofd_jax.results.fit_result import FitResult
@@ -119,7 +119,7 @@ def fit_and_save(
     doubts = table_warnings(config, maps)
     for doubt in doubts:
         tell(f"Warning: {doubt}")
-    result = pofd_jax.fit(
+    result = fit(
         config.counts,
         maps,
         colours=config.colours,
@@ -145,7 +145,7 @@ def fit_and_save(
 def simulated(config: Config) -> list[SimulatedMap]:
     counts, maps, seed = true_counts(config), planned_maps(config), config.fit_options["seed"]
     clustering, colours = true_clustering(config), config.colours
-    return pofd_jax.simulate(counts, maps, seed=seed, clustering=clustering, colours=colours)
+    return simulate(counts, maps, seed=seed, clustering=clustering, colours=colours)
 
 
 def check_simulation_folder(config: Config, folder: Path, overwrite: bool) -> None:

@@ -26,7 +26,7 @@ class MapSpectrum(TypedDict):
     error: Vector
 
 
-class MeasuredClustering(TypedDict):
+class MeasuredSpectra(TypedDict):
     """`spectrum` is None if no clustering is detected. `beam_width` is over the stated one."""
 
     spectrum: SpectrumTable | None
@@ -54,7 +54,7 @@ class ClusteringEntry(TypedDict):
     """If the fit takes the sources as Poisson, `source` is None and only `measured` follows."""
 
     source: Literal["given", "measured"] | None
-    measured: MeasuredClustering | None
+    measured: MeasuredSpectra | None
     spectrum: NotRequired[SpectrumTable]
     maps: NotRequired[list[ClusteredMap]]
     poisson: NotRequired[PoissonCounts | None]

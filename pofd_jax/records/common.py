@@ -1,7 +1,7 @@
 """What the summaries of all kinds of result share."""
 
 from collections.abc import Sequence
-from typing import Any, NotRequired
+from typing import NotRequired
 
 from typing_extensions import TypedDict
 
@@ -57,7 +57,7 @@ class ImpliedCounts(Estimate):
 class BandEntry(TypedDict):
     """A further band. `correlation` is that of its colour with the one before, in a third band."""
 
-    band: Any
+    band: str
     colour: list[ColourNode]
     correlation: Estimate | None
     counts: list[ImpliedCounts]

@@ -37,10 +37,10 @@ class Expected(TypedDict):
     sigma: Number
 
 
-Interval = TypedDict("Interval", {"from": float, "to": float})  # of flux (Jy)
+FluxRange = TypedDict("FluxRange", {"from": float, "to": float})  # Jy
 
 
-class Slope(Interval, Estimate):
+class Slope(FluxRange, Estimate):
     """d log(dN/dS) / d log S between two nodes."""
 
 

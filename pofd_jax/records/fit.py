@@ -105,7 +105,7 @@ class OtherCounts(TypedDict):
 
 
 class BestFitEntries(TypedDict):
-    """What is said of a best fit whatever its draws. The first release had no `clustering`."""
+    """What is said of a best fit whatever its draws. Stored results may lack `clustering`."""
 
     goodness_of_fit: GoodnessEntry
     clustering: NotRequired[ClusteringEntry | None]

@@ -6,7 +6,7 @@ from typing_extensions import TypedDict
 
 from pofd_jax.records.common import CountsModel, MapEntry, NamedMatrix, Summary, ZoneEntry
 from pofd_jax.records.data import ResultData
-from pofd_jax.records.estimates import Confusion, Cumulative, Expected, Interval
+from pofd_jax.records.estimates import Confusion, Cumulative, Expected, FluxRange
 from pofd_jax.records.plots import Plots
 from pofd_jax.records.values import Json, Matrix, Number, Vector
 
@@ -48,7 +48,7 @@ class ExpectedParameter(Expected):
     name: str
 
 
-class ExpectedSlope(Interval, Expected):
+class ExpectedSlope(FluxRange, Expected):
     """As a fit's `Slope`."""
 
 

@@ -11,7 +11,7 @@ from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.records.clustering import (
     ClusteredMap,
     ClusteringEntry,
-    MeasuredClustering,
+    MeasuredSpectra,
     PoissonCounts,
     SpectrumTable,
 )
@@ -74,7 +74,7 @@ def fitted_clustering(summary: FitSummary) -> Clustering | None:
     return Clustering(PowerSpectrum(table["k"], power, low_slope=table["low_slope"]))
 
 
-def _measured(found: SpectrumOfMaps) -> MeasuredClustering:
+def _measured(found: SpectrumOfMaps) -> MeasuredSpectra:
     fit = found.fit
     points = map(fit.points, range(len(found.maps)))
     return {

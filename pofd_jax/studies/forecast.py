@@ -1,4 +1,4 @@
-"""A forecast as plain numbers."""
+"""From the covariance of a planned survey to the errors of what a study reports."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -7,7 +7,6 @@ from astropy.io import fits
 from configs import COUNTS, PLANNED, write_map
 from summary_types import assert_typed
 
-import pofd_jax
 from pofd_jax import BrokenPowerLaw, InputError, Spline, load_config, load_result, simulate
 from pofd_jax.checks import check_catalogue
 from pofd_jax.checks.arguments import fitted_counts, fitted_noise
@@ -92,7 +91,7 @@ def test_a_check_that_fails_or_is_interrupted_keeps_the_fit(folder, monkeypatch,
         assert general.nodes == (0.002, 0.02, 0.045, 0.3)
         raise fault
 
-    monkeypatch.setattr(pofd_jax, "fit", lambda *_, **__: load_result(folder / "all"))
+    monkeypatch.setattr("pofd_jax.cli.steps.fit", lambda *_, **__: load_result(folder / "all"))
     monkeypatch.setattr("pofd_jax.report.page.render_page", lambda _: "")
     monkeypatch.setattr(cli_checks, "compare_models", compare)
     config = folder / f"{status}.toml"

@@ -48,6 +48,16 @@ def test_results_open_whole_and_draw_their_report(tmp_path, name):
     assert ("Joint histograms" if name == "bands" else "Clustering") in page
 
 
+@pytest.mark.parametrize("kind", ["forecast", "sweep", "validation"])
+def test_studies_open_whole_and_draw_their_report(tmp_path, kind):
+    result = pofd.load_result(STORED / kind)
+    assert result.kind == kind
+    result.save(tmp_path)
+    for file in (STORED / kind).iterdir():
+        assert (tmp_path / file.name).read_text() == file.read_text()
+    assert "could not be drawn" not in (tmp_path / "report.html").read_text()
+
+
 @pytest.mark.slow
 def test_realisations_of_two_bands_are_taken_up_and_not_run_again(tmp_path):
     config = pofd.load_config(STORED / "plan.toml")
