@@ -96,6 +96,9 @@ def test_a_corrected_image_of_extended_sources_gives_the_truth():
     assert (abs(result.counts["best"] - TRUTH) < 3 * result.counts["sigma"]).all()
     assert result.counts["sigma"][1] < 0.03
     assert not result.warnings
+    assert result.summary["model"]["source_size"] == SIZE
+    with pytest.raises(pofd.InputError, match="source_size of 6 arcsec"):
+        pofd.check_catalogue(pofd.BrokenPowerLaw(NODES), image, result=result)
 
 
 def test_the_maps_of_a_fit_name_an_unstated_primary_beam_and_an_overlap():

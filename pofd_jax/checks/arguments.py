@@ -39,6 +39,11 @@ def fitted_counts(counts: Counts, result: FitResult | None, band: str | None) ->
             f"the result is that of a {model['name']} with {', '.join(best)}, which these counts "
             "are not: give the counts that were fitted, with the same nodes."
         )
+    if (size := model.get("source_size")) != counts.source_size:
+        raise InputError(
+            f"the result is for a source_size of {size or 0:g} arcsec, and these counts have "
+            f"{counts.source_size or 0:g}: give the counts that were fitted."
+        )
     if (further := _further_band(result, band)) is None:
         return counts.with_parameters(best)
     flux, curve = further["curves"]["flux"], further["curves"]["log10_dnds"]["best"]

@@ -32,7 +32,7 @@ _SAMPLE = 20_000  # positions at which the offsets are measured
 _LEAST_BEAMS = 25  # in an overlap
 _VARYING_OVERLAP = 0.08  # rms change from place to place in the overlap of two beams
 
-Transform = Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]]
+Transform = Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray] | np.ndarray]
 """From columns and rows of the finest map to those of another."""
 
 

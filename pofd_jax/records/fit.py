@@ -37,6 +37,7 @@ class FittedMap(MapEntry):
 
 class FittedModel(CountsModel):
     pivot: float | None
+    source_size: NotRequired[float]  # arcsec; absent for point sources
 
 
 class GoodnessEntry(TypedDict):

@@ -67,6 +67,8 @@ def counts(result: FitData) -> Iterator[Block]:
             0, _parameters("The model's parameters", summary["parameters"]["counts"], note)
         )
     yield Row(tables)
+    if size := summary["model"].get("source_size"):
+        yield f"Fluxes are integrated over Gaussian sources with a FWHM of {size:.3g}″."
     if limits := summary["upper_limits"]:
         yield (
             "Upper limits (99.9%), with their Monte Carlo errors: "

@@ -14,6 +14,7 @@ from pofd_jax.records.estimates import scaled
 from pofd_jax.records.fit import (
     FitEntries,
     FittedMap,
+    FittedModel,
     MeasuredBackground,
     ParameterEntry,
     SamplingEntry,
@@ -103,13 +104,16 @@ class FitParts:
         free = [self.values[name][:, indices] for name, indices in self.free.items()]
         deviations = self.points.deviations(np.hstack([v[: self.points.draws.start] for v in free]))
         priors = self.problem.posterior.priors
+        model: FittedModel = {
+            "name": type(self.model).__name__,
+            "by_node": bool(self.model.node_parameters),
+            "pivot": getattr(self.model, "pivot", None),
+        }
+        if self.model.source_size:
+            model["source_size"] = self.model.source_size
         return {
             "intervals": "gaussian" if self.draws is None else "posterior",
-            "model": {
-                "name": type(self.model).__name__,
-                "by_node": bool(self.model.node_parameters),
-                "pivot": getattr(self.model, "pivot", None),
-            },
+            "model": model,
             "priors": self.problem.model.described_priors(),
             "best_fit": {
                 "converged": self.solution.best.converged,

@@ -90,7 +90,8 @@ def _cause(sky: Map, comparison: SpectrumComparison, width_sigma: float) -> tupl
     if sky.applied_kernel is not None:
         return _wrong_noise(comparison) if not misshapen else ("filtered", _OTHER_FILTER)
     if used.origin == "stated":
-        found = measure_correlation(sky.data, sky.noise, sky.pixel, sky.beam).correlation
+        given = sky.data, sky.noise, sky.pixel, sky.beam
+        found = measure_correlation(*given, source_size=sky._source_size).correlation
         spread = found.width(sky.beam, sky.pixel)
     if spread < _SMOOTHED and found.origin == "map" and _unlike(used, found):
         own, stated = (np.mean(each.neighbours) for each in (found, used))
