@@ -15,13 +15,7 @@ AnySummary = TypeVar("AnySummary", bound=Summary, covariant=True)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ResultData(Generic[AnySummary]):
-    """The contents of a result's files.
-
-    Attributes:
-        counts: The table of counts.ecsv.
-        summary: The contents of summary.json.
-        posterior: The draws of posterior.nc, or None if there was no sampling.
-    """
+    """The contents of counts.ecsv, summary.json and, after sampling, posterior.nc."""
 
     counts: Table
     summary: AnySummary

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from summary_types import assert_typed
 
 import pofd_jax as pofd
 from pofd_jax.inference.sampling import run
@@ -23,6 +24,7 @@ def test_chains_resume_to_the_result_that_their_release_gave(tmp_path, monkeypat
     result = pofd.fit(
         config.counts, config.maps, checkpoint=path, resume=True, **sky, **config.fit_options
     )
+    assert_typed(result.summary)
     before = pofd.load_result(STORED / name)
     for column in ("median", "lower", "upper"):
         np.testing.assert_allclose(result.counts[column], before.counts[column], atol=1e-4)
@@ -66,5 +68,6 @@ def test_realisations_of_two_bands_are_taken_up_and_not_run_again(tmp_path):
     result = pofd.validate(
         config.counts, config.maps, realisations=3, errors="calibrated", **options
     )
+    assert_typed(result.summary)
     assert len(result.summary["fits"]["index"]) == 3
     assert path.read_bytes() == (STORED / "realisations.jsonl").read_bytes()
