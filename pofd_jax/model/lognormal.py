@@ -50,14 +50,16 @@ class LogNormalDensity(Density):
             left = left - jnp.outer(loadings[-1], loadings[-1])
         main, *rest = loadings
 
+        along, across = jnp.outer(self.deviates[:, 0], main), self.deviates[:, 1:] @ jnp.stack(rest)
+
         def with_main(scale: Array | float) -> Array:
-            density = jnp.exp(self.deviates @ jnp.stack([scale * main, *rest]))
+            density = jnp.exp(scale * along + across)
             return density / (self.weights @ density)
 
         # The combinations left out hold a little of the variance: a Newton step restores it.
-        held = self.weights @ ((with_main(1.0) - 1) @ first) ** 2
-        slope = 2 * first @ (jnp.outer(main, main) * jnp.exp(gaussian - left)) @ first
-        return with_main(1 + jnp.tanh((first @ covariance @ first - held) / (slope + 1e-40)))
+        pairs, held = jnp.outer(first, first), self.weights @ ((with_main(1.0) - 1) @ first) ** 2
+        slope = 2 * jnp.sum(pairs * jnp.outer(main, main) * jnp.exp(gaussian - left))
+        return with_main(1 + jnp.tanh((jnp.sum(pairs * covariance) - held) / (slope + 1e-40)))
 
     def characteristic(
         self, centred: Array, mean: Array, rest: Array, contrast: Array, values: Values

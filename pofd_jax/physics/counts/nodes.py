@@ -49,9 +49,10 @@ class NodeCounts(Counts):
         ln_flux = jnp.log(flux)
         piece = jnp.sum(ln_flux[..., None] > weights.x[1:-1], axis=-1)
         step = ln_flux - jnp.asarray(weights.x)[piece]
-        total = jnp.zeros_like(step)
+        # A product picks each piece's coefficients: the gradient of a look-up is a slow loop.
+        total, chosen = jnp.zeros_like(step), jax.nn.one_hot(piece, len(weights.x) - 1, dtype=float)
         for coefficients in jnp.asarray(weights.c) @ parameters:
-            total = total * step + coefficients[piece]
+            total = total * step + chosen @ coefficients
         return total
 
     @property
