@@ -168,19 +168,20 @@ def _simulated(
     seed: int,
     number: int,
 ) -> Iterator[np.ndarray]:
-    """Unfiltered maps, from streams that `simulate` does not use with the same seed."""
+    """Maps as this one was given, from streams that `simulate` does not use with the same seed."""
     bins = FluxBins.from_counts(counts)
     pixels = Lattice.centred(map.data.shape, map.pixel)
-    render = renderer(extended(map.beam, counts.source_size), pixels)
+    beam = map.beam if map.applied_kernel is None else map.applied_kernel.beam
+    render = renderer(extended(beam, counts.source_size), pixels)
     for index in range(number):
         rng = np.random.default_rng([seed, index, 1])
         data = gain * draw_sky(bins, ColourModel(()), clustering, [render], rng)[0][0]
-        data += noise * rng.standard_normal(pixels.shape, np.float32)
+        data += noise * map.autocorrelation.draw(pixels.shape, rng)
         yield data.astype(np.float32)
 
 
 def _unlike(map: Map, simulated: np.ndarray) -> list[str]:
-    """Simulated noise is white, and the number of peaks depends on that."""
+    """The number of peaks depends on the noise's correlation, which may be stated wrongly."""
     noise = np.broadcast_to(map.noise, map.data.shape)
     pairs = np.isfinite(map.data[:, 1:]) & np.isfinite(map.data[:, :-1])
     if (count := np.count_nonzero(pairs)) == 0:
@@ -193,8 +194,8 @@ def _unlike(map: Map, simulated: np.ndarray) -> list[str]:
         return []
     return [
         f"neighbouring pixels differ by {own / other:.2f} times as much as in the simulations, "
-        "whose noise is white, so the band of the catalogue check does not hold. Check the noise, "
-        "and give the map before any smoothing or resampling."
+        "so the band of the catalogue check does not hold. Check the noise and its "
+        "`noise_correlation`, and state any filter that the map has been through."
     ]
 
 

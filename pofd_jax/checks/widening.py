@@ -67,7 +67,7 @@ def check_clustering(
     cut = to_positive(below, "Jy", "below")
     own = map.filter or Filter()
     is_smoothed = own.smooth != "none"
-    other = replace(own, smooth="none" if is_smoothed else "beam", confusion=None)
+    other = replace(own, smooth="none" if is_smoothed else "beam", confusion=None, applied=None)
     beams = sky.beam, prepare(replace(map, filter=other)).beam
     widths = [clustering_widening(counts, beam, spectrum, below=cut) for beam in beams]
     return ClusteringCheck(map.name, cut, widths[is_smoothed], widths[not is_smoothed], is_smoothed)

@@ -6,6 +6,7 @@ from typing import NotRequired
 from typing_extensions import TypedDict
 
 from pofd_jax.records.estimates import Estimate
+from pofd_jax.records.noise import CorrelationEntry
 from pofd_jax.records.plots import CountsCurves
 from pofd_jax.records.values import Json, Matrix
 
@@ -98,6 +99,7 @@ class MapEntry(TypedDict):
     area: float
     pixel: float
     effective_fwhm: float
+    noise_correlation: NotRequired[CorrelationEntry]
     beam_pixels: float
     notes: NotRequired[list[str]]
 

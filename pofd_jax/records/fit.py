@@ -9,6 +9,7 @@ from pofd_jax.records.clustering import ClusteringEntry
 from pofd_jax.records.common import Bands, CountsModel, MapEntry, NamedMatrix, Summary, ZoneEntry
 from pofd_jax.records.data import ResultData
 from pofd_jax.records.estimates import Confusion, Estimate, Totals
+from pofd_jax.records.noise import SpectrumCheck
 from pofd_jax.records.plots import FitPlots
 from pofd_jax.records.values import Flags, Json, Number, Vector
 
@@ -110,6 +111,7 @@ class BestFitEntries(TypedDict):
 
     goodness_of_fit: GoodnessEntry
     clustering: NotRequired[ClusteringEntry | None]
+    spectrum_checks: NotRequired[list[SpectrumCheck]]
 
 
 class FitEntries(Totals, Bands):

@@ -17,7 +17,7 @@ from pofd_jax.report.style import BLUE, GREY, INK, OTHERS, decade_ticks, new_axe
 from pofd_jax.text.table import TextTable, flux_unit, interval, number
 
 _SPECTRUM = (
-    "Power spectrum. Points are the maps' own, before filtering, with the white noise taken out "
+    "Power spectrum. Points are the maps' own, before filtering, with the noise taken out "
     "and the beam divided out."
 )
 

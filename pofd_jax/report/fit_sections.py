@@ -14,6 +14,7 @@ from pofd_jax.report.band_sections import colours, joint_histograms
 from pofd_jax.report.blocks import Block, Facts, Folded, Row, folded_if_long
 from pofd_jax.report.check_sections import checks
 from pofd_jax.report.clustering_sections import clustering
+from pofd_jax.report.noise_sections import noise_and_spectrum
 from pofd_jax.report.style import picture
 from pofd_jax.text.fit import counts_table, fixed_model, goodness
 from pofd_jax.text.table import BLANK, TextTable, flux_unit, interval, number
@@ -222,6 +223,7 @@ SECTIONS = {
     "Colours": colours,
     "Joint histograms": joint_histograms,
     "Histograms": histograms,
+    "Noise and power spectrum": noise_and_spectrum,
     "Clustering": clustering,
     "Checks": checks,
     "Maps": maps,

@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from pofd_jax.errors import InputError
@@ -15,8 +15,10 @@ from pofd_jax.results.checks import Check
 from pofd_jax.results.clustering import clustering_summary
 from pofd_jax.results.comparison import Other, firas_reference, other_counts, with_fraction
 from pofd_jax.results.fit_summary import FitParts
+from pofd_jax.results.noise import check_spectra
 from pofd_jax.results.published import preset_wavelength, published_at, recognised_preset
 from pofd_jax.results.result import Result
+from pofd_jax.spectra.warnings import not_poisson
 from pofd_jax.storage.posterior import posterior_tree
 
 _POOR_FIT = 0.01  # p-value
@@ -24,21 +26,30 @@ _POOR_FIT = 0.01  # p-value
 
 @dataclass(frozen=True)
 class BestFitTests:
-    """What is said of a best fit whatever its draws, so it can be found while they are made."""
+    """What is said of a best fit whatever its draws, so it can be found while they are made.
+
+    `warnings` begin with the solution's own.
+    """
 
     entries: BestFitEntries
     warnings: list[str]
 
     @classmethod
     def of(cls, solution: Solution) -> Self:
-        goodness, rejections = _goodness(solution)
+        spectra = check_spectra(solution)
+        if spectra.mimics_clustering:
+            solution = _without_clustering_advice(solution)
+        goodness, rejections = _goodness(solution, explained=spectra.mimics_clustering)
         clustering, cautions = clustering_summary(solution)
         test: GoodnessEntry = {
             "statistic": goodness.statistic,
             "degrees_of_freedom": goodness.degrees_of_freedom,
             "p_value": goodness.p_value,
         }
-        return cls({"goodness_of_fit": test, "clustering": clustering}, cautions + rejections)
+        return cls(
+            {"goodness_of_fit": test, "clustering": clustering, "spectrum_checks": spectra.entries},
+            [*solution.warnings, *spectra.warnings, *cautions, *rejections],
+        )
 
 
 class FitResult(Result[FitSummary]):
@@ -59,7 +70,7 @@ class FitResult(Result[FitSummary]):
         heading = cls._heading(
             settings,
             solution.converged and (draws is None or draws.converged),
-            [*solution.warnings, *tests.warnings, *(draws.warnings if draws else ())],
+            [*tests.warnings, *(draws.warnings if draws else ())],
             draws.divergences if draws else 0,
         )
         posterior = None if draws is None else posterior_tree(parts.variables(), draws)
@@ -110,7 +121,16 @@ class FitResult(Result[FitSummary]):
         return changed.with_summary(comparisons=result.summary["comparisons"])
 
 
-def _goodness(solution: Solution) -> tuple[GoodnessOfFit, list[str]]:
+def _without_clustering_advice(solution: Solution) -> Solution:
+    """Where a fault of the map explains why Poisson sources look clustered."""
+    if solution.spectrum is None or solution.problem.model.placement.spectrum is not None:
+        return solution
+    advice = not_poisson(solution.spectrum)
+    kept = tuple(warning for warning in solution.warnings if warning not in advice)
+    return replace(solution, warnings=kept, spectrum=None)
+
+
+def _goodness(solution: Solution, *, explained: bool) -> tuple[GoodnessOfFit, list[str]]:
     """The test and its warning. A test that fails must not lose the fit."""
     try:
         test = goodness_of_fit(solution)
@@ -118,9 +138,14 @@ def _goodness(solution: Solution) -> tuple[GoodnessOfFit, list[str]]:
         return GoodnessOfFit(0.0, 0, None), [f"Goodness of fit could not be tested: {error!r}."]
     if test.p_value is None or not test.p_value < _POOR_FIT:
         return test, []
+    remedy = (
+        "The power spectrum shows a likely cause: put that right first."
+        if explained
+        else "Look at the residuals, check the noise and the beam, and try more nodes, or a "
+        "high-pass filter against cirrus and clustering."
+    )
     return test, [
         f"The model does not describe the histograms: χ² is {test.statistic:.4g} for "
         f"{test.degrees_of_freedom} degrees of freedom (p = {test.p_value:.2g}), so the counts may "
-        "be further off than their errors say. Look at the residuals, check the noise and the "
-        "beam, and try more nodes, or a high-pass filter against cirrus and clustering."
+        f"be further off than their errors say. {remedy}"
     ]

@@ -12,6 +12,7 @@ from pofd_jax.quantities import pixel_area
 from pofd_jax.records.common import MapEntry, ZoneEntry
 from pofd_jax.records.plots import UNUSED, MapPicture, Projections, pack_image
 from pofd_jax.records.values import rounded
+from pofd_jax.results.noise import describe_correlation
 
 _STRETCH = (-2.5, 12.0)  # the range of a picture, in units of the deepest zone's width
 _SIDE = 400  # pixels along a picture, with up to two maps
@@ -26,6 +27,7 @@ def describe_map(sky: PreparedMap) -> MapEntry:
         "pixel": np.sqrt(pixel),
         "effective_fwhm": sky.beam.fwhm,
         "beam_pixels": sky.beam_pixels,
+        "noise_correlation": describe_correlation(sky),
         "notes": list(sky.routine),
     }
     if sky.band is not None:

@@ -9,6 +9,7 @@ from scipy import ndimage
 from pofd_jax import BrokenPowerLaw, GaussianBeam, InputError, Map, simulate
 from pofd_jax.checks import check_catalogue
 from pofd_jax.checks.catalogue import _peak_response, _rank_test, find_peaks
+from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.prepare import filter_like, prepare
 
 
@@ -71,9 +72,16 @@ def test_other_data_are_filtered_exactly_as_the_map_with_its_holes(sky):
     )
 
 
-def test_noise_that_is_not_white_is_noticed(truth, sky):
-    smooth = replace(sky, data=ndimage.gaussian_filter(sky.data, 0.7))
-    assert "whose noise is white" in check_catalogue(truth, smooth, simulations=39).warnings[0]
+def test_noise_that_is_not_as_stated_is_noticed(truth, sky):
+    smooth = replace(sky, data=ndimage.gaussian_filter(sky.data, 0.7), noise_correlation="none")
+    assert "neighbouring pixels" in check_catalogue(truth, smooth, simulations=39).warnings[0]
+
+
+def test_a_map_that_was_filtered_already_is_simulated_so(truth, sky):
+    raw = replace(sky, filter=Filter(smooth="beam"))
+    values, rms = filter_like(raw)(raw.data)
+    given = replace(raw, data=values, noise=rms, filter=Filter(smooth="beam", applied=True))
+    assert check_catalogue(truth, given, simulations=39).warnings == ()
 
 
 @given(st.integers(0, 1000), st.floats(0.01, 100))

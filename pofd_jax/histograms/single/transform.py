@@ -25,7 +25,7 @@ class Batch(eqx.Module):
     Attributes:
         zones: Their indices in the survey.
         rows: For each, its row of φ.
-        damping: φ of their noise, where none of it is free.
+        damping: φ of their noise, where none of it is free or has an error to be carried.
     """
 
     zones: tuple[int, ...] = eqx.field(static=True)
@@ -55,7 +55,8 @@ class SingleTransform(Transform):
 def build_transform(
     basis: FluxBasis, bins: BeamBins, survey: Survey, extents: Sequence[Extent]
 ) -> SingleTransform:
-    maps, free = survey.maps, survey.free_noise
+    maps = survey.maps
+    free = survey.free_noise | [sky.noise_error > 0 for sky in maps for _ in sky.zones]
     own = sorted({zone.field for zone in bins.zones})
     fixed = next((index for index in own if not maps[index].fit_offset), -1)  # these share a row
     row_of = {index: index if maps[index].fit_offset else fixed for index in own}
