@@ -93,6 +93,12 @@ def test_the_cause_is_named(make, cause):
     assert found(make()).cause == cause
 
 
+def test_stripes_are_not_taken_for_a_filter():
+    rows = 0.002 * np.random.default_rng(1).standard_normal((len(sky().data), 1))
+    diagnosis = found(replace(sky(noise=0.006), data=sky(noise=0.006).data + rows))
+    assert diagnosis is None or not diagnosis.mimics_clustering
+
+
 def test_counts_that_miss_the_shot_noise():
     assert found(sky(), scale=0.1).cause == "counts"
 

@@ -75,7 +75,7 @@ def measure_correlation(
     overall = min(fits, key=lambda each: each.score(misfit))
     # Scan patterns raise some fine scales, so only a fall towards them says what lies beyond.
     best = min((f for f in fits if f.lags.sum() >= 1), key=lambda each: each.score(misfit))
-    if best is fits[0] and hidden:
+    if best is fits[0] and hidden and spectrum.level > PLAUSIBLE[0]:
         # The stated noise is not at the finest scales, so it must look like the sky.
         held = [spectrum.fit(form, _HELD) for form in candidates[:2]]
         other = min(held, key=lambda each: each.score(misfit))

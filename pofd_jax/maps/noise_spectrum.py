@@ -134,7 +134,7 @@ class NoiseSpectrum:
         if beam is not None:
             sources = self._sky_templates(beam, pixel)
             strong = sources > 0.3 * sources.max()
-            fine = float(np.median(smooth[sources < np.median(sources)]))
+            fine = float(np.median(smooth[sources <= np.median(sources)]))
             excess, self.contrast = np.maximum(smooth - fine, 0), float(smooth.max()) / fine
             height = float(np.mean(excess[strong] / sources[strong]))
             self.height = max(height, 0.01 * np.mean(smooth[strong] / sources[strong]))

@@ -19,6 +19,7 @@ from pofd_jax.physics.beam import Beam
 
 _BLOCK = 512  # pixels along a side of the parts that a large map is sampled in
 _BRIGHT = 25.0  # times the rms: the few pixels above it would only add scatter
+_THINNEST = 12  # pixels
 _NOISIEST = 30.0  # times the median noise
 _TAPER = 1.5  # beam widths
 _LEAST_TAPERED = 0.4  # of the weight: where holes are so many that less is left, none is tapered
@@ -110,7 +111,7 @@ def periodogram(
         half = tile // 2
         padded = np.pad(values, [(half, half + -side % half) for side in values.shape])
         tiles = sliding_window_view(padded, (tile, tile))[::half, ::half] * np.outer(window, window)
-        power += np.sum(np.abs(fft.rfft2(tiles)) ** 2, axis=(0, 1), dtype=float)
+        power += np.square(np.abs(fft.rfft2(tiles)), dtype=float).sum(axis=(0, 1))
         pairs += [_pairs(taper, tile), _pairs(weight, tile)]
         fourth += float(np.sum(np.square(taper**2), dtype=float))
         brightest = min(brightest, limit)
@@ -165,7 +166,7 @@ def _weighted(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float] | None:
     """The weighted pixels, the weights on the noise and on the sky, and `brightest`."""
     good = np.isfinite(data)
-    if np.count_nonzero(good) < 100:
+    if np.count_nonzero(good) < 100 or min(data.shape) < _THINNEST:
         return None
     typical = float(np.median(rms[good][::7]))
     good &= rms < _NOISIEST * typical

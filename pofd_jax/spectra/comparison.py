@@ -86,7 +86,9 @@ def compare_spectrum(
     shot = max(float(faint @ flux**2), 1e-300)
     chance = float(np.sqrt(faint @ flux**4 / rings.area)) / shot
 
-    cuts = [None, *(_CUTS * sky.beam.fwhm)]
+    # With a high-pass, clustering can take any shape: so the power must fall to the largest scale.
+    falls = rings.power[0] < 0.9 * rings.power[1:].max()
+    cuts = [None, *(_CUTS * sky.beam.fwhm if falls else ())]
     errors = _errors(rings, rings.power, np.minimum(rings.noise, rings.power))
     rough = [_best(rings, errors, cut, _TRIAL_WIDTHS[::5]) for cut in cuts]
     best = min(rough, key=lambda each: each.chi_square + _CUT_EVIDENCE * (each.cut is not None))

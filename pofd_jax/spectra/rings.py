@@ -58,7 +58,7 @@ def rings_of(sky: Map, kernel: np.ndarray | None) -> Rings | None:
     beam = sky.pixel_beam
     side = float(np.sqrt(pixel_area(sky.pixel)))
     fwhm = sky.beam.fwhm / side
-    tile = 2 ** int(np.clip(np.log2(min(50 * fwhm, min(sky.data.shape) / 1.5)), 5, 8))
+    tile = 2 ** int(np.clip(np.log2(min(50 * fwhm, min(sky.data.shape) / 1.5)), 5, 7 + (fwhm > 8)))
     measured = periodogram(
         sky.data,
         sky.noise,

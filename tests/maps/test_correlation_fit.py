@@ -92,6 +92,11 @@ def test_a_map_that_is_too_small_or_too_coarse_is_assumed_white():
         assert (found.white, found.origin) == (True, "assumed")
 
 
+@pytest.mark.parametrize(("scale", "pixel"), [(1e20, 6), (1e-20, 6), (0, 6), (1, 1.5)])
+def test_white_noise_of_any_size_or_sampling_stays_white(scale, pixel):
+    assert pofd.Map(scale * white(), pixel=pixel, beam=BEAM, noise=1).autocorrelation.white
+
+
 def test_a_jackknife_shows_what_the_sky_hides(tmp_path):
     def noise(seed):
         drifts = ndimage.gaussian_filter(white(seed), 2.5, mode="wrap")
