@@ -151,11 +151,14 @@ def observed_study(folder):
             + "  uneven"
             * found.uneven
         )
-    for word in ("auto", "none"):
-        sky = replace(maps[0], noise_correlation=word)
-        result = pofd.fit(config.counts, sky, sampler="none")
-        print(f"H-ATLAS with {word!r}:", *np.round(result.counts["best"], 3))
-    print("σ:", *np.round(result.counts["sigma"], 3))
+    trials = {
+        "as measured": maps[0],
+        "white": replace(maps[0], noise_correlation="none"),
+        "white, with 8% less power": replace(maps[0], noise=0.92**0.5 * maps[0].noise),
+    }
+    for name, sky in trials.items():
+        counts = pofd.fit(config.counts, sky, sampler="none").counts
+        print(f"H-ATLAS, {name}:", *(f"{n['best']:.2f} ± {n['sigma']:.2f}," for n in counts))
     return True
 
 

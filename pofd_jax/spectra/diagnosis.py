@@ -101,7 +101,7 @@ def _cause(sky: Map, comparison: SpectrumComparison, width_sigma: float) -> tupl
         )
     if spread > _SMOOTHED or cut or hidden or (poor and spread > BEAM_LIKE):
         return "filtered", _filtered(comparison, spread, hidden)
-    if resized:
+    if resized and not (poor and comparison.width.error > _WIDTH[0]):
         return "beam", _wrong_width(sky, comparison, found)
     if loud:
         return _wrong_noise(comparison)
