@@ -126,8 +126,9 @@ def configurations(name: str, other: Path, shared: Path, folder: Path) -> list[P
 def compare(name: str, other: Path, shared: Path, folder: Path, whole: bool) -> None:
     pairs = list(zip((other, HERE), configurations(name, other, shared, folder), strict=True))
     theirs, ours = gradient_seconds(pairs).T
+    ms, ratio = 1e3 * np.median(ours), np.median(ours / theirs)
     print(
-        f"{name}: gradient {1e3 * np.median(ours):.3f} ms, {np.median(ours / theirs):.2f} of the other's",
+        f"{name}: gradient {ms:.3f} ms, {ratio:.2f} of the other's",
         flush=True,
     )
     if not whole:

@@ -26,6 +26,7 @@ from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
 from pofd_jax.model.clustering import Clustering
 from pofd_jax.model.instrument import BeamWidthPrior, CalibrationPrior
 from pofd_jax.model.priors import BackgroundPrior, Prior, ShotNoisePrior, SmoothnessPrior
+from pofd_jax.model.smooth import SmoothCounts
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
 from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import (
@@ -81,6 +82,7 @@ __all__ = [
     "Prior",
     "Schechter",
     "ShotNoisePrior",
+    "SmoothCounts",
     "SmoothnessPrior",
     "Spline",
     "SweepResult",

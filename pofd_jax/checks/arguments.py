@@ -27,7 +27,10 @@ def fitted_counts(counts: Counts, result: FitResult | None, band: str | None) ->
     if not isinstance(result, FitResult):
         raise InputError(f"result must be what `fit` returned, not a {type(result).__name__}.")
     best = {each["name"]: each["best"] for each in result.summary["parameters"]["counts"]}
-    model = result.summary["model"]
+    model, counts = (
+        result.summary["model"],
+        counts.with_chosen_nodes(result.counts["flux"].tolist()),
+    )
     fitted = model["name"], model["pivot"], tuple(result.counts["flux"].tolist()), tuple(best)
     if fitted != (
         type(counts).__name__,

@@ -17,6 +17,7 @@ from pofd_jax.config.fields import (
 )
 from pofd_jax.config.tables import read_counts
 from pofd_jax.errors import InputError
+from pofd_jax.model.smooth import SmoothCounts
 from pofd_jax.physics.counts import (
     BrokenPowerLaw,
     Counts,
@@ -30,6 +31,7 @@ from pofd_jax.quantities import to_value
 _MODELS: dict[str, Any] = {
     "broken_power_law": BrokenPowerLaw,
     "spline": Spline,
+    "smooth": SmoothCounts,
     "power_law": PowerLaw,
     "double_power_law": DoublePowerLaw,
     "schechter": Schechter,
@@ -80,8 +82,12 @@ class CountsSection(Section):
                 raise KeyFault('is missing: name the table, like file = "counts.ecsv".', "file")
             return self
         self.refuse(["file"], 'is for model = "table": set that, or remove this.')
-        if self.nodes is None:
-            raise KeyFault(f"is missing: give it, as in {self.example}.", "nodes")
+        if self.nodes is None and self.model == "smooth":
+            self.refuse(["log10_dnds", "parameters", "bounds"], "goes by node: give `nodes` too.")
+        elif self.nodes is None:
+            raise KeyFault(
+                f'is missing: give it, as in {self.example}, or set model = "smooth".', "nodes"
+            )
         if self.model != "power_law":
             self.refuse(["pivot"], 'is for model = "power_law": remove it.')
         return self

@@ -41,6 +41,10 @@ def compare_nested(
 ) -> ModelComparison:
     """Against the model's counts, on the same bins, with the likelihood calibrated for those."""
     general = model.counts
+    if simple.own_priors() or general.own_priors():
+        raise InputError(
+            "smooth counts have no set number of parameters to test: compare splines instead."
+        )
     extra = (len(general.names) - len(general.fixed)) - (len(simple.names) - len(simple.fixed))
     if extra < 1:
         raise InputError("the general model must have more free parameters than the simple one.")

@@ -116,7 +116,7 @@ def descend(
 
     def objective(step: Array) -> Array:
         moved = logit + whitening @ step
-        value = -posterior.log_density(posterior.layout.bounded(moved))
+        value = -posterior.log_density(posterior.layout.bounded(moved), gaussian=True)
         return jnp.where(jnp.isfinite(value), value - barrier * log_volume(moved), jnp.inf)
 
     solver = optax.lbfgs(memory_size=8, linesearch=None)

@@ -73,13 +73,20 @@ class Posterior(eqx.Module):
         ratio = expected / jnp.where(self.observed > 0, self.observed, 1)
         return self.weight @ (expected - self.observed - self.observed * jnp.log(ratio))
 
-    def log_density(self, theta: ArrayLike, counts: Array | None = None) -> Array:
+    def log_density(
+        self, theta: ArrayLike, counts: Array | None = None, *, gaussian: bool = False
+    ) -> Array:
         """ln posterior of the free parameters, up to a constant, taking them to be in bounds.
 
-        `counts` replaces all the parameters of the counts, fixed ones too.
+        `counts` replaces all the parameters of the counts, fixed ones too. With `gaussian` the
+        priors are taken without their `beyond_gaussian`, as the best fit takes them.
         """
         values = self.layout.unpack(jnp.asarray(theta))
         values |= {} if counts is None else {"counts": counts}
         expected = self.model.expected(values)
         residuals = self.residuals(values, expected)
-        return -self.half_deviance(expected) - 0.5 * residuals @ residuals
+        total = -self.half_deviance(expected) - 0.5 * residuals @ residuals
+        model = self.counts.with_parameters(values["counts"])
+        return (
+            total if gaussian else sum((each.beyond_gaussian(model) for each in self.priors), total)
+        )

@@ -15,6 +15,7 @@ from pofd_jax.inference.fisher import Linearisation, covariance, linearise, line
 from pofd_jax.inference.optimise import BestFit, best_fits
 from pofd_jax.inference.problem import Problem, SharedBins, beam_area_weight, build_problems
 from pofd_jax.inference.sandwich import with_sandwich, with_zero_correction
+from pofd_jax.inference.smoothness import with_likely_smoothness
 from pofd_jax.inference.warnings import fit_warnings
 from pofd_jax.maps.alignment import prepare_survey
 from pofd_jax.maps.skymap import Map, PlannedMap, with_source_size
@@ -30,6 +31,7 @@ Simulate: TypeAlias = Callable[[Survey], Survey]
 
 GRID_TOLERANCE = 0.05  # in sigma, by the beam-area rule, of the most affected combination
 _REBUILDS = 3
+_SMOOTHINGS = 3  # rounds of choosing how smooth the counts are
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,7 @@ def solve(
     data = [[with_source_size(sky, model.counts.source_size) for sky in maps] for maps in data]
     surveys = [prepare_survey(maps, model.colours.bands) for maps in data]
     placed = [*map(model.placed, surveys)]
-    models = [replace(model, placement=each.placement) for each in placed]
+    models = [*map(model.for_survey, surveys, (each.placement for each in placed))]
     problems, bests = search(build_problems(models, surveys, shared=shared), errors)
     grid_errors = []
     for index, (own, survey) in enumerate(zip(models, surveys, strict=True)):
@@ -125,19 +127,31 @@ def with_errors(
 ) -> list[Solution]:
     """From what `search` gives to the best fits under the chosen errors."""
     local = linearise_all([each.posterior for each in problems], [best.theta for best in bests])
-    papers = [*map(_gaussian, problems, bests, local)]
-    if errors == "beam_area":
-        return papers
-    problems = [
-        with_sandwich(problem, best.theta, point, simulate(problem.survey) if simulate else None)
-        for problem, best, point in zip(problems, bests, local, strict=True)
-    ]
+    papers: list[Solution | None] = [None] * len(problems)
+    if errors == "calibrated":
+        papers = [*map(_gaussian, problems, bests, local)]
+        problems = [
+            with_sandwich(each, best.theta, point, simulate(each.survey) if simulate else None)
+            for each, best, point in zip(problems, bests, local, strict=True)
+        ]
+        bests, local = _settled(problems, bests)
+    for _ in range(_SMOOTHINGS):
+        before, thetas = problems, [best.theta for best in bests]
+        if (problems := [*map(with_likely_smoothness, before, thetas, local)]) == before:
+            break
+        bests, local = _settled(problems, bests)
+    solutions = zip(map(_gaussian, problems, bests, local), papers, strict=True)
+    return [replace(each, errors=errors, by_beam_area=paper) for each, paper in solutions]
+
+
+def _settled(
+    problems: list[Problem], bests: list[BestFit]
+) -> tuple[list[BestFit], list[Linearisation]]:
+    """The best fits of posteriors that have changed a little, and the posteriors about them."""
     posteriors = [each.posterior for each in problems]
     if not problems[0].survey.planned:
         bests = best_fits(posteriors, [best.centre for best in bests], near=True)
-    local = linearise_all(posteriors, [best.theta for best in bests])
-    solutions = zip(map(_gaussian, problems, bests, local), papers, strict=True)
-    return [replace(each, errors=errors, by_beam_area=paper) for each, paper in solutions]
+    return bests, linearise_all(posteriors, [best.theta for best in bests])
 
 
 def poisson_limit(solution: Solution) -> Solution:
@@ -150,9 +164,8 @@ def poisson_limit(solution: Solution) -> Solution:
     problem = replace(
         problem, model=replace(problem.model, placement=Poisson()), posterior=posterior
     )
-    return with_errors([problem], best_fits([posterior], [solution.best.centre]), solution.errors)[
-        0
-    ]
+    bests = best_fits([posterior], [solution.best.centre])
+    return with_errors([problem], bests, solution.errors)[0]
 
 
 def grid_error(problem: Problem, theta: np.ndarray) -> float:

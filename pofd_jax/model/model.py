@@ -49,6 +49,7 @@ class Model:
             elif not isinstance(prior, Prior):
                 raise InputError(f"each prior must be one such as BackgroundPrior, not {prior!r}.")
         on_counts = tuple(prior for prior in priors if isinstance(prior, Prior))
+        on_counts += counts.own_priors()
         population = Population(counts, ColourModel.of(colours))
         return cls(population, placement_of(clustering), tuple(effects.values()), on_counts)
 
@@ -62,6 +63,11 @@ class Model:
 
     def with_population(self, **changes: Any) -> Self:
         return replace(self, population=replace(self.population, **changes))
+
+    def for_survey(self, survey: Survey, placement: Placement) -> Self:
+        """With this placement, and with any nodes that were left to the maps."""
+        counts = self.counts.for_maps(survey.maps[:: survey.bands])
+        return replace(self.with_population(counts=counts), placement=placement)
 
     def placed(self, survey: Survey) -> Placed:
         """The placement for one survey, given what the priors say of its background and beam."""

@@ -22,6 +22,10 @@ class Prior(eqx.Module):
         """Distances from the prior's mean in units of its width, as a vector."""
         raise NotImplementedError
 
+    def beyond_gaussian(self, counts: Counts) -> Array | float:
+        """What a sampler adds to -½ Σ residuals². The best fit and its errors do without it."""
+        return 0.0
+
 
 class BackgroundPrior(Prior):
     """A prior on the intensity that all the sources add up to (bare numbers are in MJy/sr)."""

@@ -124,6 +124,7 @@ class FitEntries(Totals, Bands):
     sampling: SamplingEntry | None
     parameters: dict[str, list[ParameterEntry]]
     upper_limits: list[UpperLimit]
+    measured_range: NotRequired[Vector | None]  # Jy: where the maps set smooth counts
     resolved: list[ResolvedBackground]
     maps: list[FittedMap]
     correlation: NamedMatrix

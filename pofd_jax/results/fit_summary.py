@@ -8,6 +8,7 @@ import numpy as np
 from astropy.table import Table
 
 from pofd_jax.inference.draws import Draws
+from pofd_jax.inference.smoothness import measured_range, prior_share
 from pofd_jax.inference.solve import Solution
 from pofd_jax.model.priors import BackgroundPrior
 from pofd_jax.records.estimates import scaled
@@ -38,6 +39,7 @@ _COLUMNS = {
     "lower": "16% point of the posterior",
     "upper": "84% point of the posterior",
     "upper_limit": "99.9% point of a posterior that has no lower limit; otherwise NaN",
+    "prior_share": "Share of the variance that the smoothness prior, and not the noise, leaves",
 }
 
 
@@ -56,12 +58,15 @@ class FitParts:
         self.values["offset"] = mean_levels(problem, self.points.theta)
         self.nodes = np.array(self.model.nodes)
         self.at_nodes = self.model.log10_dnds_at_nodes(self.values["counts"])
+        self.prior_share = prior_share(problem, solution.best.theta, solution.covariance)
 
     def counts(self) -> Table:
         columns = {"flux": self.nodes, **self.points.estimate(self.at_nodes)}
         if self.draws is not None:
             limits = {each["node"]: each["limit"] for each in self.upper_limits}
             columns["upper_limit"] = [limits.get(node, np.nan) for node in range(len(self.nodes))]
+        if self.prior_share is not None:
+            columns["prior_share"] = self.prior_share
         descriptions = {name: _COLUMNS[name] for name in columns}
         return Table(columns, units={"flux": "Jy"}, descriptions=descriptions)
 
@@ -111,7 +116,7 @@ class FitParts:
         }
         if self.model.source_size:
             model["source_size"] = self.model.source_size
-        return {
+        entries: FitEntries = {
             "intervals": "gaussian" if self.draws is None else "posterior",
             "model": model,
             "priors": self.problem.model.described_priors(),
@@ -144,6 +149,10 @@ class FitParts:
                 "maps": pictures(self.problem.survey.maps, self.problem.extents),
             },
         }
+        if self.prior_share is not None:
+            sigma = self.points.estimate(self.at_nodes)["sigma"]
+            entries["measured_range"] = measured_range(self.nodes, sigma, self.prior_share)
+        return entries
 
     def _free_in(self, block: str) -> Iterator[tuple[int, int, list[float]]]:
         """Each free parameter's index in its block, its place in the vector, and its bounds."""

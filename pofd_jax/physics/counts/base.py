@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -73,7 +73,7 @@ class Counts(eqx.Module):
         *,
         source_size: Scalar | None = None,
     ) -> None:
-        self.source_size = _checked_size(source_size)
+        self.source_size = checked_size(source_size)
         self.nodes = checked_nodes(nodes)
         self.names = tuple(names)
         self.parameters = None if parameters is None else _checked_values(parameters, self.names)
@@ -124,6 +124,18 @@ class Counts(eqx.Module):
     def node_parameters(self) -> range:
         """The indices of the parameters that are log10 dN/dS at the node of the same index."""
         return range(0)
+
+    def own_priors(self) -> tuple[Any, ...]:
+        """The priors that are part of the model, which every fit adds to the user's."""
+        return ()
+
+    def for_maps(self, maps: Sequence[Any]) -> Self:
+        """With whatever the model leaves to a fit's prepared maps, in the first band, chosen."""
+        return self
+
+    def with_chosen_nodes(self, nodes: Sequence[float]) -> Self:
+        """With the nodes that a fit chose, if the model left them to it."""
+        return self
 
     def with_node(self, flux: float) -> Self:
         """The same curve with one more free node, at a flux in Jy."""
@@ -266,7 +278,7 @@ def _index(key: int | str, names: tuple[str, ...], argument: str) -> int:
     )
 
 
-def _checked_size(given: Scalar | None) -> float | None:
+def checked_size(given: Scalar | None) -> float | None:
     if given is not None and (size := to_value(given, "arcsec", "source_size")):
         if size < 0:
             raise InputError(f"source_size must be a FWHM of zero or more, not {given!r}.")
