@@ -86,7 +86,6 @@ class Posterior(eqx.Module):
         expected = self.model.expected(values)
         residuals = self.residuals(values, expected)
         total = -self.half_deviance(expected) - 0.5 * residuals @ residuals
-        model = self.counts.with_parameters(values["counts"])
-        return (
-            total if gaussian else sum((each.beyond_gaussian(model) for each in self.priors), total)
-        )
+        for prior in () if gaussian else self.priors:
+            total += prior.beyond_gaussian(self.counts.with_parameters(values["counts"]))
+        return total
