@@ -41,7 +41,7 @@ def print_result(result: "FitResult", folder: Path, *, truth: Counts | None = No
     if is_fixed(result.summary):
         say(f"\n{fixed_model(table['flux'].value)}")
     else:
-        say(f"\n{counts_table(table, truth)}")
+        say(f"\n{counts_table(result, truth)}")
     if "bands" in result.summary:
         say(f"\n{colours_text(result.summary)}")
     say(f"\n{goodness(result.summary)}\n")

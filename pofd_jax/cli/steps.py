@@ -133,6 +133,8 @@ def fit_and_save(
     )
     if doubts:
         result = result.with_summary(warnings=doubts)
+    if config.truth is not None:
+        result = result.with_truth(config.truth)
     try:
         for checked in run_checks(config, maps, result):
             result = checked
@@ -168,7 +170,12 @@ def write_simulation(config: Config, maps: Sequence[SimulatedMap], folder: Path)
             "source_size": given["counts"].get("source_size"),
         }
     given["counts"]["fixed"] = given["counts"]["fixed"] or None
-    remark = f"Fits the maps simulated from {config.path.name}. The counts below are the truth."
+    shape = ("model", "nodes", "log10_dnds", "parameters", "pivot")
+    given["report"]["truth"] = {key: given["counts"].get(key) for key in shape}
+    remark = (
+        f"Fits the maps simulated from {config.path.name}. The fit starts from the true counts; "
+        "[report] keeps them to be drawn, whatever [counts] is changed to."
+    )
     with atomic_files(folder) as scratch:
         spectrum = None if config.clustering is None else config.clustering.given
         if spectrum is not None and "power_spectrum" in given["clustering"]:

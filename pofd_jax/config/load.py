@@ -26,6 +26,7 @@ class Config:
         counts: The model of the counts.
         colours, priors: As `fit` takes them.
         clustering: None for sources that are not clustered.
+        truth: The true counts that [report] gives for a simulated sky, or None.
         checks: What `pofd fit` is to check.
         fit_options: The [fit] section, as keyword arguments of `fit`.
         forecast_options: [forecast] and [sweep], likewise for `forecast` or, with `over`, `sweep`.
@@ -50,6 +51,8 @@ class Config:
             with at("checks"):
                 checks = sections.checks or ChecksSection.model_validate({})
                 self.checks = checks.build(self.counts, sections.maps)
+            with at("report"):
+                self.truth = sections.report.true_counts()
             with at("sweep"):
                 self.forecast_options = sections.sweep.build() if sections.sweep else {}
         self.forecast_options |= sections.forecast.options() if sections.forecast else {}

@@ -7,9 +7,11 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, ValidationInfo, model_validator
 
+from pofd_jax.config.counts import CountsSection
 from pofd_jax.config.fields import Section, at, locate, quantity
 from pofd_jax.errors import InputError
 from pofd_jax.physics.background import firas_background
+from pofd_jax.physics.counts import Counts
 from pofd_jax.quantities import to_positive
 from pofd_jax.results.comparison import other_counts
 from pofd_jax.results.published import PUBLISHED, preset_wavelength, published_at
@@ -34,6 +36,7 @@ class ReportSection(Section):
 
     compare: Compared | None = None
     firas: Annotated[str, quantity("um", "250 um")] | None = None
+    truth: CountsSection | None = None
 
     @model_validator(mode="after")
     def _check_firas(self) -> Self:
@@ -41,6 +44,14 @@ class ReportSection(Section):
             with at("firas"):
                 firas_background(to_positive(self.firas, "um", "it"))
         return self
+
+    def true_counts(self) -> Counts | None:
+        if self.truth is None:
+            return None
+        with at("truth"):
+            if (counts := self.truth.build()).parameters is None:
+                raise InputError("has no values: give log10_dnds or parameters, as in [counts].")
+        return counts
 
     def resolved(self, presets: Sequence[str | None]) -> dict[str, Any]:
         """The keys, with the defaults that these beam presets bring."""
@@ -50,4 +61,4 @@ class ReportSection(Section):
             with suppress(InputError):  # outside the range of FIRAS
                 firas_background(wavelength)
                 defaults["firas"] = f"{wavelength:g} um"
-        return defaults | self.options()
+        return defaults | self.model_dump(mode="json", exclude_none=True)

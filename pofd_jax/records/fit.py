@@ -11,7 +11,7 @@ from pofd_jax.records.data import ResultData
 from pofd_jax.records.estimates import Confusion, Estimate, Totals
 from pofd_jax.records.noise import SpectrumCheck
 from pofd_jax.records.plots import FitPlots
-from pofd_jax.records.values import Flags, Json, Number, Vector
+from pofd_jax.records.values import Flags, Json, Matrix, Number, Vector
 
 
 class ParameterEntry(Estimate):
@@ -106,6 +106,15 @@ class OtherCounts(TypedDict):
     is_limit: NotRequired[Flags]
 
 
+class TrueCounts(TypedDict):
+    """log10 dN/dS of a simulated sky, at the fit's nodes and at each `flux` (Jy) to be drawn."""
+
+    at_nodes: Vector
+    flux: Vector
+    log10_dnds: Vector
+    is_curve: bool
+
+
 class BestFitEntries(TypedDict):
     """What is said of a best fit whatever its draws. Stored results may lack `clustering`."""
 
@@ -129,12 +138,14 @@ class FitEntries(Totals, Bands):
     maps: list[FittedMap]
     correlation: NamedMatrix
     covariance: NamedMatrix
+    counts_covariance: NotRequired[Matrix]  # of log10 dN/dS at the nodes
     comparisons: list[OtherCounts]
     plots: FitPlots
 
 
 class FitSummary(Summary, BestFitEntries, FitEntries):
     checks: NotRequired[list[CheckEntry]]
+    truth: NotRequired[TrueCounts | None]
 
 
 FitData: TypeAlias = ResultData[FitSummary]

@@ -12,8 +12,10 @@ from pofd_jax.records.fit import FitData, FitSummary
 from pofd_jax.records.plots import JointHistogram
 from pofd_jax.records.studies import ForecastSummary
 from pofd_jax.records.values import numbers, printable
+from pofd_jax.report import labels
 from pofd_jax.report.blocks import Block, Row, folded_if_long
-from pofd_jax.report.counts_plots import flux_axes, spread
+from pofd_jax.report.counts_curves import spread
+from pofd_jax.report.counts_plots import flux_axes
 from pofd_jax.report.style import INK, OTHERS, RED, decade_ticks, picture
 from pofd_jax.report.survey_plots import LINEAR, residuals, round_ticks
 from pofd_jax.text.fit import colours_text
@@ -25,8 +27,9 @@ _SHOWN = 0.05  # pixels that a cell must hold or expect, for the axes to reach i
 def colours(result: ResultData[FitSummary | ForecastSummary]) -> Iterator[Block]:
     if not (bands := result.summary.get("bands")):
         return
+    first = result.summary["first_band"]
     yield (
-        f"The counts above are those of band {result.summary['first_band']}. In each other band "
+        f"The counts above are those of band {first}. In each other band "
         "they follow from the colours. Near the end nodes they fall short, since the model has no "
         "sources beyond those nodes to scatter in."
     )
@@ -41,7 +44,7 @@ def colours(result: ResultData[FitSummary | ForecastSummary]) -> Iterator[Block]
     implied = TextTable(header, cells, "Implied log10 dN/dS, per deg² per Jy", note)
     yield Row(
         [
-            picture(_colours(result), "Colour against flux in the first band, ± its width."),
+            picture(_colours(result), f"Colour against flux in band {first}, ± its width."),
             picture(_counts(result), "Each band's counts, with 68% bands, Euclidean-normalised."),
         ]
     )
@@ -65,8 +68,7 @@ def joint_histograms(result: FitData) -> Iterator[Block]:
 def _colours(result: ResultData[FitSummary | ForecastSummary]) -> Axes:
     nodes = [node["flux"] for band in result.summary["bands"] for node in band["colour"]]
     flux = np.sort([*result.counts["flux"], *nodes])
-    first = printable(result.summary["first_band"])
-    axes, shift = flux_axes(flux, f"ln(S / S in band {first})")
+    axes, shift = flux_axes(flux, labels.Typeset("ln($S$ / $S$ in the first band)"))
     along = np.log10(flux) + shift
     for band, colour in zip(result.summary["bands"], OTHERS, strict=False):
         x = np.log10([node["flux"] for node in band["colour"]]) + shift
@@ -86,7 +88,7 @@ def _colours(result: ResultData[FitSummary | ForecastSummary]) -> Axes:
 
 def _counts(result: ResultData[FitSummary | ForecastSummary]) -> Axes:
     summary = result.summary
-    axes, shift = flux_axes(summary["plots"]["curves"]["flux"], "S^2.5 dN/dS (Jy^1.5 deg⁻²)")
+    axes, shift = flux_axes(summary["plots"]["curves"]["flux"], labels.counts(2.5))
     bands = [(summary["first_band"], summary["plots"]["curves"])]
     bands += [(band["band"], band["curves"]) for band in summary["bands"]]
     heights = []
@@ -122,13 +124,20 @@ def _joint(pair: JointHistogram, names: list[str]) -> Figure:
 
     figure = Figure((9.6, 3.9))
     panels = (
-        (density, "Blues", low - 0.15 * (high - low), high, f"log10 of pixels per ({unit}/beam)²"),
+        (
+            density,
+            "Blues",
+            low - 0.15 * (high - low),
+            high,
+            rf"log$_{{10}}$ of pixels per ({unit}/beam)$^2$",
+        ),
         (deviance_residuals, "RdBu_r", -reach, reach, "Residual"),
     )
     for left, (image, colours, *limits, label) in zip((0.07, 0.57), panels, strict=True):
         axes = figure.add_axes((left, 0.13, 0.33, 0.83))
         mesh = axes.pcolormesh(x, y, image, cmap=colours, clim=limits, rasterized=True)
-        figure.colorbar(mesh, figure.add_axes((left + 0.34, 0.13, 0.012, 0.83)), label=label)
+        bar = figure.colorbar(mesh, figure.add_axes((left + 0.34, 0.13, 0.012, 0.83)))
+        bar.set_label(label, parse_math=True)
         for corners in pair["boxes"]:
             (x0, x1), (y0, y1) = np.arcsinh(scale * numbers(corners) / knees[:, None])
             axes.plot([x0, x1, x1, x0, x0], [y0, y0, y1, y1, y0], ":", color=RED, lw=1)

@@ -54,7 +54,7 @@ Block: TypeAlias = str | TextTable | Picture | Row | Facts | Folded | Listing
 """A string is a paragraph."""
 
 
-def folded_if_long(table: TextTable) -> Block:
-    if len(table.rows) <= 20:
+def folded_if_long(table: TextTable, most: int = 20) -> Block:
+    if len(table.rows) <= most:
         return table
     return Folded(f"{table.title} ({len(table.rows)} rows)", [table])

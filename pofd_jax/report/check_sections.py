@@ -9,6 +9,7 @@ from scipy.special import ndtr
 from pofd_jax.records.checks import CatalogueEntry, CheckEntry, JackknifeHistogram
 from pofd_jax.records.fit import FitData
 from pofd_jax.records.values import numbers
+from pofd_jax.report import labels
 from pofd_jax.report.blocks import Block, Row
 from pofd_jax.report.style import BLUE, INK, PALE, decade_ticks, new_axes, picture
 from pofd_jax.text.checks import check_table
@@ -49,7 +50,7 @@ def _peaks(check: CatalogueEntry) -> Axes:
         name: np.log10(np.maximum(bins[name], 1e-9) * per_peak)
         for name in ("observed", "lower", "upper", "sources")
     }
-    axes = new_axes(f"S ({unit})", "S^2.5 dN/dS (Jy^1.5 deg⁻²)")
+    axes = new_axes(labels.flux(unit), labels.counts(2.5))
     axes.stairs(y["upper"], edges, baseline=y["lower"], fill=True, fc=PALE, label="Simulated, 95%")
     axes.plot(x, np.where(bins["sources"] > 0, y["sources"], np.nan), "--", c=INK, label="Model")
     axes.plot(x, y["observed"], "o", color=BLUE, ms=4.5, label="Peaks in the map")
@@ -67,7 +68,7 @@ def _noise(histogram: JackknifeHistogram) -> Axes:
     gaussian = pixels.sum() * (
         ndtr(-np.minimum(abs(low), abs(high))) - ndtr(-np.maximum(-low, high))
     )
-    axes = new_axes("Deflection (σ)", "Pixels")
+    axes = new_axes(labels.Typeset("Deflection ($σ$)"), "Pixels")
     heights = np.log10(np.maximum(pixels, 0.1))
     axes.stairs(heights, [*low, high[-1]], baseline=-1, fill=True, fc=PALE, label="Jackknife")
     axes.plot((low + high) / 2, np.log10(gaussian), color=INK, lw=1, label="Gaussian")

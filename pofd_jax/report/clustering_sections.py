@@ -11,8 +11,9 @@ from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.records.clustering import ClusteringEntry
 from pofd_jax.records.fit import FitData, OtherCounts
 from pofd_jax.records.values import numbers, printable
-from pofd_jax.report import counts_plots
+from pofd_jax.report import counts_plots, labels
 from pofd_jax.report.blocks import Block, Facts, Row, folded_if_long
+from pofd_jax.report.counts_figures import differential
 from pofd_jax.report.style import BLUE, GREY, INK, OTHERS, decade_ticks, new_axes, picture
 from pofd_jax.text.table import TextTable, flux_unit, interval, number
 
@@ -57,8 +58,7 @@ def clustering(result: FitData) -> Iterator[Block]:
         "lower": best - sigma,
         "upper": best + sigma,
     }
-    axes = counts_plots.differential(result.counts, result.summary["plots"]["curves"], [other], 2.5)
-    axes.legend(loc="best", handlelength=1.6)
+    axes = differential(result, 2.5, [other])
     yield Row([spectrum, picture(axes, "The counts with and without the correction.")])
     rows = [
         [
@@ -75,7 +75,7 @@ def clustering(result: FitData) -> Iterator[Block]:
 
 
 def _spectrum(entry: ClusteringEntry) -> Axes:
-    axes = new_axes("k (cycles per arcmin)", "P(k) (Jy²/sr)")
+    axes = new_axes(labels.WAVENUMBER, labels.Typeset("$P(k)$ (Jy$^2$ sr$^{-1}$)"))
     measured = entry["measured"]
     maps = measured["maps"] if measured else []
     ends = [k for sky in maps for k in sky["k"]] or [0.01, 3.0]

@@ -8,19 +8,22 @@ import numpy as np
 from pofd_jax.physics.counts import flux_label
 from pofd_jax.records.common import CLIP, survey_area
 from pofd_jax.records.fit import FitData, FitSummary, FittedMap, ParameterEntry, is_fixed
+from pofd_jax.records.measured import set_by_prior
 from pofd_jax.records.values import numbers
 from pofd_jax.report import counts_plots, posterior_plots, survey_plots
 from pofd_jax.report.band_sections import colours, joint_histograms
 from pofd_jax.report.blocks import Block, Facts, Folded, Row, folded_if_long
 from pofd_jax.report.check_sections import checks
 from pofd_jax.report.clustering_sections import clustering
+from pofd_jax.report.counts_figures import differential
 from pofd_jax.report.noise_sections import noise_and_spectrum
 from pofd_jax.report.style import picture
-from pofd_jax.text.fit import counts_table, fixed_model, goodness
+from pofd_jax.text.fit import PRIOR_MARK, counts_table, fixed_model, goodness
 from pofd_jax.text.table import BLANK, TextTable, flux_unit, interval, number
 
 _LARGE_ZONES = 12  # drawn with axes; if there are more, all are drawn small
 _OPEN_MAPS = 4
+_OPEN_NODES = 32
 
 
 def overview(result: FitData) -> Iterator[Block]:
@@ -50,17 +53,16 @@ def overview(result: FitData) -> Iterator[Block]:
 
 def counts(result: FitData) -> Iterator[Block]:
     summary = result.summary
-    drawn = result.counts, summary["plots"]["curves"], summary["comparisons"]
     yield Row(
         [
-            picture(counts_plots.differential(*drawn, 0), "Differential counts."),
+            picture(differential(result, 0), "Differential counts."),
             picture(
-                counts_plots.differential(*drawn, 2.5),
+                differential(result, 2.5),
                 "The same, normalised so that Euclidean counts are flat.",
             ),
         ]
     )
-    tables = [folded_if_long(counts_table(result.counts)), folded_if_long(_slopes(summary))]
+    tables = [folded_if_long(each, _OPEN_NODES) for each in (counts_table(result), _slopes(result))]
     if not summary["model"]["by_node"]:
         pivot = summary["model"]["pivot"]
         note = f"The pivot is at {flux_label(pivot)}." if pivot else ""
@@ -107,8 +109,8 @@ def totals(result: FitData) -> Iterator[Block]:
     note = "The model has no sources outside its end nodes."
     if summary["upper_limits"]:
         note += " Sums over a node with no lower limit depend on that node's bounds."
-    band = ": the best fit and its 68% band."
-    figure = counts_plots.cumulative(summary["plots"]["curves"])
+    band = ", with the 68% band."
+    figure = counts_plots.cumulative(result)
     curve = picture(figure, "Cumulative counts" + (band if not is_fixed(summary) else "."))
     yield Row([curve, folded_if_long(_confusion(summary["maps"]))])
     yield folded_if_long(TextTable(header, rows, "Sums over the sources", note))
@@ -256,17 +258,22 @@ def _parameters(title: str, block: list[ParameterEntry], note: str = "") -> Text
     return TextTable(["Parameter", "Best fit", "With 68% errors"], rows, title, note)
 
 
-def _slopes(summary: FitSummary) -> TextTable:
+def _slopes(result: FitData) -> TextTable:
+    summary = result.summary
+    ends = set_by_prior(result, numbers(result.counts["flux"]))
+    prior = ends[1:] | ends[:-1]
     limited = {each["flux"] for each in summary["upper_limits"]}
     rows = [
         [
-            f"{flux_label(slope['from'])} to {flux_label(slope['to'])}",
+            f"{PRIOR_MARK} " * bool(marked)
+            + f"{flux_label(slope['from'])} to {flux_label(slope['to'])}",
             number(slope["best"], ".2f"),
             interval(slope) + " *" * bool(limited & {slope["from"], slope["to"]}),
         ]
-        for slope in summary["slopes"]
+        for slope, marked in zip(summary["slopes"], prior, strict=True)
     ]
     note = "* Next to a node with no lower limit, so it depends on the bounds." * bool(limited)
+    note += f" {PRIOR_MARK} Set by the prior more than by the data." * bool(prior.any())
     return TextTable(["Between", "Best fit", "With 68% errors"], rows, "Slopes of log dN/dS", note)
 
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from pofd_jax.records.estimates import Expected
 from pofd_jax.records.studies import LOOSE, ForecastData
 from pofd_jax.records.values import numbers
-from pofd_jax.report import counts_plots, posterior_plots
+from pofd_jax.report import counts_plots, labels, posterior_plots
 from pofd_jax.report.band_sections import colours
 from pofd_jax.report.blocks import Block, Facts, Row, folded_if_long
 from pofd_jax.report.planned_sections import errors_fact, survey, survey_fact
@@ -66,7 +66,7 @@ def _interval(estimate: Expected) -> str:
 
 def _counts(result: ForecastData) -> Axes:
     curves = result.summary["plots"]["curves"]
-    axes, shift = counts_plots.flux_axes(curves["flux"], "S^2.5 dN/dS (Jy^1.5 deg⁻²)")
+    axes, shift = counts_plots.flux_axes(curves["flux"], labels.counts(2.5))
     x = np.log10(numbers(curves["flux"]))
     y, band = numbers(curves["log10_dnds"]["best"]) + 2.5 * x, curves["log10_dnds"]["sigma"]
     axes.fill_between(x + shift, y - numbers(band), y + numbers(band), color=PALE, lw=0)
@@ -82,7 +82,7 @@ def _counts(result: ForecastData) -> Axes:
 
 def _sigma(result: ForecastData) -> Axes:
     summary, free = result.summary, result.counts[result.counts["sigma"] > 0]
-    axes, shift = counts_plots.flux_axes(summary["plots"]["curves"]["flux"], "σ (dex)")
+    axes, shift = counts_plots.flux_axes(summary["plots"]["curves"]["flux"], labels.SIGMA)
     y, precision = np.log10(np.asarray(free["sigma"])), np.log10(summary["settings"]["precision"])
     low, high = min(y.min(), precision) - 0.2, max(y.max(), precision) + 0.2
     axes.axhspan(np.log10(LOOSE), high + 1, color=FAINT, lw=0)

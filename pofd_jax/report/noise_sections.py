@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from pofd_jax.records.fit import FitData, FittedMap
 from pofd_jax.records.noise import SpectrumCheck
 from pofd_jax.records.values import numbers
+from pofd_jax.report import labels
 from pofd_jax.report.blocks import Block, Folded, Picture, Row, folded_if_long
 from pofd_jax.report.style import BLUE, GREY, INK, OTHERS, RED, add_axes, decade_ticks, picture
 from pofd_jax.text.table import TextTable
@@ -71,7 +72,7 @@ def _spectrum(check: SpectrumCheck, maps: list[FittedMap]) -> Picture:
 
     figure = Figure((5.0, 3.9))
     upper = add_axes(figure, "", "Power / white noise's", 1.5, 3.8)
-    lower = add_axes(figure, "k (cycles per arcmin)", "Ratio", 0.5, 1.35)
+    lower = add_axes(figure, labels.WAVENUMBER, "Ratio", 0.5, 1.35)
     colour = RED if check["cause"] else BLUE
     upper.plot(k, logarithm(predicted), "-", color=INK, label="Predicted")
     upper.plot(k, logarithm(curves["sources"]), "--", color=OTHERS[0], label="Fitted sources")

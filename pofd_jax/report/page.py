@@ -37,8 +37,12 @@ def render_page(result: ResultData[Summary]) -> str:
 
 
 def render_brief(result: ResultData[Summary]) -> str:
-    """The verdict, the warnings and the main table, for a notebook."""
-    return _render("brief.html", result=result, tables=all_tables(result))
+    """The verdict, the warnings, a fit's figure and the main tables, for a notebook."""
+    from pofd_jax.report.style import report_style
+
+    with report_style():
+        figure = _blocks("Counts", _figure, result) if result.summary["kind"] == "fit" else []
+    return _render("brief.html", result=result, blocks=[*figure, *all_tables(result)])
 
 
 def render_check(check: CheckEntry, warnings: Sequence[str]) -> str:
@@ -60,6 +64,13 @@ def _blocks(title: str, section: Section, result: ResultData[Summary]) -> list[B
         warnings.warn(message, stacklevel=2)
         blocks.append(message)
     return blocks
+
+
+def _figure(result: ResultData[FitSummary]) -> Iterator[Block]:
+    from pofd_jax.report.counts_figures import every_band
+    from pofd_jax.report.style import picture
+
+    yield picture(every_band(result), "The counts, normalised so that Euclidean ones are flat.")
 
 
 def _run(result: ResultData[Summary]) -> Iterator[Block]:

@@ -1,10 +1,11 @@
 """The look of every figure, and quick ways to make one.
 
 Figures are small, with fixed margins, and logarithms are drawn on linear axes: matplotlib's layout
-engines, minor ticks and mathtext would take several times as long as everything else.
+engines, minor ticks and typeset ticks would take several times as long as everything else.
 """
 
 import io
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from matplotlib.image import imsave
 from matplotlib.ticker import MaxNLocator
 
 from pofd_jax.report.blocks import Picture
+from pofd_jax.report.labels import Typeset
 
 INK, GREY, FAINT = "#1c2733", "#66727f", "#dde3ea"
 BLUE, PALE, RED = "#1b64b0", "#b9d3ee", "#c8402f"
@@ -67,7 +69,8 @@ def add_axes(figure: Figure, xlabel: str, ylabel: str, bottom: float, top: float
     width, height = figure.get_size_inches()
     left, span = 0.68, width - 0.86
     axes = figure.add_axes((left / width, bottom / height, span / width, (top - bottom) / height))
-    axes.set(xlabel=xlabel, ylabel=ylabel)
+    axes.set_xlabel(xlabel, parse_math=isinstance(xlabel, Typeset))
+    axes.set_ylabel(ylabel, parse_math=isinstance(ylabel, Typeset))
     axes.xaxis.set_label_coords(0.5, -0.3 / (top - bottom))
     axes.yaxis.set_label_coords(-0.5 / span, 0.5)
     return axes
@@ -94,7 +97,11 @@ def picture(figure: Figure | Axes, caption: str) -> Picture:
     assert isinstance(whole, Figure)
     buffer = io.BytesIO()
     whole.savefig(buffer, format="svg", metadata=_NO_METADATA)
-    return Picture(buffer.getvalue(), "image/svg+xml", caption)
+    # Mathtext names one font, which a reader may lack.
+    drawn = re.sub(
+        rb"'DejaVu Sans'(?=[;\"])", b"'DejaVu Sans', Verdana, sans-serif", buffer.getvalue()
+    )
+    return Picture(drawn, "image/svg+xml", caption)
 
 
 def bitmap(rgba: np.ndarray, caption: str, legend: Sequence[tuple[str, str]] = ()) -> Picture:

@@ -10,7 +10,7 @@ from matplotlib.colors import to_hex
 from pofd_jax.physics.counts import flux_label
 from pofd_jax.records.studies import AXES, LOOSE, SweepData, SweepEntry
 from pofd_jax.records.values import numbers
-from pofd_jax.report import forecast_sections
+from pofd_jax.report import forecast_sections, labels
 from pofd_jax.report.blocks import Block, Facts, Picture, Row, folded_if_long
 from pofd_jax.report.planned_sections import errors_fact, survey, survey_fact
 from pofd_jax.report.style import BLUE, FAINT, GREY, INK, decade_ticks, new_axes, picture
@@ -47,7 +47,7 @@ def variants(result: SweepData) -> Iterator[Block]:
 
 
 def _sigma(stored: SweepEntry, nodes: list[float]) -> Picture:
-    axes, x, order, style = _axes(stored, "σ (dex)")
+    axes, x, order, style = _axes(stored, labels.SIGMA)
     sigma = numbers(stored["sigma"])[order]
     free = np.flatnonzero(sigma.all(axis=0))
     logs = np.log10(sigma[:, free])
@@ -105,7 +105,9 @@ def _axes(stored: SweepEntry, label: str) -> tuple[Axes, np.ndarray, np.ndarray,
         axes.set_xlim(0, 1)
         return axes, x, order, "-"
     scale, shown = flux_unit(np.median(x)) if unit.startswith("Jy") else (1.0, "Jy")
-    axes = new_axes(f"{title} ({unit.replace('Jy', shown).replace('2', '²')})", label)
+    axes = new_axes(
+        labels.Typeset(f"{title} ({unit.replace('Jy', shown).replace('2', '$^2$')})"), label
+    )
     x = np.log10(scale * x)
     low, high = x[[0, -1]] + max(0.03 * np.ptp(x), 1e-3) * np.array([-1, 1])
     decade_ticks(axes.xaxis, low, high)

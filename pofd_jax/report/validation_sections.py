@@ -11,6 +11,7 @@ from pofd_jax.physics.counts import flux_label
 from pofd_jax.records.studies import LOOSE
 from pofd_jax.records.validation import NOMINAL, ValidationData
 from pofd_jax.records.values import numbers
+from pofd_jax.report import labels
 from pofd_jax.report.blocks import Block, Facts, Row, folded_if_long
 from pofd_jax.report.counts_plots import flux_axes
 from pofd_jax.report.planned_sections import errors_fact, survey, survey_fact
@@ -69,7 +70,7 @@ def distributions(result: ValidationData) -> Iterator[Block]:
     caption = f"(Best fit - truth) / quoted σ, over ±{_REACH:g}, against a unit Gaussian."
     yield picture(_pulls(result), caption + " The end bins hold all that lie beyond.")
     if (goodness := result.summary["goodness_of_fit"]) is not None:
-        axes = new_axes("p-value", "Realisations", (5.0, 2.6))
+        axes = new_axes(labels.Typeset("$p$-value"), "Realisations", (5.0, 2.6))
         axes.hist(goodness["p_values"], np.linspace(0, 1, 11).tolist(), color=PALE, ec="white")
         axes.axhline(len(goodness["p_values"]) / 10, color=INK, lw=1)
         caption = (

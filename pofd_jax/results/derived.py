@@ -116,8 +116,12 @@ class Curves:
             estimate: Mapping[str, Any] = self.points.estimate(curve)
             return cast(Estimates, {key: rounded(row) for key, row in estimate.items()})
 
+        differential = band(self.log10_dnds)
+        if self.points.sampled:
+            low, high = np.percentile(self.log10_dnds[self.points.draws], [2.5, 97.5], axis=0)
+            differential |= {"lower_95": rounded(low), "upper_95": rounded(high)}
         return {
             "flux": rounded(self.flux),
-            "log10_dnds": band(self.log10_dnds),
+            "log10_dnds": differential,
             "log10_number": band(np.log10(self.number[:, :-1] + _TINY)),
         }

@@ -70,6 +70,13 @@ class Points:
         """The same for one quantity, with a value at each point."""
         return self.estimate_each(values[:, None])[0]
 
+    def covariance(self, values: np.ndarray) -> np.ndarray:
+        """That of the columns of `values`: of the draws, or else the Gaussian one."""
+        if not self.sampled:
+            return self.deviations(values).T @ self.deviations(values)
+        drawn = values[self.draws]
+        return np.atleast_2d(np.cov(drawn - drawn[0], rowvar=False))  # exactly 0 if fixed
+
     def correlation(self, values: np.ndarray) -> np.ndarray:
         """Pearson's matrix of the columns of `values`: of the draws, or else the Gaussian one."""
         spread = self.deviations(values)

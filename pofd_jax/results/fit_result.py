@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.inference.draws import Draws
@@ -10,7 +13,7 @@ from pofd_jax.inference.goodness import GoodnessOfFit, goodness_of_fit
 from pofd_jax.inference.solve import Solution
 from pofd_jax.quantities import Scalar, to_positive
 from pofd_jax.records.fit import BestFitEntries, FitSummary, GoodnessEntry
-from pofd_jax.records.values import plain
+from pofd_jax.records.values import numbers, plain
 from pofd_jax.results.checks import Check
 from pofd_jax.results.clustering import clustering_summary
 from pofd_jax.results.comparison import Other, firas_reference, other_counts, with_fraction
@@ -18,8 +21,14 @@ from pofd_jax.results.fit_summary import FitParts
 from pofd_jax.results.noise import check_spectra
 from pofd_jax.results.published import preset_wavelength, published_at, recognised_preset
 from pofd_jax.results.result import Result
+from pofd_jax.results.truth import Truth, true_counts
 from pofd_jax.spectra.warnings import not_poisson
 from pofd_jax.storage.posterior import posterior_tree
+from pofd_jax.storage.tables import covariance_table
+from pofd_jax.text.table import FLUX_SCALES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _POOR_FIT = 0.01  # p-value
 
@@ -96,6 +105,65 @@ class FitResult(Result[FitSummary]):
             if all(each["mean"] != reference["mean"] for each in resolved):
                 resolved.append(with_fraction(reference, self.summary["background"]))
         return self.with_summary(comparisons=[*map(other_counts, counts)], resolved=resolved)
+
+    def with_truth(self, truth: Truth | None) -> Self:
+        """A copy whose figures and tables show the true counts too, and which saves them.
+
+        Args:
+            truth: A model with values, or log10 dN/dS at each node, in the first band. None takes
+                the truth away.
+        """
+        nodes = numbers(self.counts["flux"])
+        return self.with_summary(truth=None if truth is None else true_counts(truth, nodes))
+
+    @property
+    def covariance(self) -> np.ndarray | None:
+        """The covariance (dex²) of log10 dN/dS at the nodes: of the draws, or else Gaussian.
+
+        It is None only for a parametric fit that was stored with neither it nor draws.
+        """
+        table = covariance_table(self)
+        return None if table is None else np.array(table["covariance"])
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        truth: Truth | None = None,
+        band: str | None = None,
+        power: float = 2.5,
+        flux_unit: str = "mJy",
+        color: Any = None,
+        label: str | None = None,
+        legend: bool = True,
+    ) -> "Axes":
+        """Draw the counts as in counts.pdf, on logarithmic axes, and return the axes.
+
+        Args:
+            ax: Matplotlib axes; by default those of a new pyplot figure. Labels and limits that
+                were set on them are kept.
+            truth: As for `with_truth`.
+            band: The one band to draw; by default all.
+            power: The height is S^power dN/dS, with S in Jy and dN/dS per deg² per Jy.
+            flux_unit: That of the horizontal axis: Jy, mJy, uJy or nJy.
+            color, label: Of this fit's curve, to tell it from another on the same axes.
+            legend: Whether to add one.
+        """
+        from pofd_jax.report.counts_figures import plot_counts  # slow to import
+
+        bands = [each["band"] for each in self.summary.get("bands", ())]
+        bands = [self.summary["first_band"], *bands] if bands else []
+        if band is not None and band not in bands:
+            known = f"one of {', '.join(map(repr, bands))}" if bands else "None in a one-band fit"
+            raise InputError(f"band must be {known}, not {band!r}.")
+        unit = str(flux_unit).replace("u", "µ").replace("μ", "µ")
+        if unit not in FLUX_SCALES:
+            raise InputError(f"flux_unit must be Jy, mJy, uJy or nJy, not {flux_unit!r}.")
+        if not isinstance(power, Real) or not 0 <= float(power) <= 5:
+            raise InputError(f"power must be a number from 0 to 5, such as 2.5, not {power!r}.")
+        shown = self if truth is None else self.with_truth(truth)
+        options = {"band": band, "colour": color, "label": label, "legend": legend}
+        return plot_counts(ax, shown, power=power, unit=unit, **options)
 
     def with_checks(self, *checks: Check) -> Self:
         """A copy whose summary and report hold these checks too, and their warnings."""

@@ -142,6 +142,7 @@ class FitParts:
                 "matrix": self.points.correlation(self.values["counts"][:, self.free["counts"]]),
             },
             "covariance": {"names": list(self.layout.names), "matrix": deviations.T @ deviations},
+            "counts_covariance": self.points.covariance(self.at_nodes),
             "comparisons": [],
             "plots": {
                 "curves": curves.to_draw(),

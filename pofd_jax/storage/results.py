@@ -1,6 +1,8 @@
-"""A result's folder: summary.json, the tables, posterior.nc and the report."""
+"""A result's folder: summary.json, the tables, posterior.nc, the figure and the report."""
 
+import io
 import json
+import os
 import warnings
 from collections.abc import Callable, Collection
 from os import PathLike
@@ -10,12 +12,15 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 from astropy.table import Table
 
 from pofd_jax.errors import InputError
-from pofd_jax.files.folder import atomic_files
+from pofd_jax.files.folder import atomic_file, atomic_files
 from pofd_jax.records.common import Summary
 from pofd_jax.records.data import ResultData
+from pofd_jax.records.fit import FitData
 from pofd_jax.records.studies import SweepSummary
 from pofd_jax.records.values import to_json
-from pofd_jax.storage.tables import band_counts_table, colours_table, sweep_rows
+from pofd_jax.storage.checksums import BLANK, is_ours, set_aside, signed
+from pofd_jax.storage.tables import band_counts_table, colours_table, covariance_table, sweep_rows
+from pofd_jax.text.latex import counts_tex
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -25,33 +30,72 @@ FORMAT_VERSION = 1
 
 COUNTS, POSTERIOR, SUMMARY, REPORT = "counts.ecsv", "posterior.nc", "summary.json", "report.html"
 SWEEP, COLOURS, BAND_COUNTS = "sweep.ecsv", "colours.ecsv", "band_counts.ecsv"
-RESULT_FILES = (COUNTS, POSTERIOR, SUMMARY, REPORT, SWEEP, COLOURS, BAND_COUNTS)
-"""The files that saving a result writes or, if the result has no such part, removes."""
+COVARIANCE, FIGURE, LATEX = "covariance.ecsv", "counts.pdf", "counts.tex"
+COMMON_FILES = (COUNTS, POSTERIOR, SUMMARY, REPORT, SWEEP, COLOURS, BAND_COUNTS)
+"""The files that saving any result writes or, if the result has no such part, removes."""
+PAPER_FILES = (COVARIANCE, FIGURE, LATEX)
+"""A fit's alone. Users have files of these names too, which are never replaced or removed."""
+RESULT_FILES = (*COMMON_FILES, *PAPER_FILES)
 
 Part = TypeVar("Part")
 
 
+def result_files(kind: str) -> tuple[str, ...]:
+    """The files that stand in the way of saving a result of this kind."""
+    return RESULT_FILES if kind == "fit" else COMMON_FILES
+
+
 def write_result(result: ResultData[Summary], directory: str | PathLike) -> None:
-    """The numbers are written first, all or none, so that no fault in the report can lose them."""
-    with atomic_files(directory, replaces=RESULT_FILES) as scratch:
+    """The numbers are written first, all or none, so that no fault in a figure can lose them."""
+    folder = Path(directory)
+    fit = result.summary["kind"] == "fit"
+    replacing = fit or os.path.exists(folder / SUMMARY)  # noqa: PTH110
+    outdated = [name for name in PAPER_FILES if replacing and is_ours(folder / name)]
+    with atomic_files(directory, replaces=[*COMMON_FILES, *outdated]) as scratch:
         for name, table in _tables(result).items():
             table.write(scratch / name)
         if result.posterior is not None:
             result.posterior.to_netcdf(scratch / POSTERIOR, engine="h5netcdf")
         (scratch / SUMMARY).write_text(to_json(result.summary) + "\n", encoding="utf-8")
-    try:
-        from pofd_jax.report.page import render_page  # slow to import
+    makers = {COVARIANCE: _covariance, LATEX: _latex, FIGURE: _figure} if fit else {}
+    for name, make in (makers | {REPORT: _report}).items():
+        try:
+            if (data := make(cast(FitData, result))) is not None:
+                with atomic_file(folder / name) as path:
+                    path.write_bytes(data)
+                    if name in PAPER_FILES:
+                        set_aside(folder / name)
+        except Exception as error:
+            cause = error.__cause__ if isinstance(error, InputError) and error.__cause__ else error
+            warnings.warn(
+                f"the numbers are saved in {directory}, but {name} is not ({cause!r}). To make "
+                "it again: pofd_jax.load_result(directory).save(directory, overwrite=True).",
+                stacklevel=3,
+            )
 
-        page = render_page(result)
-        with atomic_files(directory) as scratch:
-            (scratch / REPORT).write_text(page, encoding="utf-8")
-    except Exception as error:
-        cause = error.__cause__ if isinstance(error, InputError) and error.__cause__ else error
-        warnings.warn(
-            f"the numbers are saved in {directory}, but {REPORT} is not ({cause!r}). To draw "
-            "it again: pofd_jax.load_result(directory).save(directory, overwrite=True).",
-            stacklevel=3,
-        )
+
+def _covariance(result: FitData) -> bytes | None:
+    if (table := covariance_table(result)) is None:
+        return None
+    table.meta["checksum"], text = BLANK, io.StringIO()
+    table.write(text, format="ascii.ecsv")
+    return signed(text.getvalue().encode())
+
+
+def _latex(result: FitData) -> bytes:
+    return signed(f"% For \\input; it needs no package. {BLANK}\n{counts_tex(result)}".encode())
+
+
+def _figure(result: FitData) -> bytes:
+    from pofd_jax.report.counts_figures import counts_pdf  # slow to import
+
+    return signed(counts_pdf(result, keywords=BLANK))
+
+
+def _report(result: ResultData[Summary]) -> bytes:
+    from pofd_jax.report.page import render_page  # slow to import
+
+    return render_page(result).encode()
 
 
 def read_result(directory: str | PathLike, kinds: Collection[str]) -> ResultData[Summary]:

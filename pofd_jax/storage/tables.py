@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from astropy.table import Table
 
 from pofd_jax.records.common import BandEntry
+from pofd_jax.records.fit import FitData
 from pofd_jax.records.studies import SweepEntry
 from pofd_jax.records.values import by_key, numbers, printable
 
@@ -36,6 +38,31 @@ def band_counts_table(bands: list[BandEntry]) -> Table:
         "sigma": "Gaussian error of best",
     }
     return Table(columns, units={"flux": "Jy"}, descriptions=descriptions)
+
+
+def covariance_table(result: FitData) -> Table | None:
+    """The table of covariance.ecsv, whose column `covariance` is the whole matrix."""
+    summary, nodes = result.summary, len(result.counts)
+    source = summary["intervals"]
+    if "counts_covariance" in summary:
+        matrix = numbers(summary["counts_covariance"])
+    elif result.posterior is not None:  # here and below, a result that was stored without it
+        drawn = np.asarray(result.posterior["posterior"]["log10_dnds"]).reshape(-1, nodes)
+        matrix = np.cov(drawn - drawn[0], rowvar=False)
+    elif summary["model"]["by_node"]:
+        free = np.flatnonzero([each["free"] for each in summary["parameters"]["counts"]])
+        matrix, source = np.zeros((nodes, nodes)), "gaussian"
+        matrix[np.ix_(free, free)] = numbers(summary["covariance"]["matrix"])[
+            : len(free), : len(free)
+        ]
+    else:
+        return None
+    descriptions = {
+        "flux": "Flux of the node",
+        "covariance": "Of log10 dN/dS at this node with that at each node, in dex2",
+    }
+    columns = {"flux": numbers(result.counts["flux"]), "covariance": matrix}
+    return Table(columns, units={"flux": "Jy"}, descriptions=descriptions, meta={"source": source})
 
 
 def sweep_rows(stored: SweepEntry, nodes: Sequence[float]) -> Table:

@@ -1,23 +1,30 @@
 """What is printed of a fit: its counts, its colours and its goodness of fit."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from astropy.table import Table
 
 from pofd_jax.errors import InputError
 from pofd_jax.physics.counts import Counts, dnds_at, flux_label
 from pofd_jax.records.common import Bands
-from pofd_jax.records.fit import FitSummary
+from pofd_jax.records.fit import FitData, FitSummary
+from pofd_jax.records.measured import set_by_prior
+from pofd_jax.records.values import numbers
 from pofd_jax.text.table import TextTable, interval, number
 
+PRIOR_MARK = "†"
 
-def counts_table(counts: Table, truth: Any = None) -> TextTable:
-    """The columns of counts.ecsv that are there, and optionally the truth."""
+
+def counts_table(result: FitData, truth: Any = None) -> TextTable:
+    """The columns of counts.ecsv that are there, and the truth if it is given or was kept."""
+    counts = result.counts
+    if truth is None and (kept := result.summary.get("truth")):
+        truth = numbers(kept["at_nodes"])
     titles = {"best": "Best fit", "sigma": "σ", "median": "Median", "lower": "16%", "upper": "84%"}
     columns = {"Flux": [flux_label(flux) for flux in counts["flux"]]}
     if truth is not None:
-        columns["Truth"] = [number(value, ".3f") for value in _truth_at(truth, counts["flux"])]
+        columns["Truth"] = [number(value, ".3f") for value in truth_at(truth, counts["flux"])]
     for name in filter(counts.colnames.__contains__, titles):
         columns[titles[name]] = [number(value, ".3f") for value in counts[name]]
     for row in np.flatnonzero(counts["sigma"] == 0) if "σ" in columns else ():
@@ -27,22 +34,32 @@ def counts_table(counts: Table, truth: Any = None) -> TextTable:
         limits = counts["upper_limit"]
         columns["99.9% limit"] = [f"< {each:.2f}" if np.isfinite(each) else "" for each in limits]
         note = "A node with a limit has no lower one: its median and interval depend on its bounds."
+    if "prior_share" in counts.colnames:
+        columns["Prior's share"] = [number(value, ".2f") for value in counts["prior_share"]]
+    if (prior := set_by_prior(result, numbers(counts["flux"]))).any():
+        marked = zip(columns["Flux"], prior, strict=True)
+        columns["Flux"] = [f"{PRIOR_MARK} " * bool(mark) + flux for flux, mark in marked]
+        note = (
+            f"{PRIOR_MARK} Set by the prior more than by the data: no measurement.\n{note}".strip()
+        )
     rows = list(zip(*columns.values(), strict=True))
     return TextTable(list(columns), rows, "log10 dN/dS, per deg² per Jy", note)
 
 
-def _truth_at(truth: Any, flux: np.ndarray) -> np.ndarray:
+def truth_at(truth: Any, flux: np.ndarray) -> np.ndarray:
+    """log10 dN/dS at these fluxes (Jy): NaN where a model has no sources."""
     flux = np.asarray(flux)
     if isinstance(truth, Counts):
         inside = np.clip(flux, truth.nodes[0], truth.nodes[-1])
         with np.errstate(divide="ignore"):
             return np.where(flux == inside, np.log10(dnds_at(truth, inside)), np.nan)
-    if np.shape(truth) != flux.shape:
-        raise InputError(
-            f"truth must be a model of the counts, or log10 dN/dS at each of the {len(flux)} "
-            f"nodes, not {truth!r}."
-        )
-    return np.asarray(truth, float)
+    with suppress(TypeError, ValueError):
+        if np.shape(truth) == flux.shape:
+            return np.asarray(truth, float)
+    raise InputError(
+        f"truth must be a model of the counts, or log10 dN/dS at each of the {len(flux)} "
+        f"nodes, not {truth!r}."
+    )
 
 
 def colours_text(summary: Bands) -> TextTable:

@@ -5,6 +5,7 @@ from typing import Any, cast
 
 from pofd_jax.records.common import Summary
 from pofd_jax.records.data import ResultData
+from pofd_jax.records.fit import FitData
 from pofd_jax.records.validation import ValidationSummary
 from pofd_jax.text.fit import colours_text, counts_table
 from pofd_jax.text.studies import (
@@ -25,7 +26,7 @@ _STUDIES: dict[str, Callable[[ResultData[Any]], TextTable]] = {
 def main_table(result: ResultData[Summary], truth: Any = None) -> TextTable:
     """A row for each node. Only a fit shows `truth`: a study has its own."""
     study = _STUDIES.get(result.summary["kind"])
-    return study(result) if study else counts_table(result.counts, truth)
+    return study(result) if study else counts_table(cast(FitData, result), truth)
 
 
 def all_tables(result: ResultData[Summary]) -> list[TextTable]:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import rich.table
 
 BLANK = "–"
+FLUX_SCALES = {"Jy": 1.0, "mJy": 1e3, "µJy": 1e6, "nJy": 1e9}
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def interval(estimate: Estimate, scale: float = 1.0) -> str:
 def flux_unit(flux: float) -> tuple[float, str]:
     """The factor from Jy to the unit that suits this flux, and that unit."""
     unit = flux_label(flux).split()[1]
-    return {"Jy": 1.0, "mJy": 1e3, "µJy": 1e6, "nJy": 1e9}[unit], unit
+    return FLUX_SCALES[unit], unit
 
 
 def rough_flux(flux: float | None) -> str:

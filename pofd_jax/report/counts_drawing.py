@@ -1,0 +1,155 @@
+"""A fit's counts on any axes: bands, nodes, limits, the truth and other counts."""
+
+from dataclasses import dataclass, field
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.path import Path
+
+from pofd_jax.records.fit import FitData, OtherCounts
+from pofd_jax.records.measured import has_measured_range
+from pofd_jax.records.values import numbers, printable
+from pofd_jax.report.counts_curves import Curve, Marks
+from pofd_jax.report.style import BLUE, GREY, OTHERS, RED
+
+BAND_COLOURS = (BLUE, "#2a9272", RED)
+
+_MANY = 20  # points of a comparison, beyond which it is drawn as a curve
+_FAR = 100.0  # dex, at which what is drawn is cut off, so that nothing overflows
+_OPACITY = (0.3, 0.17)  # of the 68% band, and of the 95% one under it
+_PALER = 0.33
+_ARROW = Path(
+    [(-3, 0), (3, 0), (0, 0), (0, -10), (-2.2, -6.5), (0, -10), (2.2, -6.5)],
+    [Path.MOVETO, Path.LINETO] * 3 + [Path.LINETO],
+)
+
+
+@dataclass(eq=False)
+class Drawing:
+    """Draws on axes, and gathers the legend.
+
+    Attributes:
+        scale: From Jy to the unit of the flux axis.
+        logarithmic: Whether the axes have log scales. Otherwise they hold logarithms.
+        size: Of markers and lines, over the report's.
+    """
+
+    axes: Axes
+    power: float
+    scale: float
+    logarithmic: bool = False
+    size: float = 1.0
+    entries: dict[str, Artist] = field(default_factory=dict)
+
+    def across(self, x: np.ndarray) -> np.ndarray:
+        return 10**x * self.scale if self.logarithmic else x + np.log10(self.scale)
+
+    def up(self, y: np.ndarray) -> np.ndarray:
+        y = np.clip(y, -_FAR, _FAR)
+        return 10**y if self.logarithmic else y
+
+    def line(self, x: np.ndarray, y: np.ndarray, label: str = "", **style: Any) -> None:
+        style = {"lw": 1.2, "ms": 4.5, "mew": 1.0, "ls": "-", "marker": ""} | style
+        style |= {key: self.size * style[key] for key in ("lw", "ms", "mew")}
+        [line] = self.axes.plot(self.across(x), self.up(y), **style)
+        if label:
+            line.set_label(self._enter(label, line))
+
+    def curve(self, curve: Curve, colour: str, label: str) -> None:
+        """Dotted, and with paler bands, where it is not measured."""
+        x, firm = self.across(curve.x), curve.measured
+        rest = np.convolve(~firm, np.ones(3), "same") > 0  # which meets the firm part
+        for (low, high), opacity in zip(curve.intervals, _OPACITY, strict=False):
+            for where, alpha in ((firm, opacity), (rest, _PALER * opacity)):
+                if where.any():
+                    style: dict[str, Any] = {"fc": colour, "alpha": alpha, "lw": 0}
+                    self.axes.fill_between(x, self.up(low), self.up(high), where.tolist(), **style)
+        self.line(curve.x, np.where(firm, curve.y, np.nan), label, color=colour, zorder=3)
+        if rest.any():
+            self.line(curve.x, np.where(rest, curve.y, np.nan), color=colour, ls=":", lw=1)
+
+    def marks(self, marks: Marks, colour: str, label: str = "", **style: Any) -> None:
+        kept, limited = ~marks.is_limit, marks.is_limit
+        if (barred := kept & (marks.high > marks.low)).any():
+            ends = (self.up(each[barred]) for each in (marks.low, marks.high))
+            self.axes.vlines(self.across(marks.x[barred]), *ends, colors=colour, lw=0.9 * self.size)
+        if kept.any() or label:
+            self.line(marks.x[kept], marks.y[kept], label, color=colour, **{"ls": ""} | style)
+        if limited.any():
+            arrow = {"marker": _ARROW, "ls": "", "ms": 26, "mfc": "none", "mew": 1.2, "zorder": 5}
+            self.line(marks.x[limited], marks.y[limited], color=colour, **arrow)
+
+    def fit(
+        self,
+        result: FitData,
+        curves: list[Curve],
+        nodes: Marks | None,
+        colours: list[str],
+        label: str | None = None,
+    ) -> None:
+        """The fit's own curves and nodes. `label` names it in the legend."""
+        centre = "Median" if "median" in result.counts.colnames else "Best fit"
+        for curve, colour in zip(curves, colours, strict=True):
+            name = label or (centre if curve.intervals else "Model")
+            if curve.band is not None:
+                name = f"{label}, {curve.band}" if label else f"Band {curve.band}"
+            self.curve(curve, colour, name)
+        key = colours[0] if len(curves) == 1 else GREY
+        kind = "" if centre == "Median" else " (Gaussian)"
+        levels = max(len(curve.intervals) for curve in curves)
+        for level, share in enumerate(("68%", "95%")[:levels]):
+            alpha = 1 - np.prod(1 - np.array(_OPACITY[level:levels]))
+            self._enter(share + kind, Patch(fc=key, alpha=alpha, lw=0))
+        if not all(curve.measured.all() for curve in curves):
+            why = "Set by the prior" if has_measured_range(result) else "Not measured"
+            self._enter(why, Line2D([], [], color=key, ls=":", lw=self.size))
+        if nodes is not None:
+            size = 4 if len(nodes.x) < 15 else 2
+            self.marks(nodes, colours[0], marker="o", ms=size, zorder=5)
+            if nodes.is_limit.any():
+                head = Line2D([], [], color=colours[0], ls="", marker="v", ms=4, mfc="none")
+                self._enter("99.9% upper limit", head)
+
+    def others(self, result: FitData, comparisons: list[OtherCounts]) -> list[np.ndarray]:
+        """Any truth, and these other counts. Gives the x and y of each."""
+        drawn = []
+        if truth := result.summary.get("truth"):
+            x = np.log10(numbers(truth["flux"]))
+            y = numbers(truth["log10_dnds"]) + self.power * x
+            style = {"ls": "--"} if truth["is_curve"] else {"ls": "", "marker": "x"}
+            self.line(x, y, "Truth", color="black", lw=1.1, zorder=6, **style)
+            drawn.append(np.array([x, y]))
+        several = "bands" in result.summary
+        colours = cycle(each for each in OTHERS if not (several and each in BAND_COLOURS))
+        for other, colour, marker in zip(comparisons, colours, cycle("sD^pP")):
+            x = np.log10(numbers(other["flux"]))
+            y = other["log10_dnds"]
+            heights = (y, other.get("lower", y), other.get("upper", y))
+            y, low, high = (numbers(each) + self.power * x for each in heights)
+            limited = np.array(other.get("is_limit", [False] * len(x)), bool)
+            style = {"ls": "-."} if len(x) > _MANY else {"marker": marker}
+            marks = Marks(x, y, low, high, limited)
+            self.marks(marks, colour, other["label"][:48], mfc="none", ms=4, zorder=4, **style)
+            drawn.append(np.array([x, y]))
+        return drawn
+
+    def legend(self, **options: Any) -> Legend:
+        legend = self.axes.legend([*self.entries.values()], [*self.entries], **options)
+        for text in legend.get_texts():
+            text.set(usetex=False, parse_math=True)  # which turns \$ back to $
+        return legend
+
+    def _enter(self, label: str, artist: Artist) -> str:
+        """Add to the legend, under a label that matplotlib neither typesets nor hides."""
+        label = " ".join(printable(label).split()).replace("$", r"\$")
+        label = " " * label.startswith("_") + label
+        while label in self.entries:
+            label += " "
+        self.entries[label] = artist
+        return label
