@@ -11,7 +11,7 @@ import numpy as np
 from pofd_jax.records.common import BandEntry
 from pofd_jax.records.estimates import Estimates
 from pofd_jax.records.fit import FitData
-from pofd_jax.records.measured import has_measured_range, is_measured, upper_limits
+from pofd_jax.records.measured import has_measured_range, is_measured, set_by_prior, upper_limits
 from pofd_jax.records.values import numbers
 
 EUCLIDEAN = 2.5
@@ -89,22 +89,22 @@ class Marks:
 
     @classmethod
     def at_nodes(cls, result: FitData, power: float) -> Self:
-        """Of a fit whose nodes are only a grid, just the limits."""
+        """Of a fit whose nodes are only a grid, just any limits within its measured range."""
         columns = {name: numbers(result.counts[name]) for name in result.counts.colnames}
         x, limits = np.log10(columns["flux"]), upper_limits(result)
         centre, low, high = spread(cast(Estimates, columns))
         limited = np.isfinite(limits)
-        kept = limited | (not has_measured_range(result))
+        kept = (limited | (not has_measured_range(result))) & ~set_by_prior(result, columns["flux"])
         heights = (each + power * x for each in (np.where(limited, limits, centre), low, high))
         return cls(*(each[kept] for each in (x, *heights, limited)))
 
 
 def window(
-    curves: list[Curve], limits: np.ndarray, others: list[np.ndarray], power: float
+    curves: list[Curve], nodes: Marks | None, others: list[np.ndarray], power: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of the two axes: around what is measured, and these upper limits.
+    """The ends of the two axes: around what is measured, and the nodes' upper limits.
 
-    `limits` and each of `others` have rows of x and of y. Others within the fluxes that are
+    Each of `others` has rows of x and of y. Others within the fluxes that are
     measured are shown too, unless they are far off.
     """
     shown = [curve.firm for curve in curves]
@@ -115,6 +115,7 @@ def window(
     )
     flat = y + (EUCLIDEAN - power) * x
     x, y, low, high = (each[flat > flat.max() - _DEPTH] for each in (x, y, low, high))
+    limits = np.array([nodes.x, nodes.y])[:, nodes.is_limit] if nodes else np.empty((2, 0))
     limits = limits[:, limits[1] + (EUCLIDEAN - power) * limits[0] > flat.max() - 1.5 * _DEPTH]
     whole = np.concatenate([curve.x[[0, -1]] for curve in curves])
     across = np.clip([x.min() - _BEYOND, x.max() + _BEYOND], whole.min(), whole.max())

@@ -99,7 +99,7 @@ class Drawing:
             name = label or (centre if curve.intervals else "Model")
             if curve.band is not None:
                 name = f"{label}, {curve.band}" if label else f"Band {curve.band}"
-            self.curve(curve, colour, name)
+            self.curve(curve, colour, name + " (NOT CONVERGED)" * (not result.converged))
         key = colours[0] if len(curves) == 1 else GREY
         kind = "" if centre == "Median" else " (Gaussian)"
         levels = max(len(curve.intervals) for curve in curves)
@@ -118,7 +118,7 @@ class Drawing:
 
     def others(self, result: FitData, comparisons: list[OtherCounts]) -> list[np.ndarray]:
         """Any truth, and these other counts. Gives the x and y of each."""
-        drawn = []
+        drawn, earlier = [], self.axes.get_legend_handles_labels()[1]  # as of another fit
         if truth := result.summary.get("truth"):
             x = np.log10(numbers(truth["flux"]))
             y = numbers(truth["log10_dnds"]) + self.power * x
@@ -135,7 +135,8 @@ class Drawing:
             limited = np.array(other.get("is_limit", [False] * len(x)), bool)
             style = {"ls": "-."} if len(x) > _MANY else {"marker": marker}
             marks = Marks(x, y, low, high, limited)
-            self.marks(marks, colour, other["label"][:48], mfc="none", ms=4, zorder=4, **style)
+            if _literal(name := other["label"][:48]) not in earlier:
+                self.marks(marks, colour, name, mfc="none", ms=4, zorder=4, **style)
             drawn.append(np.array([x, y]))
         return drawn
 
@@ -146,10 +147,15 @@ class Drawing:
         return legend
 
     def _enter(self, label: str, artist: Artist) -> str:
-        """Add to the legend, under a label that matplotlib neither typesets nor hides."""
-        label = " ".join(printable(label).split()).replace("$", r"\$")
-        label = " " * label.startswith("_") + label
+        """Add to the legend, and give the label as it is there."""
+        label = _literal(label)
         while label in self.entries:
             label += " "
         self.entries[label] = artist
         return label
+
+
+def _literal(label: str) -> str:
+    """So that matplotlib neither typesets it nor hides it."""
+    label = " ".join(printable(label).split()).replace("$", r"\$")
+    return " " * label.startswith("_") + label

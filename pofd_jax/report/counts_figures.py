@@ -5,6 +5,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import matplotlib as mpl
 import numpy as np
@@ -12,14 +13,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import is_color_like
 from matplotlib.figure import Figure
 from matplotlib.markers import TICKDOWN, TICKLEFT, TICKRIGHT, TICKUP
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from pofd_jax.errors import InputError
 from pofd_jax.records.fit import FitData, OtherCounts
-from pofd_jax.records.measured import has_measured_range
 from pofd_jax.report import labels
 from pofd_jax.report.counts_curves import EUCLIDEAN, Curve, Marks, window
 from pofd_jax.report.counts_drawing import BAND_COLOURS, Drawing
-from pofd_jax.report.style import RED, decade_ticks, new_axes, report_style
+from pofd_jax.report.style import decade_ticks, new_axes, report_style
 from pofd_jax.text.table import FLUX_SCALES, flux_unit
 
 COLUMN = 3.32
@@ -28,6 +29,8 @@ COLUMN = 3.32
 _LEFT, _RIGHT, _BOTTOM, _HEIGHT = 0.5, 0.04, 0.38, 2.25  # inches, around and of the axes
 _LEGEND_ROW = 0.142  # inches
 _HALF_ROW = 30  # letters that fit in one of a legend's two columns
+_CHOSEN: WeakKeyDictionary[Axes, np.ndarray] = WeakKeyDictionary()
+"""The limits given here to a user's axes: a further fit may widen these, but not the user's."""
 _JOURNAL: Any = {
     "pdf.fonttype": 42,
     "font.family": ["STIXGeneral", "DejaVu Sans"],
@@ -83,7 +86,6 @@ def journal_figure(result: FitData) -> Figure:
     place = {"loc": "lower right", "bbox_to_anchor": (1, 1.015), "borderpad": 0, "borderaxespad": 0}
     drawing.legend(ncols=columns, **spacing, **place)
     _inward_ticks(axes)
-    _flag_unconverged(axes, result)
     return figure
 
 
@@ -117,30 +119,35 @@ def plot_counts(
     if not isinstance(axes, Axes):
         raise InputError(f"ax must be one matplotlib Axes, not a {type(axes).__name__}.")
     curves = [each for each in _curves(result, power) if band in (None, each.band)]
-    used, earlier = axes.has_data(), axes.get_legend_handles_labels()
-    before = [
-        (axes.get_xlim(), axes.get_autoscalex_on(), axes.dataLim.intervalx.copy(), axes.set_xlim),
-        (axes.get_ylim(), axes.get_autoscaley_on(), axes.dataLim.intervaly.copy(), axes.set_ylim),
-    ]
+    data, earlier = axes.dataLim.get_points().copy(), axes.get_legend_handles_labels()
+    limits = np.array([axes.get_xlim(), axes.get_ylim()])
+    free = [axes.get_autoscalex_on(), axes.get_autoscaley_on()]
     drawing = Drawing(axes, power, FLUX_SCALES[unit], logarithmic=True)
     drawing.entries.update(zip(earlier[1], earlier[0], strict=True))
     across, up = _draw(drawing, result, curves, colour=colour, label=label)
     axes.set_autoscale_on(False)
-    axes.set(xscale="log", yscale="log")
-    for ends, (limits, automatic, data, set_limits) in zip(
-        (drawing.across(across), drawing.up(up)), before, strict=True
-    ):
-        if not automatic and min(limits) > 0:
-            ends = np.array(limits)
-        elif used:
-            ends = np.sort([*ends, *data[np.isfinite(data) & (data > 0)]])[[0, -1]]
-        set_limits(*ends)
+    chosen = np.array([drawing.across(across), drawing.up(up)])
+    for index, axis in enumerate((axes.xaxis, axes.yaxis)):
+        again = axes in _CHOSEN and np.array_equal(_CHOSEN[axes][index], limits[index])
+        if again or free[index] or limits[index].min() <= 0:
+            held = limits[index] if again else data[:, index]
+            ends = np.append(chosen[index], held[np.isfinite(held) & (held > 0)])
+            limits[index] = chosen[index] = ends.min(), ends.max()
+        else:
+            chosen[index] = np.nan
+        if axis.get_scale() != "log":
+            axes.set(**{"xy"[index] + "scale": "log"})
+            if np.ptp(np.log10(limits[index])) < 2:  # where matplotlib's own labels collide
+                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+                axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+                axis.set_minor_formatter(NullFormatter())
+    axes.set(xlim=limits[0], ylim=limits[1])
+    _CHOSEN[axes] = chosen
     for axis, text in ((axes.xaxis, labels.flux(unit)), (axes.yaxis, labels.counts(power))):
         if not axis.get_label_text():
             axis.set_label_text(text, parse_math=True)
     if legend:
         drawing.legend(fontsize="small", frameon=False)
-    _flag_unconverged(axes, result)
     return axes
 
 
@@ -148,13 +155,10 @@ def _curves(result: FitData, power: float) -> list[Curve]:
     return [Curve.of(result, band, power) for band in (None, *result.summary.get("bands", ()))]
 
 
-def _parts(result: FitData, curves: list[Curve], power: float) -> tuple[Marks | None, np.ndarray]:
-    """The nodes, if the first band is drawn, and the upper limits that the axes should reach."""
-    if curves[0].band != result.summary.get("first_band"):
-        return None, np.empty((2, 0))
-    nodes = Marks.at_nodes(result, power)
-    reached = nodes.is_limit & (not has_measured_range(result))
-    return nodes, np.array([nodes.x, nodes.y])[:, reached]
+def _nodes(result: FitData, curves: list[Curve], power: float) -> Marks | None:
+    """Those of the first band, if it is drawn."""
+    first = curves[0].band == result.summary.get("first_band")
+    return Marks.at_nodes(result, power) if first else None
 
 
 def _draw(
@@ -170,11 +174,11 @@ def _draw(
     summary = result.summary
     names = [summary.get("first_band"), *(band["band"] for band in summary.get("bands", ()))]
     colours = [BAND_COLOURS[names.index(c.band)] if colour is None else colour for c in curves]
-    nodes, limits = _parts(result, curves, drawing.power)
+    nodes = _nodes(result, curves, drawing.power)
     drawing.fit(result, curves, nodes, colours, label)
     compared = [*(summary["comparisons"] if others is None else others)]
     drawn = [] if nodes is None else drawing.others(result, compared)
-    return window(curves, limits, drawn, drawing.power)
+    return window(curves, nodes, drawn, drawing.power)
 
 
 def _on_plain_axes(
@@ -186,7 +190,7 @@ def _on_plain_axes(
     size: float = 1.0,
 ) -> Drawing:
     """On linear axes that hold logarithms, with the flux in the unit that suits it."""
-    across, _ = window(curves, _parts(result, curves, power)[1], [], power)
+    across, _ = window(curves, _nodes(result, curves, power), [], power)
     scale, unit = flux_unit(10 ** across.mean())
     drawing = Drawing(axes, power, scale, size=size)
     across, up = _draw(drawing, result, curves, others)
@@ -212,13 +216,6 @@ def _inward_ticks(axes: Axes) -> None:
                 points = (inside, np.full(len(inside), edge))[::order]
                 style = {"ls": "", "color": "black", "mew": 0.5, "ms": length, "marker": marker}
                 axes.plot(*points, transform=transform, scalex=False, scaley=False, **style)
-
-
-def _flag_unconverged(axes: Axes, result: FitData) -> None:
-    if not result.converged:
-        axes.text(
-            0.5, 0.95, "Not converged", c=RED, ha="center", va="top", transform=axes.transAxes
-        )
 
 
 @contextmanager

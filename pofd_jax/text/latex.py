@@ -69,8 +69,9 @@ def counts_tex(result: FitData) -> str:
             [r"$\log_{10} \mathrm{d}N/\mathrm{d}S$", "(Jy$^{-1}$ deg$^{-2}$)"],
             [r"$S^{2.5}\,\mathrm{d}N/\mathrm{d}S$", "(Jy$^{1.5}$ deg$^{-2}$)"],
         ]
-        columns[1] += _marked(first, prior)
-        columns[2] += _marked(linear, prior)
+        columns[0][2:] = _marked(columns[0][2:], prior)
+        columns[1] += first
+        columns[2] += linear
     lines = [" & ".join(row) + r" \\" for row in zip(*columns, strict=True)]
     if bands:
         lines[0] = rf"$S$ & \multicolumn{{{len(bands) + 1}}}{{c}}{{{columns[1][0]} in band}} \\"
@@ -82,6 +83,7 @@ def counts_tex(result: FitData) -> str:
             *textwrap.wrap(rf"\caption{{{caption}}}", 96, break_on_hyphens=False),
             r"\label{tab:counts}",
             rf"\renewcommand{{\arraystretch}}{{{1.3 if len(flux) <= 28 else 1.1}}}",
+            r"\setlength{\tabcolsep}{6pt}",
             rf"\begin{{tabular}}{{r{'c' * (len(columns) - 1)}}}",
             *(r"\hline", *lines[:2], r"\hline", *lines[2:], r"\hline"),
             r"\end{tabular}",
@@ -157,8 +159,8 @@ def _euclidean(estimate: Estimate, limit: float, flux: float) -> str:
 
 
 def _with_errors(centre: float, low: float, high: float) -> str:
-    """To two digits of the smaller error."""
-    least = max(min(high - centre, centre - low), (high - low) / 100)
+    """To two digits of the smaller error, unless the other dwarfs it."""
+    least = max(min(high - centre, centre - low), (high - low) / 10)
     decimals = int(np.clip(1 - np.floor(np.log10(float(f"{least:.2g}"))), 0, 6))
     value, up, down = (
         f"{round(each, decimals) + 0:.{decimals}f}"

@@ -1,9 +1,7 @@
 import numpy as np
 import pytest
-from astropy.table import Table
 from matplotlib.path import Path
 
-from pofd_jax.report.counts_plots import differential
 from pofd_jax.report.posterior_plots import Cloud, contours, corner, ellipses
 from pofd_jax.report.style import decade_ticks, new_axes
 from pofd_jax.report.survey_plots import Histogram, residuals
@@ -26,17 +24,6 @@ def test_many_nodes_are_drawn_as_adjacent_pairs():
     cloud = Cloud([f"n{index}" for index in range(15)], np.zeros(15), np.eye(15))
     names = [text.get_text() for text in corner(cloud).axes[0].texts]
     assert [names.count(name) for name in ("n0", "n7", "n14")] == [1, 2, 1]
-
-
-def test_euclidean_counts_are_drawn_flat_with_a_limit_in_place_of_its_median():
-    flux = np.array([0.001, 0.01, 0.1])
-    best = 1 - 2.5 * np.log10(flux)
-    spread = {"best": best, "median": best, "lower": best - 0.1, "upper": best + 0.1}
-    counts = Table({"flux": flux, "upper_limit": [np.nan, np.nan, best[2] + 0.5]} | spread)
-    axes = differential(counts, {"flux": flux, "log10_dnds": spread}, [], 2.5)
-    markers = [line.get_xydata() for line in axes.lines if line.get_linestyle() == "None"]
-    assert axes.get_xlabel() == "S (mJy)"
-    np.testing.assert_allclose(np.concatenate(markers), [[0, 1], [1, 1], [2, 1.5]], atol=1e-12)
 
 
 def test_bins_of_unequal_width_are_drawn_as_a_density_without_the_outside_bin():

@@ -19,6 +19,7 @@ def _quick_report(monkeypatch):
 
 
 FIT_FILES = {"counts.ecsv", "posterior.nc", "summary.json", "report.html"}
+FIT_FILES |= {"covariance.ecsv", "counts.pdf", "counts.tex"}
 
 
 def contents(folder):
