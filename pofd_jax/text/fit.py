@@ -19,8 +19,6 @@ PRIOR_MARK = "†"
 def counts_table(result: FitData, truth: Any = None) -> TextTable:
     """The columns of counts.ecsv that are there, and the truth if it is given or was kept."""
     counts = result.counts
-    if truth is None and (kept := result.summary.get("truth")):
-        truth = numbers(kept["at_nodes"])
     titles = {"best": "Best fit", "sigma": "σ", "median": "Median", "lower": "16%", "upper": "84%"}
     columns = {"Flux": [flux_label(flux) for flux in counts["flux"]]}
     if truth is not None:
@@ -34,6 +32,8 @@ def counts_table(result: FitData, truth: Any = None) -> TextTable:
         limits = counts["upper_limit"]
         columns["99.9% limit"] = [f"< {each:.2f}" if np.isfinite(each) else "" for each in limits]
         note = "A node with a limit has no lower one: its median and interval depend on its bounds."
+    if truth is None and (kept := result.summary.get("truth")):
+        columns["Truth"] = [number(value, ".3f") for value in kept["at_nodes"]]
     if "prior_share" in counts.colnames:
         columns["Prior's share"] = [number(value, ".2f") for value in counts["prior_share"]]
     if (prior := set_by_prior(result, numbers(counts["flux"]))).any():
