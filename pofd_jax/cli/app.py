@@ -5,18 +5,21 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from pofd_jax.automatic import configure
 from pofd_jax.cli import steps, studies
 from pofd_jax.cli.display import print_result, say, tell, tolerate_any_text
 from pofd_jax.config import load_config
 from pofd_jax.config.affine import convert_affine
+from pofd_jax.config.facts import Facts
 from pofd_jax.config.starter import starter_config
 from pofd_jax.config.surveys import SURVEYS, survey_config
 from pofd_jax.demo import INTRODUCTION, demo_configs
 from pofd_jax.errors import InputError
+from pofd_jax.files.describe import is_fits
 from pofd_jax.files.folder import atomic_file
 from pofd_jax.prediction import predict as predict_pofd
 from pofd_jax.results.versions import versions
@@ -39,6 +42,29 @@ Resume = Annotated[bool, typer.Option("--resume", help="Continue a fit that was 
 Device = Annotated[
     str | None, typer.Option(metavar="NAME", help="cpu, gpu or one such as gpu:1; else the best.")
 ]
+
+
+def _fact(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help, show_default=False)
+
+
+Unit = Annotated[list[str] | None, _fact("TEXT", "The map's unit, such as Jy/beam or MJy/sr.")]
+Beam = Annotated[list[str] | None, _fact("TEXT", 'A width ("18 arcsec"), a preset or a FITS file.')]
+Wavelength = Annotated[list[str] | None, _fact("TEXT", 'Such as "250 um" or "1.4 GHz".')]
+Pixel = Annotated[list[str] | None, _fact("SIZE", 'The size of a pixel, such as "6 arcsec".')]
+Hdu = Annotated[list[str] | None, _fact("NAME", "The map's extension, if not obvious.")]
+Noise = Annotated[list[str] | None, _fact("RMS", 'That of one pixel, such as "9 mJy/beam".')]
+PrimaryBeam = Annotated[
+    list[str] | None, _fact("TEXT", 'A width or a FITS file, as in "68 arcmin,corrected"; or none.')
+]
+Exclude = Annotated[
+    list[str] | None, _fact("REGION", 'A DS9 file, or a circle: "215.6 deg,-0.39 deg,3 arcmin".')
+]
+
+
+def _facts(*values: list[str] | None) -> Facts:
+    keys = "unit", "beam", "wavelength", "pixel", "hdu", "noise", "primary_beam", "exclude"
+    return Facts(dict(zip(keys, values, strict=True)))
 
 
 def _show_version(asked: bool) -> None:
@@ -79,14 +105,21 @@ def demo(
 
 @app.command()
 def init(
-    map: Annotated[Path | None, typer.Argument(metavar="MAP", help="A FITS map.")] = None,
+    maps: Annotated[
+        list[Path] | None, typer.Argument(metavar="[MAP]...", help="FITS maps.")
+    ] = None,
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", metavar="FILE", help="Where to write; else it is printed."),
     ] = None,
-    hdu: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The map's extension, if not obvious.")
-    ] = None,
+    unit: Unit = None,
+    beam: Beam = None,
+    wavelength: Wavelength = None,
+    pixel: Pixel = None,
+    hdu: Hdu = None,
+    noise: Noise = None,
+    primary_beam: PrimaryBeam = None,
+    exclude: Exclude = None,
     from_affine: Annotated[
         tuple[Path, Path] | None,
         typer.Option(metavar="INIT SPEC", help="Convert a one-band pofd_affine set-up instead."),
@@ -97,15 +130,16 @@ def init(
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a commented configuration for a map."""
-    steps.check_output(output, overwrite, inputs=[map, *(from_affine or ())])
+    """Write the configuration that `fit` would choose for maps."""
+    steps.check_output(output, overwrite, inputs=[*(maps or ()), *(from_affine or ())])
     folder = None if output is None else output.parent
-    alone = sum(each is not None for each in (map, from_affine, survey)) == 1
-    if alone and map is not None:
-        steps.write_config(starter_config(map, folder, hdu), output=output)
-    elif alone and from_affine is not None and hdu is None:
+    facts = _facts(unit, beam, wavelength, pixel, hdu, noise, primary_beam, exclude)
+    alone = sum(each is not None for each in (maps or None, from_affine, survey)) == 1
+    if alone and maps:
+        steps.write_config(starter_config(maps, folder, facts), output=output)
+    elif alone and from_affine is not None and not facts.given:
         steps.write_config(*convert_affine(*from_affine, folder), output=output)
-    elif alone and survey is not None and hdu is None:
+    elif alone and survey is not None and not facts.given:
         steps.write_config(survey_config(survey), output=output)
     else:
         raise InputError(
@@ -115,16 +149,36 @@ def init(
 
 @app.command()
 def fit(
-    config: ConfigFile,
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="MAP... | CONFIG", help="FITS maps, or one TOML configuration."),
+    ],
     output: Folder,
+    unit: Unit = None,
+    beam: Beam = None,
+    wavelength: Wavelength = None,
+    pixel: Pixel = None,
+    hdu: Hdu = None,
+    noise: Noise = None,
+    primary_beam: PrimaryBeam = None,
+    exclude: Exclude = None,
     overwrite: Overwrite = False,
     resume: Resume = False,
     device: Device = None,
 ) -> None:
-    """Fit the counts to the maps: best fit and posterior."""
-    setup = load_config(config)
-    steps.check_fit(output, overwrite, resume, device)
-    maps = steps.observed_maps(setup)
+    """Fit the counts to the maps: best fit and posterior.
+
+    FITS maps need no settings: what is chosen for them is written as DIR/fit.toml. Options from
+    --unit to --primary-beam say what their headers do not: once for all, or once for each.
+    """
+    facts = _facts(unit, beam, wavelength, pixel, hdu, noise, primary_beam, exclude)
+    if all(map(is_fits, files)):
+        steps.check_fit(output, overwrite, resume, device)
+        setup, maps = configure(files, output, facts, overwrite, say)
+    else:
+        setup = steps.only_config(files, facts)
+        steps.check_fit(output, overwrite, resume, device)
+        maps = steps.observed_maps(setup)
     result = steps.fit_and_save(setup, maps, output, overwrite, resume, device)
     print_result(result, output)
     raise typer.Exit(0 if result.converged else NOT_CONVERGED)

@@ -7,14 +7,17 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pofd_jax.automatic import CHECKPOINT, FIT_CONFIG
 from pofd_jax.cli.checks import run_checks
 from pofd_jax.cli.display import say, tell
-from pofd_jax.config import Config
+from pofd_jax.config import Config, load_config
 from pofd_jax.config.document import dump_toml, unfilled
+from pofd_jax.config.facts import Facts
 from pofd_jax.config.messages import Fault, key_name, refusal
 from pofd_jax.config.table_warnings import table_warnings
 from pofd_jax.config.tables import write_spectrum
 from pofd_jax.errors import InputError
+from pofd_jax.files.describe import is_fits
 from pofd_jax.files.folder import atomic_file, atomic_files, check_writable
 from pofd_jax.fitting import fit
 from pofd_jax.maps.skymap import Map, PlannedMap
@@ -29,9 +32,7 @@ from pofd_jax.storage.results import RESULT_FILES
 if TYPE_CHECKING:
     from pofd_jax.results.fit_result import FitResult
 
-_FIT_CONFIG = "fit.toml"
 _SPECTRUM = "power_spectrum.ecsv"
-_CHECKPOINT = "checkpoint.npz"
 
 
 def check_output(file: Path | None, overwrite: bool, *, inputs: Iterable[Path | None]) -> None:
@@ -58,6 +59,20 @@ def write_config(text: str, left: Sequence[str] = (), *, output: Path | None) ->
         tell(f"Not carried over: {each}")
     if marks := [key_name(key) for key, _ in unfilled(tomllib.loads(text))]:
         tell(f"Still to be filled in, as the headers do not say: {', '.join(marks)}.")
+
+
+def only_config(files: Sequence[Path], facts: Facts) -> Config:
+    """The configuration among the arguments of `fit`, which nothing else may stand beside."""
+    file = next(each for each in files if not is_fits(each))
+    if len(files) > 1:
+        raise InputError(f"{file} is not a FITS file: give either maps, or one configuration.")
+    config = load_config(file)
+    if flags := ", ".join(map(facts.name, facts.given)):
+        raise InputError(
+            f"{flags} can only go with FITS maps, and {file} is a configuration: set "
+            f"{', '.join(facts.given)} under its [[maps]] instead."
+        )
+    return config
 
 
 def true_counts(config: Config) -> Counts:
@@ -103,7 +118,7 @@ def _require_files(config: Config, wanted: bool, remedy: str) -> None:
 def check_fit(folder: Path, overwrite: bool, resume: bool, device: str | None) -> None:
     """What can be known to be wrong before the maps are read."""
     check_writable(folder, RESULT_FILES, overwrite)
-    if not has_checkpoint(folder / _CHECKPOINT, resume) and resume:
+    if not has_checkpoint(folder / CHECKPOINT, resume) and resume:
         tell(f"There is no checkpoint in {folder}, so the fit starts from the beginning.")
     find_devices(device)
 
@@ -127,7 +142,7 @@ def fit_and_save(
         clustering=config.clustering,
         progress=sys.stderr.isatty(),
         device=device,
-        checkpoint=folder / _CHECKPOINT,
+        checkpoint=folder / CHECKPOINT,
         resume=resume,
         **config.fit_options,
     )
@@ -140,7 +155,7 @@ def fit_and_save(
             result = checked
     finally:  # Ctrl-C in a long check keeps the fit
         result.save(folder, overwrite=overwrite, config=config.resolved())
-        (folder / _CHECKPOINT).unlink(missing_ok=True)
+        (folder / CHECKPOINT).unlink(missing_ok=True)
     return result
 
 
@@ -152,10 +167,10 @@ def simulated(config: Config) -> list[SimulatedMap]:
 
 def check_simulation_folder(config: Config, folder: Path, overwrite: bool) -> None:
     names = [name for each in file_names(planned_maps(config)) for name in each.values()]
-    check_output(folder / _FIT_CONFIG, True, inputs=[config.path])
+    check_output(folder / FIT_CONFIG, True, inputs=[config.path])
     if source := config.resolved().get("clustering", {}).get("power_spectrum"):
         check_output(folder / _SPECTRUM, overwrite, inputs=[Path(source)])
-    check_writable(folder, [*names, _FIT_CONFIG], overwrite)
+    check_writable(folder, [*names, FIT_CONFIG], overwrite)
 
 
 def write_simulation(config: Config, maps: Sequence[SimulatedMap], folder: Path) -> list[str]:
@@ -182,5 +197,5 @@ def write_simulation(config: Config, maps: Sequence[SimulatedMap], folder: Path)
             given["clustering"]["power_spectrum"] = _SPECTRUM
             write_spectrum(spectrum, scratch / _SPECTRUM)
         document = given | {"maps": write_maps(maps, scratch, planned_maps(config))}
-        (scratch / _FIT_CONFIG).write_text(dump_toml(document, remark), encoding="utf-8")
+        (scratch / FIT_CONFIG).write_text(dump_toml(document, remark), encoding="utf-8")
         return sorted(path.name for path in scratch.iterdir())

@@ -1,185 +1,196 @@
-"""A first configuration for a map, from its headers and its pixels."""
+"""The configuration that is chosen for FITS maps, from their headers and their pixels."""
 
-from contextlib import suppress
-from dataclasses import replace
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from pofd_jax.config.document import FILL_IN, comment, entries, path_from
+from pofd_jax.config import choices
+from pofd_jax.config.document import FILL_IN, comment, entries
+from pofd_jax.config.facts import WANTED, Facts
+from pofd_jax.config.grouping import Grouping, group_files, without_wavelength
+from pofd_jax.config.map_files import MapFile
+from pofd_jax.config.schema import FitSection
 from pofd_jax.errors import InputError
-from pofd_jax.files import MapDescription, describe_map, estimate_noise, read_map
-from pofd_jax.files.noise_estimate import robust_rms
-from pofd_jax.maps.filters import Filter
-from pofd_jax.maps.prepare import prepare
-from pofd_jax.maps.prepared import PreparedMap
+from pofd_jax.limits import MAX_ZONES, require_at_most
 from pofd_jax.maps.primary_beam import EXAMPLE
 from pofd_jax.maps.radial_rms import radial_rms_notes
 from pofd_jax.maps.skymap import Map
-from pofd_jax.physics.beam import GaussianBeam
-from pofd_jax.physics.counts import flux_label
-from pofd_jax.physics.presets import preset_beam
+from pofd_jax.results.published import published_at
 
-_ROUND_FLUXES = np.outer(10.0 ** np.arange(-15, 15), [1, 2, 5]).ravel()
-_INNER_NODES = 6  # at most
-_HIGHPASS_BEAMS = 20
-_LEAST_KEPT = 0.6  # of the pixels, for a filter to be worth its loss at the edges
-_TO_FILL_IN = {
-    "hdu": "the map's extension (pofd init --hdu NAME then fills in the rest)",
-    "unit": "the map's unit, such as Jy/beam, MJy/sr or Jy/pixel",
-    "wavelength": "the map's frequency, such as 1.4 GHz",
-    "pixel": "the size of a pixel, such as 6 arcsec",
-    "beam": "a width, a preset or a file",
-}
-_CLOSING = """\
+_MODEL = "smooth, with nodes from the maps and as much curvature as the data ask for."
+_SAMPLERS = 'Or sampler = "none", for just the best fit and its Gaussian errors.'
+_THREE_BANDS = (
+    "none, so the best fit and its Gaussian errors only: three bands take hours to sample."
+)
+_EXCLUDE = """\
 # Circles to leave out, such as nearby galaxies; or a DS9 file, as in exclude = "holes.reg":
-# exclude = [{ ra = "215.6 deg", dec = "-0.39 deg", radius = "3 arcmin" }]
-
-# The background limits the faintest node, which the map alone does not.
-# [priors]
-# background = { firas = "250 um" }
-
-[fit]
-sampler = "nuts"  # or "none", for just the best fit and its Gaussian errors
-errors = "calibrated"
-min_ess = 400
-seed = 0
-"""
+# exclude = [{ ra = "215.6 deg", dec = "-0.39 deg", radius = "3 arcmin" }]"""
 
 
-def starter_config(file: Path, folder: Path | None, hdu: str | None = None) -> str:
-    """Commented TOML for a configuration in `folder`; with None its paths are absolute."""
-    about = describe_map(file, hdu=hdu)
-    if fault := about.problems.get("file") or (hdu is not None and about.problems.get("hdu")):
-        raise InputError(fault)
-    lines = [*entries({"file": path_from(folder, file)}), *_from_headers(about)]
-    if about.problems:
-        nodes = _nodes_if_known(file, about)
-        lines += ['# Where the file has no noise map: noise = "9 mJy/beam", the rms of one pixel.']
+@dataclass
+class Starter:
+    """A configuration, as it is written.
+
+    Attributes:
+        lines: Those of its TOML.
+        reasons: Each choice in one line. The TOML holds them too, as comments.
+    """
+
+    lines: list[str] = field(default_factory=list)
+    reasons: list[str] = field(default_factory=list)
+
+    @property
+    def text(self) -> str:
+        return "\n".join(self.lines) + "\n"
+
+    def add(self, topic: str, reason: str, **keys: Any) -> None:
+        self.reasons.append(f"{topic}: {reason}")
+        self.lines += [*comment(self.reasons[-1]), *entries(keys)]
+
+
+def starter_config(
+    paths: Path | Sequence[Path], folder: Path | None, facts: Facts | None = None
+) -> str:
+    """Commented TOML for a configuration in `folder`, with what is not known marked to fill in."""
+    return choose_config([paths] if isinstance(paths, Path) else paths, folder, facts).text
+
+
+def choose_config(
+    paths: Sequence[Path],
+    folder: Path | None,
+    facts: Facts | None = None,
+    *,
+    ask: bool = False,
+    fit_options: dict[str, Any] | None = None,
+) -> Starter:
+    """With a `folder` of None its paths are absolute.
+
+    Args:
+        ask: Refuse, naming every fact that is missing, and do not mark them to be filled in.
+        fit_options: Keys of [fit] that are not to be chosen.
+    """
+    facts = facts or Facts()
+    require_at_most(len(paths), MAX_ZONES, "maps", "fit fewer together")
+    with facts.in_messages():
+        given = facts.for_files(len(paths), folder)
+        files = [MapFile.of(path, own, folder) for path, own in zip(paths, given, strict=True)]
+        _refuse_repeats(files)
+        missing = _missing(files, ask)
+        if ask and any(missing.values()):
+            raise InputError(_request(missing, facts))
+        placed = not any("wavelength" in each for each in missing.values())
+        grouping = group_files(files if placed else files[:1])
+        if not placed:
+            grouping = Grouping([{} for _ in files], [], "")
+        return _write(missing, grouping, facts, fit_options or {})
+
+
+def _refuse_repeats(files: Sequence[MapFile]) -> None:
+    seen: dict[tuple, MapFile] = {}
+    for file in files:
+        if seen.setdefault((os.path.realpath(file.path), file.about.hdu), file) is not file:
+            raise InputError(f"{file.path} is given twice: give each map once.")
+
+
+def _missing(files: Sequence[MapFile], ask: bool) -> dict[MapFile, dict[str, str]]:
+    """For each file, why each fact that it lacks is needed."""
+    missing = {file: dict(file.missing) for file in files}
+    for file in without_wavelength(files):
+        why = f"{file.path.name} does not state its wavelength, which tells bands from fields"
+        missing[file].setdefault("wavelength", f"{why} (a preset beam gives it too).")
+    for file in files:
+        if ask and file.lacks_primary_beam:
+            missing[file]["primary_beam"] = (
+                f"by {file.about.primary_beam}, {file.path.name} was corrected for a primary beam, "
+                "so its noise rises outwards."
+            )
+    return missing
+
+
+def _request(missing: dict[MapFile, dict[str, str]], facts: Facts) -> str:
+    lines = ["the headers do not say all that a fit needs. Give:"]
+    for key, wanted in WANTED.items():
+        if causes := [each[key] for each in missing.values() if key in each]:
+            lines += [f"  {facts.name(key)}: {wanted}.", *(f"      {cause}" for cause in causes)]
+    if len(missing) > 1:
+        how = "Repeat a flag" if facts.flags else "Give a list"
+        lines.append(f"One value holds for all the files. {how} for one each, in their order.")
+    return "\n".join(lines)
+
+
+def _write(
+    missing: dict[MapFile, dict[str, str]], grouping: Grouping, facts: Facts, fit: dict[str, Any]
+) -> Starter:
+    files, bands, starter = list(missing), grouping.bands, Starter()
+    names = ", ".join(file.path.name for file in files)
+    starter.lines += comment(f"Chosen for {names}. Edit it as you like, and run `pofd fit` on it.")
+    if len(files) > 1 and grouping.reason:
+        starter.add("Maps", grouping.reason)
+    starter.lines += ["", "[counts]"]
+    starter.add("Model", _MODEL, model="smooth")
+
+    unfit, colours = None, ([f"{FILL_IN}: a flux near twice the first band's rms"], "constant.")
+    for file, keys in zip(files, grouping.keys, strict=True):
+        sky = None if file.missing else file.read()
+        of = f" of {file.path.name}" * (len(files) > 1)
+        filter = _write_map(starter, file, sky, keys, missing[file], of, facts)
+        if keys.get("band") == grouping.keys[0].get("band"):
+            unfit = unfit or choices.no_blank_field(file, sky)
+        if bands and sky is not None and file is files[0]:
+            colours = choices.choose_colour_nodes(sky, filter)
+    for band in bands[1:]:
+        starter.lines += ["", "[[colours]]"]
+        starter.add(f"Colour at {band}", colours[1], band=band, nodes=colours[0])
+
+    wavelength = files[0].wavelength
+    background, reason = choices.choose_background(wavelength, unfit, facts.name("wavelength"))
+    starter.lines += ["", "[priors]"] if background else [""]
+    starter.add("Background", reason, background=background)
+    if published := published_at(wavelength):
+        starter.lines += ["", "[report]", *entries({"compare": published})]
+
+    starter.lines += ["", "[fit]"]
+    options = {key: each.default for key, each in FitSection.model_fields.items()} | fit
+    if len(bands) > 2 and "sampler" not in fit:
+        starter.add("Sampler", _THREE_BANDS, **options | {"sampler": "none"})
     else:
-        sky = _read(file, about)
-        prepared, filter_lines = _with_filter(sky)
-        lines += _about_noise(sky, about) + filter_lines
-        lines += [line for note in radial_rms_notes(sky) for line in comment(note)]
-        nodes = entries({"nodes": _nodes(prepared)})
-    opening = [
-        *comment(f"A first configuration for {file.name}. Check it, then run `pofd fit` on it."),
-        "",
-        "[counts]",
-        'model = "broken_power_law"',
-        "# From well below the map's rms to above its brightest pixel. No source lies outside.",
-    ]
-    return "\n".join([*opening, *nodes, "", "[[maps]]", *lines, _CLOSING])
+        starter.lines += [*comment(_SAMPLERS * (options["sampler"] != "none")), *entries(options)]
+    return starter
 
 
-def _from_headers(about: MapDescription) -> list[str]:
-    beam, source = None, None
-    if about.beam is not None:
-        beam, source = _gaussian(about.beam), "The beam that the header states."
-        if about.restored:
-            beam["pixel_window"] = False
-            source += " A radio image samples it, and does not average it over a pixel."
-    elif about.preset is not None:
-        beam = {"preset": about.preset}
-        source = f"The published beam of {about.instrument} at {about.band} um."
-    known = {"hdu": about.hdu if len(about.extensions) > 1 else None, "unit": about.unit}
-    lines = []
-    for key, wanted in _TO_FILL_IN.items():
-        if key in about.problems:
-            lines += comment(about.problems[key])
-            if key == "beam":
-                lines += [
-                    '# Like { fwhm = "18 arcsec" }, { preset = "spire-250" } or { file = "" }'
-                ]
-            lines += entries({key: f"{FILL_IN}: {wanted}"})
-        elif key == "beam" and source:
-            lines += comment(f"{source} A measured one is better: {{ file = ... }}.")
-            lines += entries({key: beam})
-        else:
-            lines += entries({key: known.get(key)})
-    if about.primary_beam is not None:
-        lines += comment(
-            f"By {about.primary_beam}, the map was corrected for a primary beam. Give it:"
-        )
-        lines += comment(EXAMPLE)
-    found = about.companions
-    noise = [role for role in ("error", "variance", "weight") if role in found][:1]
-    others = [role for role in ("coverage", "jackknife", "mask") if role in found]
-    return lines + entries({role: found[role] for role in noise + others})
-
-
-def _gaussian(beam: GaussianBeam) -> dict[str, Any]:
-    major, minor = (f"{width[0]:.6g} arcsec" for width in (beam.major, beam.minor))
-    shape = {} if major == minor else {"minor": minor, "angle": f"{beam.angle:.6g} deg"}
-    return {"fwhm": major, **shape}
-
-
-def _read(file: Path, about: MapDescription, **given: Any) -> Map:
-    published = None if about.beam or not about.preset else preset_beam(about.preset)
-    return read_map(file, **{"hdu": about.hdu, "beam": published, **given})
-
-
-def _about_noise(sky: Map, about: MapDescription) -> list[str]:
-    if about.companions.keys() - {"mask"}:
-        return []
-    if sky.fit_noise:
-        advice = (
-            "The rms of a pixel cannot be measured from this map, so the fit leaves it free. Faint "
-            "sources look like noise: give it if you can. With confusion, it is about"
-        )
+def _write_map(
+    starter: Starter,
+    file: MapFile,
+    sky: Map | None,
+    keys: dict[str, str],
+    missing: dict[str, str],
+    of: str,
+    facts: Facts,
+) -> dict[str, Any] | None:
+    """Add its section, and return its filter. `sky` is None if it cannot be read yet."""
+    table = {key: value for key, value in file.table.items() if key not in missing}
+    beam = table.pop("beam", None)
+    starter.lines += ["", "[[maps]]", *entries(table | keys)]
+    for key, cause in missing.items():
+        wanted = 'like { fwhm = "18 arcsec" }, { preset = "spire-250" } or { file = "psf.fits" }'
+        starter.lines += comment(f"{cause} Give it here, or run this again with {facts.name(key)}.")
+        starter.lines += entries({key: f"{FILL_IN}: {wanted if key == 'beam' else WANTED[key]}"})
+    if beam is not None:
+        kind = next(beam[key] for key in ("preset", "file", "fwhm", *beam) if key in beam)
+        starter.add(f"Beam{of}", f"{kind}, {file.beam[1]}.", beam=beam)
+    if file.lacks_primary_beam:
+        evidence = file.about.primary_beam
+        starter.lines += comment(f"By {evidence}, it was corrected for a primary beam. Give it:")
+        starter.lines += comment(EXAMPLE)
+    filter = None
+    if sky is None:
+        starter.lines += comment("No filter could be chosen without those facts.")
     else:
-        advice = "The fit measures the rms of a pixel from the map. If you know it, give it:"
-    return comment(advice) + comment(f'noise = "{_typeable(sky.noise)}/beam"')
-
-
-def _typeable(flux: float) -> str:
-    return flux_label(flux).replace("µ", "u")
-
-
-def _with_filter(sky: Map) -> tuple[PreparedMap, list[str]]:
-    """A high-pass, and smoothing where noise dominates, if the noise is white and the map large."""
-    scale = float(f"{_HIGHPASS_BEAMS * sky.beam.fwhm / 60:.1g}")
-    options: dict[str, Any] = {"smooth": "beam", "highpass": f"{scale:g} arcmin"}
-    lines = comment("A high-pass removes large-scale structure; smoothing suits a noisy map.")
-    with suppress(InputError):
-        white = estimate_noise(sky.data, pixel=sky.pixel, beam=sky.beam)
-        if white**2 < _rms(sky.data) ** 2 / 3:
-            options["smooth"] = "none"
-        prepared = prepare(replace(sky, filter=Filter(**options)))
-        if sum(zone.pixels for zone in prepared.zones) > _LEAST_KEPT * np.isfinite(sky.data).sum():
-            return prepared, lines + entries({"filter": options})
-    return prepare(sky), lines + comment(entries({"filter": options})[0])
-
-
-def _rms(values: np.ndarray) -> float:
-    used = values[np.isfinite(values)]
-    used = used[:: len(used) // 1_000_000 + 1]
-    return robust_rms(used - np.median(used))
-
-
-def _nodes(sky: PreparedMap) -> list[str]:
-    """One far below the rms, a ladder up to where few sources remain, and one above them all."""
-    assert sky.values is not None and sky.labels is not None
-    rms = _rms(sky.values[sky.labels == 0]) or sky.zones[0].noise
-    values = sky.values[sky.labels >= 0]
-    values -= np.median(values)
-    few = min(int(2 * sky.beam_pixels), len(values) - 1)  # the pixels of about three sources
-    crowded = -np.partition(-values, few)[few]
-    start, stop, last = np.searchsorted(_ROUND_FLUXES, [0.7 * rms, crowded, 1.5 * values.max()])
-    stop = max(stop, start + 1)
-    inner = range(start, stop, -((start - stop) // _INNER_NODES))
-    chosen = [start - 3, *inner, max(last, inner[-1] + 2)]
-    return [_typeable(flux) for flux in _ROUND_FLUXES[chosen]]
-
-
-def _nodes_if_known(file: Path, about: MapDescription) -> list[str]:
-    """Without the beam, only a map in Jy/beam says what its fluxes are."""
-    mark = entries({"nodes": f"{FILL_IN}: a list of rising fluxes, each with its unit"})
-    per_beam = about.unit is not None and "beam" in about.unit
-    if about.hdu is None or not (per_beam or about.stated_unit is None):
-        return ['# Like ["1 mJy", "10 mJy", "20 mJy", "50 mJy", "100 mJy", "1 Jy"]', *mark]
-    stand_ins = {"pixel": 1.0, "beam": GaussianBeam(3.0), "noise": 1.0, "coverage": False}
-    sky = _read(file, about, unit=about.unit or "Jy/beam", **stand_ins)
-    nodes = entries({"nodes": _nodes(prepare(sky))})
-    return nodes if per_beam else ["# If the map is in Jy/beam:", f"# {nodes[0]}", *mark]
+        starter.add(f"Noise{of}", choices.describe_noise(file, sky, facts.name("noise")))
+        starter.lines += [line for note in radial_rms_notes(sky) for line in comment(note)]
+        filter, reason = choices.choose_filter(file, sky)
+        starter.add(f"Filter{of}", reason, filter=filter)
+    starter.lines += [] if "exclude" in table or of else [_EXCLUDE]
+    return filter

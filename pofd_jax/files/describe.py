@@ -1,16 +1,20 @@
 """What a map's headers say about it, for writing a configuration."""
 
+import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
+from astropy.wcs import WCS
 
 from pofd_jax.errors import InputError
 from pofd_jax.files.fits_band import band, header_wavelength, instrument, instrument_preset
 from pofd_jax.files.fits_beam import header_beam
+from pofd_jax.files.fits_filtering import filter_evidence
 from pofd_jax.files.fits_geometry import read_geometry
 from pofd_jax.files.fits_image import choose_image, companions_by_name, list_images
 from pofd_jax.files.fits_primary_beam import correction_evidence
@@ -40,6 +44,8 @@ class MapDescription:
         wavelength: In µm.
         primary_beam: What says that the map was corrected for one, such as "its history".
         restored: Whether its axes are those of a radio image, whose pixels sample the beam.
+        filtered: What says that the map was matched-filtered, such as "its history".
+        target: The name of what was observed.
     """
 
     extensions: tuple[str | int, ...] = ()
@@ -57,10 +63,29 @@ class MapDescription:
     wavelength: float | None = None
     primary_beam: str | None = None
     restored: bool = False
+    filtered: str | None = None
+    target: str | None = None
+    wcs: WCS | None = field(default=None, repr=False, compare=False)
 
 
-def describe_map(file: str | Path, *, hdu: str | int | None = None) -> MapDescription:
-    """Report on a FITS map from its headers alone. Faults are listed, never raised."""
+def is_fits(file: Path) -> bool:
+    """Whether a file is meant as FITS, by its name or by its first bytes."""
+    if re.search(r"(?i)\.(fits?|fts|fz|gz|bz2|zip)$", file.name):
+        return True
+    if not os.path.isfile(file):  # noqa: PTH113 (a pipe can be read only once)
+        return False
+    with suppress(OSError), file.open("rb") as stream:
+        return stream.read(9).startswith((b"SIMPLE  =", b"\x1f\x8b"))
+    return False
+
+
+def describe_map(
+    file: str | Path, *, hdu: str | int | None = None, unit: str | None = None
+) -> MapDescription:
+    """Report on a FITS map from its headers alone. Faults are listed, never raised.
+
+    `unit` overrides the header's.
+    """
     problems: dict[str, str] = {}
 
     def attempt(key: str, read: Callable[[], _T]) -> _T | None:
@@ -75,10 +100,10 @@ def describe_map(file: str | Path, *, hdu: str | int | None = None) -> MapDescri
     science = attempt("hdu", lambda: choose_image(images, hdu)) if images else None
     if science is None or attempt("file", lambda: science.shape) is None:
         return MapDescription(extensions, problems=problems)
-    wavelength, stated = header_wavelength(science), header_unit(science)
+    wavelength, stated = header_wavelength(science), unit or header_unit(science)
     fault = "wavelength" if wavelength is None and parse_temperature(stated) else "unit"
-    unit = attempt(fault, lambda: brightness_unit(science, None, None, wavelength))
-    spelt = None if unit is None else unit.to_string().replace(" / ", "/")
+    worth = attempt(fault, lambda: brightness_unit(science, unit, None, wavelength))
+    spelt = None if worth is None else worth.to_string().replace(" / ", "/")
     geometry = attempt("pixel", lambda: read_geometry(science))
     beam = attempt("beam", lambda: header_beam(science))
     preset = instrument_preset(science)
@@ -103,4 +128,7 @@ def describe_map(file: str | Path, *, hdu: str | int | None = None) -> MapDescri
             re.search(r"-SIN$|-NCP$|^STOKES", str(science.card(f"CTYPE{axis}")))
             for axis in range(1, 5)
         ),
+        filtered=filter_evidence(science),
+        target=str(science.card("OBJECT") or "").strip() or None,
+        wcs=None if geometry is None else geometry.wcs,
     )

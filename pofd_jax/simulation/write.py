@@ -75,7 +75,7 @@ def _write(
         table["wavelength"] = _text(sky.wavelength, "um")
     single = _unchopped(sky.beam)
     if type(single) is GaussianBeam:
-        table["beam"] = _gaussian_table(single)
+        table["beam"] = gaussian_table(single)
     else:
         image, keys = _beam_image(single, sky.pixel)
         image.writeto(folder / names["beam"])
@@ -143,7 +143,9 @@ def _through_primary_beam(hdus: fits.HDUList, primary: PrimaryBeam, sky: Map) ->
     return {"file": "pb", **keys}
 
 
-def _gaussian_table(beam: GaussianBeam) -> dict[str, Any]:
+def gaussian_table(beam: GaussianBeam) -> dict[str, Any]:
+    """The keys of a configuration's `beam` that give this one."""
+
     def widths(values: np.ndarray) -> str | list[str]:
         texts = [_text(value, "arcsec") for value in values]
         return texts if len(texts) > 1 else texts[0]

@@ -1,0 +1,131 @@
+"""A FITS map's [[maps]] section, from its headers and from what the user says of it."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+from pofd_jax.config.document import path_from
+from pofd_jax.config.maps import ObservedSection
+from pofd_jax.config.messages import in_file
+from pofd_jax.errors import InputError
+from pofd_jax.files import MapDescription, describe_map
+from pofd_jax.maps.skymap import Map, preset_wavelength
+from pofd_jax.physics.presets import preset_beam
+from pofd_jax.quantities import to_wavelength
+from pofd_jax.simulation.write import gaussian_table
+
+_NOISE_MAPS = ("error", "variance", "weight")
+
+
+@dataclass(frozen=True, eq=False)
+class MapFile:
+    """One map, as far as it is known.
+
+    Attributes:
+        given: The keys that the user gave.
+        folder: Where the configuration is to be; with None its paths are absolute.
+    """
+
+    path: Path
+    about: MapDescription
+    given: dict[str, Any]
+    folder: Path | None
+
+    @classmethod
+    def of(cls, path: Path, given: dict[str, Any], folder: Path | None) -> Self:
+        about = describe_map(path, hdu=given.get("hdu"), unit=given.get("unit"))
+        for key, fault in about.problems.items():
+            if key == "file" or (key in ("hdu", "unit") and key in given):
+                raise InputError(fault)
+        return cls(path, about, given, folder)
+
+    @property
+    def wavelength(self) -> float | None:
+        """In µm."""
+        if "wavelength" in self.given:
+            return to_wavelength(self.given["wavelength"])
+        preset = self.given.get("beam", {}).get("preset")
+        return self.about.wavelength or preset_wavelength(preset and preset_beam(preset))
+
+    @cached_property
+    def missing(self) -> dict[str, str]:
+        """Why each fact that is needed is not known. Some are lacking whichever `hdu` is meant."""
+        problems, about = dict(self.about.problems), self.about
+        if "hdu" in problems:
+            unit = self.given.get("unit")
+            each = [describe_map(self.path, hdu=hdu, unit=unit) for hdu in about.extensions]
+            for key in set.intersection(*(set(one.problems) for one in each)) - {"file"}:
+                problems[key] = each[0].problems[key]
+        known = {*self.given, *(["wavelength"] if self.wavelength else [])}
+        causes = {
+            key: re.sub(r"(?s): set `(hdu`(?=,)|.*)", "", fault).rstrip(".") + "."
+            for key, fault in problems.items()
+            if key not in known
+        }
+        primary = self.given.get("primary_beam")
+        if primary and "corrected" not in primary and about.primary_beam is None:
+            causes["primary_beam"] = (
+                f"{self.path.name} does not say whether it was divided by its primary beam: add "
+                'that, as in "68 arcmin,corrected" or "68 arcmin,uncorrected".'
+            )
+        return causes
+
+    @property
+    def lacks_primary_beam(self) -> bool:
+        """Whether it was corrected for one, and nothing says how its noise rises outwards."""
+        described = "primary_beam" in self.given or set(self.companions) & set(_NOISE_MAPS)
+        return self.about.primary_beam is not None and not described
+
+    @property
+    def companions(self) -> dict[str, str | int]:
+        """The file's other images that are used. A noise that is given replaces an error map."""
+        found = self.about.companions
+        usable = ["weight"] if "noise" in self.given else _NOISE_MAPS
+        noise = [role for role in usable if role in found][:1]
+        others = [role for role in ("coverage", "jackknife", "mask") if role in found]
+        return {role: found[role] for role in noise + others}
+
+    @property
+    def beam(self) -> tuple[dict[str, Any] | None, str]:
+        """Its keys, and where they came from."""
+        about, beam = self.about, self.given.get("beam")
+        origin = "as given"
+        if beam is None and about.beam is not None:
+            beam, origin = gaussian_table(about.beam), "as the header states"
+        elif beam is None and about.preset is not None:
+            beam = {"preset": about.preset}
+            origin = f"a Gaussian for {about.instrument}; a measured beam is better"
+        if beam is not None and about.restored and "fwhm" in beam and "pixel_window" not in beam:
+            beam = beam | {"pixel_window": False}
+            origin += "; a radio image samples it, and does not average it over a pixel"
+        return beam, origin
+
+    @property
+    def table(self) -> dict[str, Any]:
+        """The keys of its section, but for the filter, band and field."""
+        about, given = self.about, self.given
+        primary = given.get("primary_beam")
+        table = {
+            "file": path_from(self.folder, self.path),
+            "hdu": about.hdu if len(about.extensions) > 1 else None,
+            "unit": given.get("unit", about.unit),
+            "beam": self.beam[0],
+            **{key: given.get(key) for key in ("wavelength", "pixel", "noise")},
+            **self.companions,
+            "primary_beam": primary | {"corrected": primary.get("corrected", True)}
+            if primary
+            else None,
+            "exclude": given.get("exclude"),
+        }
+        return {key: value for key, value in table.items() if value is not None}
+
+    def read(self) -> Map:
+        """The map, with no filter. Nothing may be `missing`."""
+        with in_file(self.path.name):
+            context = {"folder": (self.folder or Path()).absolute()}
+            section = ObservedSection.model_validate(self.table, context=context)
+        sky = section.build()
+        assert isinstance(sky, Map)
+        return sky
