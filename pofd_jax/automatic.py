@@ -10,7 +10,7 @@ from typing import Any
 from pofd_jax.config import Config
 from pofd_jax.config.document import parse_toml
 from pofd_jax.config.facts import Facts
-from pofd_jax.config.starter import choose_config
+from pofd_jax.config.starter import Stated, choose_config
 from pofd_jax.errors import InputError
 from pofd_jax.files.folder import atomic_file, check_writable
 from pofd_jax.fitting import fit
@@ -88,7 +88,7 @@ def fit_files(
         Facts(facts, flags=False),
         overwrite,
         print if explain else lambda _: None,
-        options | ({} if sampler is None else {"sampler": sampler}),
+        {"fit": options | ({} if sampler is None else {"sampler": sampler})},
     )
     result = fit(
         config.counts,
@@ -116,13 +116,13 @@ def configure(
     facts: Facts,
     overwrite: bool,
     say: Callable[[str], None],
-    fit_options: dict[str, Any] | None = None,
+    stated: Stated | None = None,
 ) -> tuple[Config, list[Map]]:
     """Choose a configuration, explain it, and keep it in `folder` once its maps have been read.
 
     The fit is of what that file says, so the file repeats it exactly.
     """
-    starter = choose_config(paths, folder, facts, ask=True, fit_options=fit_options)
+    starter = choose_config(paths, folder, facts, ask=True, stated=stated)
     file = (folder or Path()) / FIT_CONFIG
     is_new = folder is not None and _is_new(file, starter.text, overwrite)
     config = Config(parse_toml(starter.text, file), file)

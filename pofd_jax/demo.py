@@ -1,34 +1,55 @@
-"""The survey that `pofd demo` simulates and fits."""
+"""The field that `pofd demo` simulates, and then fits as it would any FITS file."""
 
+import io
+from pathlib import Path
 from typing import Any
 
-from pofd_jax.config import Config
+import numpy as np
+from astropy.io import fits
 
-# Nodes and counts: Table 3 of Patanchon et al. 2009, at 250 µm. Its last node is only an upper
-# limit, of -3.33. The pixel, the deep area and the high-pass are the paper's too; the depths are
-# assumed, and the wide area is less than half of BLAST's.
+from pofd_jax.config import Config
+from pofd_jax.files.folder import atomic_file, check_writable
+from pofd_jax.maps.skymap import Map
+
+# A smooth curve near the counts of Glenn et al. 2010 at 250 µm. Below 2 mJy it is assumed, and
+# makes the sources add up to the FIRAS background.
+TRUTH: dict[str, Any] = {
+    "model": "spline",
+    "nodes": ["0.03 mJy", "0.3 mJy", "2 mJy", "10 mJy", "45 mJy", "200 mJy", "1 Jy"],
+    "log10_dnds": [9.6, 8.25, 7.05, 5.85, 4.0, 1.55, -0.45],
+}
+# The depth is assumed. The filter and the prior are those that are chosen for the file.
 SURVEY: dict[str, Any] = {
-    "counts": {
-        "nodes": ["0.1 mJy", "20 mJy", "100 mJy", "250 mJy", "500 mJy", "1.2 Jy", "10 Jy"],
-        "log10_dnds": [8.44, 5.35, 2.73, 1.32, -0.02, -0.30, -4.0],
-    },
+    "counts": TRUTH,
     "maps": [
         {
-            "name": "blast-250",
+            "name": "field",
             "area": "4 deg2",
-            "pixel": "10 arcsec",
-            "depth": "36 mJy",
-            "tiers": [{"area": "0.8 deg2", "depth": "11 mJy"}],
-            "beam": {"preset": "blast-250"},
-            "filter": {"smooth": "beam", "highpass": "8 arcmin"},
+            "pixel": "6 arcsec",
+            "noise": "3 mJy/beam",
+            "beam": {"preset": "spire-250"},
+            "filter": {"highpass": "6 arcmin"},
         }
     ],
     "priors": {"background": {"firas": "250 um"}},
 }
-INTRODUCTION = "A simulated BLAST-like survey at 250 µm: 4 deg², of which 0.8 deg² are deep."
+INTRODUCTION = "A simulated Herschel field of 4 deg² at 250 µm, fitted with no settings."
+_FILE = "field.fits"
 
 
 def demo_configs() -> tuple[Config, Config]:
     """The survey with its true counts, and the same without them, as the fit is given it."""
-    blind = SURVEY | {"counts": {"nodes": SURVEY["counts"]["nodes"]}}
-    return Config(SURVEY, "demo"), Config(blind, "demo")
+    return Config(SURVEY, "demo"), Config(SURVEY | {"counts": {"model": "smooth"}}, "demo")
+
+
+def write_field(sky: Map, folder: Path, overwrite: bool) -> Path:
+    """The simulated map, with the cards of a SPIRE map. The same file may be there already."""
+    header = sky.wcs.to_header()
+    header.update(BUNIT="Jy/beam", INSTRUME="SPIRE", WAVELNTH=250, ORIGIN="pofd_jax simulation")
+    contents, file = io.BytesIO(), folder / _FILE
+    fits.writeto(contents, sky.data.astype(np.float32), header)
+    if not (file.is_file() and file.read_bytes() == contents.getvalue()):
+        check_writable(folder, [_FILE], overwrite)
+        with atomic_file(file) as scratch:
+            scratch.write_bytes(contents.getvalue())
+    return file

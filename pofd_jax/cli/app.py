@@ -17,7 +17,7 @@ from pofd_jax.config.affine import convert_affine
 from pofd_jax.config.facts import Facts
 from pofd_jax.config.starter import starter_config
 from pofd_jax.config.surveys import SURVEYS, survey_config
-from pofd_jax.demo import INTRODUCTION, demo_configs
+from pofd_jax.demo import INTRODUCTION, TRUTH, demo_configs, write_field
 from pofd_jax.errors import InputError
 from pofd_jax.files.describe import is_fits
 from pofd_jax.files.folder import atomic_file
@@ -93,12 +93,13 @@ def demo(
     resume: Resume = False,
     device: Device = None,
 ) -> None:
-    """Simulate a BLAST-like survey, fit it, and compare."""
+    """Simulate a Herschel field, fit it, and compare."""
     steps.check_fit(output, overwrite, resume, device)
-    truth, blind = demo_configs()
+    truth, _ = demo_configs()
     say(INTRODUCTION)
-    maps = [each.map for each in steps.simulated(truth)]
-    result = steps.fit_and_save(blind, maps, output, overwrite, resume, device)
+    file = write_field(steps.simulated(truth)[0].map, output, overwrite)
+    setup, maps = configure([file], output, Facts(), overwrite, say, {"report": {"truth": TRUTH}})
+    result = steps.fit_and_save(setup, maps, output, overwrite, resume, device)
     print_result(result, output, truth=truth.counts)
     raise typer.Exit(0 if result.converged else NOT_CONVERGED)
 

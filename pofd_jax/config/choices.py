@@ -139,10 +139,8 @@ def choose_colour_nodes(sky: Map, filter: dict[str, Any] | None) -> tuple[list[s
     faint = 2 * extent.rms[0]
     nodes = [flux_label(float(f"{flux:.1g}")).replace("µ", "u") for flux in (faint, bright)]
     if bright < _COLOUR_RANGE * faint:
-        return nodes[
-            :1
-        ], "one for all fluxes, as too few sources are bright enough to show a trend."
+        return nodes[:1], "constant, as too few sources are bright enough to show a trend."
     return (
         nodes,
-        f"free at {nodes[0]} and {nodes[1]}, as enough sources are bright to show a trend.",
+        f"free at {nodes[0]} and {nodes[1]}, as there are bright sources to show a trend.",
     )

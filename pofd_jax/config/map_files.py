@@ -12,6 +12,7 @@ from pofd_jax.config.messages import in_file
 from pofd_jax.errors import InputError
 from pofd_jax.files import MapDescription, describe_map
 from pofd_jax.maps.skymap import Map, preset_wavelength
+from pofd_jax.physics.beam import GaussianBeam
 from pofd_jax.physics.presets import preset_beam
 from pofd_jax.quantities import to_wavelength
 from pofd_jax.simulation.write import gaussian_table
@@ -93,7 +94,9 @@ class MapFile:
         about, beam = self.about, self.given.get("beam")
         origin = "as given"
         if beam is None and about.beam is not None:
-            beam, origin = gaussian_table(about.beam), "as the header states"
+            major, minor = (float(f"{w[0]:.6g}") for w in (about.beam.major, about.beam.minor))
+            beam = gaussian_table(GaussianBeam(major, minor=minor, angle=about.beam.angle))
+            origin = "as the header states"
         elif beam is None and about.preset is not None:
             beam = {"preset": about.preset}
             origin = f"a Gaussian for {about.instrument}; a measured beam is better"

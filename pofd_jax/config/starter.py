@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from pofd_jax.config import choices
 from pofd_jax.config.document import FILL_IN, comment, entries
@@ -19,11 +19,12 @@ from pofd_jax.maps.radial_rms import radial_rms_notes
 from pofd_jax.maps.skymap import Map
 from pofd_jax.results.published import published_at
 
+Stated: TypeAlias = dict[str, dict[str, Any]]
+"""Keys of a configuration, by their section."""
+
 _MODEL = "smooth, with nodes from the maps and as much curvature as the data ask for."
 _SAMPLERS = 'Or sampler = "none", for just the best fit and its Gaussian errors.'
-_THREE_BANDS = (
-    "none, so the best fit and its Gaussian errors only: three bands take hours to sample."
-)
+_THREE_BANDS = "none, so the best fit and Gaussian errors only: three bands are slow to sample."
 _EXCLUDE = """\
 # Circles to leave out, such as nearby galaxies; or a DS9 file, as in exclude = "holes.reg":
 # exclude = [{ ra = "215.6 deg", dec = "-0.39 deg", radius = "3 arcmin" }]"""
@@ -63,13 +64,13 @@ def choose_config(
     facts: Facts | None = None,
     *,
     ask: bool = False,
-    fit_options: dict[str, Any] | None = None,
+    stated: Stated | None = None,
 ) -> Starter:
     """With a `folder` of None its paths are absolute.
 
     Args:
         ask: Refuse, naming every fact that is missing, and do not mark them to be filled in.
-        fit_options: Keys of [fit] that are not to be chosen.
+        stated: Keys that are not to be chosen, under "fit" and "report".
     """
     facts = facts or Facts()
     require_at_most(len(paths), MAX_ZONES, "maps", "fit fewer together")
@@ -84,7 +85,7 @@ def choose_config(
         grouping = group_files(files if placed else files[:1])
         if not placed:
             grouping = Grouping([{} for _ in files], [], "")
-        return _write(missing, grouping, facts, fit_options or {})
+        return _write(missing, grouping, facts, stated or {})
 
 
 def _refuse_repeats(files: Sequence[MapFile]) -> None:
@@ -121,7 +122,7 @@ def _request(missing: dict[MapFile, dict[str, str]], facts: Facts) -> str:
 
 
 def _write(
-    missing: dict[MapFile, dict[str, str]], grouping: Grouping, facts: Facts, fit: dict[str, Any]
+    missing: dict[MapFile, dict[str, str]], grouping: Grouping, facts: Facts, stated: Stated
 ) -> Starter:
     files, bands, starter = list(missing), grouping.bands, Starter()
     names = ", ".join(file.path.name for file in files)
@@ -148,10 +149,11 @@ def _write(
     background, reason = choices.choose_background(wavelength, unfit, facts.name("wavelength"))
     starter.lines += ["", "[priors]"] if background else [""]
     starter.add("Background", reason, background=background)
-    if published := published_at(wavelength):
-        starter.lines += ["", "[report]", *entries({"compare": published})]
+    if report := entries({"compare": published_at(wavelength) or None} | stated.get("report", {})):
+        starter.lines += ["", "[report]", *report]
 
     starter.lines += ["", "[fit]"]
+    fit = stated.get("fit", {})
     options = {key: each.default for key, each in FitSection.model_fields.items()} | fit
     if len(bands) > 2 and "sampler" not in fit:
         starter.add("Sampler", _THREE_BANDS, **options | {"sampler": "none"})
