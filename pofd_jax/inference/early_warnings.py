@@ -16,8 +16,10 @@ from pofd_jax.physics.profile import beam_profile
 
 _FAR_BELOW = {3: 3.0, 2: 10.0}  # so many free nodes, below the rms by so many times
 _HELD = 1.0  # dex: bounds no further apart hold a node
-_NOISE_ERROR = 0.1  # the share by which the noise's variance may have been misjudged
+_NOISE_ERROR = 0.05  # the share by which the noise's variance may have been misjudged
 _SIGNIFICANT = 4.0  # σ
+_BLOCK = 5  # beams along the side of blocks of pixels, which are taken as independent
+_FEWEST_BLOCKS = 20
 _FLUX_ERROR = 1.15  # by which a calibration or a beam may raise the last node
 _BY_CHANCE = 1e-3  # pixels, expected from overlapping sources
 _SAMPLE = 500_000  # pixels
@@ -81,26 +83,31 @@ def _unmeasurable_nodes(model: Model, sky: PreparedMap, extent: Extent) -> str:
 def _missing_faint_sources(first: float, sky: PreparedMap, extent: Extent) -> str:
     """Whether the core of P(D) is more Gaussian than any sources above `first` (Jy) can make it.
 
-    Sources of flux S damp the characteristic function by d(wS) = n ∫ [1 − cos(wSf)] d²r. So whatever
-    the counts, the damping at w over that at w/2 is at most the largest d(wS) / d(wS/2) among them.
-    That is 4 only for sources that are far fainter than 1/w.
+    Sources of flux S damp the characteristic function by d(wS) = n ∫ [1 − cos(wSf)] d²r. So
+    whatever the counts, the damping at w over that at w/2 is at most the largest d(wS) / d(wS/2)
+    among them. That is 4 only for sources that are far fainter than 1/w.
     """
     assert sky.values is not None and sky.labels is not None
     zone, rms, profile = sky.zones[0], extent.rms[0], beam_profile(sky.beam)
     if first * profile.extreme(1) < rms:
         return ""
-    values = _thinned(sky.values[sky.labels == 0]) - extent.centre
-    beams = min(len(values), zone.pixels / (2 * sky.beam_pixels))
+    row, column = np.divmod(np.flatnonzero(sky.labels == 0)[:_SAMPLE], sky.labels.shape[1])
+    values = sky.values[row, column].astype(float) - extent.centre
+    side = int(np.ceil(_BLOCK * np.sqrt(sky.beam_pixels)))
+    _, blocks = np.unique(row // side * sky.labels.shape[1] + column // side, return_inverse=True)
+    if blocks.max() < _FEWEST_BLOCKS:
+        return ""
     signals = np.outer(np.geomspace(first, 30 * first, 30), np.exp(profile.ln_response))
     area = sum(profile.area.values())
-    for frequency in np.array([1.0, 1.5, 2.0]) / rms:
+    for frequency in np.array([0.7, 1.0, 1.5, 2.0]) / rms:
         pair = frequency * np.array([1.0, 0.5])
         whole, half = ((1 - np.cos(w * signals)) @ area for w in pair)
         weights = np.array([1.0, -np.max(whole / half)])
         waves = np.exp(1j * np.outer(pair, values))
         phi, noise = waves.mean(axis=1), (pair * zone.noise) ** 2 / 2
         excess = weights @ (-np.log(np.abs(phi)) - noise)
-        error = np.std(weights @ (waves / phi[:, None]).real) / np.sqrt(beams)
+        influence = weights @ ((waves / phi[:, None]).real - 1) / len(values)
+        error = np.linalg.norm(np.bincount(blocks, influence))
         if excess > _SIGNIFICANT * error + _NOISE_ERROR * abs(weights @ noise):
             return (
                 f"The first node, {flux_label(first)}, is too bright: no sources above it can give "

@@ -8,6 +8,7 @@ from configs import write_map
 
 from pofd_jax.config import load_config
 from pofd_jax.config.affine import convert_affine
+from pofd_jax.config.facts import Facts
 from pofd_jax.config.starter import starter_config
 from pofd_jax.errors import InputError
 from pofd_jax.physics.beam import GaussianBeam
@@ -18,19 +19,14 @@ def saved(text, folder):
     return folder / "fit.toml"
 
 
-@pytest.mark.parametrize("rms", [3e-6, 0.01, 2.0])
-def test_nodes_run_from_below_the_rms_to_above_the_brightest_pixel(tmp_path, rms):
-    data = np.random.default_rng(1).normal(0, rms, (60, 60))
-    data[28:31, 28:31] += 80 * rms
+def test_the_file_and_the_beam_are_carried_over(tmp_path):
     file = tmp_path / 'a "deep" field.fits'
-    write_map(file, data=data, BMAJ=0.006, BMIN=0.005, BPA=20.0)
+    write_map(file, rms=3e-6, BMAJ=0.006, BMIN=0.005, BPA=20.0)
     text = starter_config(file, tmp_path)
     config = load_config(saved(text, tmp_path))
     assert tomllib.loads(text)["maps"][0]["file"] == file.name
-    assert config.counts.nodes[0] < rms / 4 < config.counts.nodes[1] < 2 * rms
-    assert 80 * rms < config.counts.nodes[-1] < 400 * rms
     assert config.maps[0].beam == GaussianBeam(21.6, minor=18, angle=20)
-    assert config.maps[0].noise == pytest.approx(rms, rel=0.1)
+    assert config.maps[0].noise == pytest.approx(3e-6, rel=0.1)
 
 
 def test_what_the_header_lacks_is_marked_and_its_text_stays_text(tmp_path):
@@ -38,9 +34,7 @@ def test_what_the_header_lacks_is_marked_and_its_text_stays_text(tmp_path):
     write_map(file, BUNIT='pW" [fit] \\ x = 1')
     text = starter_config(file, tmp_path)
     assert list(tomllib.loads(text)) == ["counts", "maps", "fit"]
-    with pytest.raises(
-        InputError, match=r"(?s)counts.nodes.*maps\[0\].unit.*maps\[0\].beam: is st"
-    ):
+    with pytest.raises(InputError, match=r"(?s)maps\[0\].unit.*maps\[0\].beam: is st"):
         load_config(saved(text, tmp_path))
 
 
@@ -51,14 +45,15 @@ def test_an_unclear_extension_is_marked_until_it_is_named(tmp_path):
     bands = [fits.ImageHDU(data, header, name=name) for name in "AB"]
     fits.HDUList([fits.PrimaryHDU(), *bands]).writeto(file, overwrite=True)
     assert 'hdu = "FILL IN' in starter_config(file, None)
-    assert load_config(saved(starter_config(file, None, "B"), tmp_path)).maps[0].data.size == 6400
+    named = starter_config(file, None, Facts({"hdu": "B"}))
+    assert load_config(saved(named, tmp_path)).maps[0].data.size == 6400
 
 
 @pytest.mark.parametrize("name", ["a1689_160.fits.gz", "a1689_500.fits.gz", "radio_nvss_4d.fits"])
 def test_observed_maps_that_describe_themselves_need_no_editing(shared, tmp_path, name):
     config = load_config(saved(starter_config(shared / "data" / name, tmp_path), tmp_path))
-    data = config.maps[0].data
-    assert config.counts.nodes[0] < np.nanstd(data) < config.counts.nodes[-1]
+    sky = config.maps[0]
+    assert 0.1 < np.nanmedian(sky.noise) / np.nanstd(sky.data) < 1.1
 
 
 def convert(tmp_path, init, spec):
