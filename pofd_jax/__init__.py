@@ -8,6 +8,7 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
+from pofd_jax.automatic import fit_files
 from pofd_jax.checks import check_catalogue, check_clustering, check_jackknife, compare_models
 from pofd_jax.config import load_config
 from pofd_jax.config.surveys import load_survey
@@ -94,6 +95,7 @@ __all__ = [
     "compare_models",
     "effective_beam",
     "fit",
+    "fit_files",
     "fit_many",
     "forecast",
     "load_config",

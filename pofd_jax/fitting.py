@@ -70,7 +70,7 @@ def fit(
     # Compiling leaves Python and the other cores idle, so a second thread does what it can ahead.
     with on_device(device), serial_blas(), ThreadPoolExecutor(1) as aside:
         libraries = None if sampler == "none" else aside.submit(import_libraries)
-        [solution] = solve(model, [skies], errors)
+        [solution] = solve(model, [skies], errors, warn=True)
         tests, draws = aside.submit(test, solution), None
         if libraries is not None:
             libraries.result()
@@ -104,5 +104,5 @@ def fit_many(
     model = Model.of(counts, colours, priors, clustering)
     run = {"sampler": "none", "errors": errors, "device": describe(find_devices(device)[:1])}
     with on_device(device), serial_blas():
-        solutions = solve(model, [*map(observed_maps, surveys)], errors)
+        solutions = solve(model, [*map(observed_maps, surveys)], errors, warn=True)
         return [FitResult.from_fit(solution, None, run) for solution in solutions]

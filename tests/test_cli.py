@@ -39,10 +39,9 @@ def unconverged(monkeypatch):
 
     def fit(counts, maps, **options):
         calls.append(SimpleNamespace(counts=counts, maps=maps, **options))
-        table = Table({"flux": counts.nodes, "best": np.full(len(counts.nodes), 1.25)})
+        table = Table({"flux": [0.01], "best": [1.25]})
 
         def save(folder, **_):
-            folder.mkdir()
             table.write(folder / "counts.ecsv")
 
         summary = {"parameters": {"counts": [{"free": True}]}, "goodness_of_fit": {"p_value": None}}
@@ -105,11 +104,13 @@ def test_init_prints_or_writes_and_replaces_only_when_asked(pofd, tmp_path):
 def test_demo_fits_blind_and_an_unconverged_fit_exits_3(pofd, tmp_path, unconverged):
     run = pofd("demo")
     (call,) = unconverged
-    assert call.counts.parameters is None
-    assert len(np.unique(call.maps[0].noise)) == 2
+    truth, blind = demo_configs()
+    assert isinstance(call.counts, pofd_jax.SmoothCounts) and not call.counts.nodes
+    assert (call.maps[0].filter, call.priors) == (blind.maps[0].filter, blind.priors)
+    assert call.maps[0].noise == pytest.approx(truth.maps[0].noise, rel=0.02)
     assert run.status == 3
     assert (tmp_path / "pofd-demo" / "counts.ecsv").exists()
-    assert ["20", "mJy", "5.350", "1.250"] in [line.split() for line in run.out.splitlines()]
+    assert ["10", "mJy", "5.850", "1.250"] in [line.split() for line in run.out.splitlines()]
     assert "Warning: [red]x\\x1b" in run.err
     assert "already holds counts.ecsv" in pofd("demo").err
     assert len(unconverged) == 1

@@ -11,7 +11,7 @@ import typer
 
 from pofd_jax.automatic import configure
 from pofd_jax.cli import steps, studies
-from pofd_jax.cli.display import print_result, say, tell, tolerate_any_text
+from pofd_jax.cli.display import early_warnings_told, print_result, say, tell, tolerate_any_text
 from pofd_jax.config import load_config
 from pofd_jax.config.affine import convert_affine
 from pofd_jax.config.facts import Facts
@@ -99,8 +99,9 @@ def demo(
     say(INTRODUCTION)
     file = write_field(steps.simulated(truth)[0].map, output, overwrite)
     setup, maps = configure([file], output, Facts(), overwrite, say, {"report": {"truth": TRUTH}})
-    result = steps.fit_and_save(setup, maps, output, overwrite, resume, device)
-    print_result(result, output, truth=truth.counts)
+    with early_warnings_told() as told:
+        result = steps.fit_and_save(setup, maps, output, overwrite, resume, device)
+    print_result(result, output, truth=truth.counts, told=told)
     raise typer.Exit(0 if result.converged else NOT_CONVERGED)
 
 
@@ -180,8 +181,9 @@ def fit(
         setup = steps.only_config(files, facts)
         steps.check_fit(output, overwrite, resume, device)
         maps = steps.observed_maps(setup)
-    result = steps.fit_and_save(setup, maps, output, overwrite, resume, device)
-    print_result(result, output)
+    with early_warnings_told() as told:
+        result = steps.fit_and_save(setup, maps, output, overwrite, resume, device)
+    print_result(result, output, told=told)
     raise typer.Exit(0 if result.converged else NOT_CONVERGED)
 
 

@@ -3,9 +3,13 @@
 import io
 import re
 import sys
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from pofd_jax.inference.early_warnings import EarlyWarning
 from pofd_jax.physics.counts import Counts
 from pofd_jax.records.fit import is_fixed
 from pofd_jax.text.checks import check_table
@@ -30,13 +34,32 @@ def tell(text: str) -> None:
     print(_harmless(text), file=sys.stderr, flush=True)
 
 
+@contextmanager
+def early_warnings_told() -> Iterator[list[str]]:
+    """Print each early warning as it is issued, whatever Python's filters say, and list them."""
+    told: list[str] = []
+    show = warnings.showwarning
+
+    def showwarning(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        if category is not EarlyWarning:
+            return show(message, category, *place, **more)
+        told.append(str(message))
+        return tell(f"Warning: {message}")
+
+    with warnings.catch_warnings(action="always", category=EarlyWarning):
+        warnings.showwarning = showwarning
+        yield told
+
+
 def _harmless(text: str) -> str:
     """With control characters spelt out, since a terminal would act on them."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda each: repr(each[0])[1:-1], text)
 
 
-def print_result(result: "FitResult", folder: Path, *, truth: Counts | None = None) -> None:
-    """The counts and the checks on standard output, and the warnings on standard error."""
+def print_result(
+    result: "FitResult", folder: Path, *, truth: Counts | None = None, told: Collection[str] = ()
+) -> None:
+    """The counts and the checks on standard output; warnings not yet `told` on standard error."""
     table = result.counts
     if is_fixed(result.summary):
         say(f"\n{fixed_model(table['flux'].value)}")
@@ -48,7 +71,8 @@ def print_result(result: "FitResult", folder: Path, *, truth: Counts | None = No
     for check in result.summary.get("checks", ()):
         say(f"{check_table(check)}\n")
     for warning in result.warnings:
-        tell(f"Warning: {warning}")
+        if warning not in told:
+            tell(f"Warning: {warning}")
     if not result.converged:
         tell("The fit has NOT converged: do not rely on these numbers.")
     say(f"Results are in {folder}; open {folder / 'report.html'}")

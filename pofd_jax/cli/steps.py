@@ -20,6 +20,7 @@ from pofd_jax.errors import InputError
 from pofd_jax.files.describe import is_fits
 from pofd_jax.files.folder import atomic_file, atomic_files, check_writable
 from pofd_jax.fitting import fit
+from pofd_jax.inference.early_warnings import announce
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.model.clustering import Clustering
 from pofd_jax.physics.counts import Counts
@@ -131,9 +132,7 @@ def fit_and_save(
     resume: bool,
     device: str | None,
 ) -> "FitResult":
-    doubts = table_warnings(config, maps)
-    for doubt in doubts:
-        tell(f"Warning: {doubt}")
+    announce(doubts := table_warnings(config, maps))
     result = fit(
         config.counts,
         maps,

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from pofd_jax.errors import InputError
+from pofd_jax.inference.early_warnings import EarlyWarnings, announce, early_warnings
 from pofd_jax.inference.fisher import Linearisation, covariance, linearise, linearise_all
 from pofd_jax.inference.optimise import BestFit, best_fits
 from pofd_jax.inference.problem import Problem, SharedBins, beam_area_weight, build_problems
@@ -77,16 +78,20 @@ def solve(
     *,
     simulate: Simulate | None = None,
     shared: SharedBins | None = None,
+    warn: bool = False,
 ) -> list[Solution]:
     """A separate fit to each list of maps. Those whose zones correspond share each `vmap`.
 
     Args:
         simulate: Needed for the calibrated errors of planned maps.
         shared: Bins to use as long as they are fine enough.
+        warn: Check the nodes against observed maps first, and issue any warning at once.
     """
     check_errors(errors)
     data = [[with_source_size(sky, model.counts.source_size) for sky in maps] for maps in data]
     surveys = [prepare_survey(maps, model.colours.bands) for maps in data]
+    early = [early_warnings(model, survey) if warn else EarlyWarnings() for survey in surveys]
+    announce(dict.fromkeys(message for each in early for message in each.messages))
     placed = [*map(model.placed, surveys)]
     models = [*map(model.for_survey, surveys, (each.placement for each in placed))]
     problems, bests = search(build_problems(models, surveys, shared=shared), errors)
@@ -100,9 +105,8 @@ def solve(
             rebuilt = build_problems([own], [survey], guide=guide, refine=refine)
             [problems[index]], [bests[index]] = search(rebuilt, errors)
         grid_errors.append(error)
-    return [
-        *map(_with_warnings, with_errors(problems, bests, errors, simulate), grid_errors, placed)
-    ]
+    solutions = with_errors(problems, bests, errors, simulate)
+    return [*map(_with_warnings, solutions, grid_errors, placed, early)]
 
 
 def search(problems: list[Problem], errors: Errors) -> tuple[list[Problem], list[BestFit]]:
@@ -186,11 +190,14 @@ def _gaussian(problem: Problem, best: BestFit, local: Linearisation) -> Solution
     return Solution(problem, best, matrix, local.expected, "beam_area")
 
 
-def _with_warnings(solution: Solution, error: float, placed: Placed) -> Solution:
+def _with_warnings(
+    solution: Solution, error: float, placed: Placed, early: EarlyWarnings
+) -> Solution:
     problem, sigma = solution.problem, np.sqrt(np.diag(solution.covariance))
     notes = [(sky, note) for sky in problem.survey.maps for note in sky.notes]
     warnings = [f"{sky.name}: {note}" for sky, note in notes if note not in sky.routine]
-    warnings += fit_warnings(problem, solution.best, solution.expected, sigma)
+    warnings += early.messages
+    warnings += fit_warnings(problem, solution.best, solution.expected, sigma, early.too_bright)
     if not error < GRID_TOLERANCE:
         warnings.append(
             f"The model changes by {error:.2g} sigma on finer grids, so it is not accurate at "

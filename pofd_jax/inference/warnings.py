@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pofd_jax.inference.early_warnings import brightest_explained, pixels_beyond, too_bright_message
 from pofd_jax.inference.optimise import BestFit
 from pofd_jax.inference.problem import Problem
 from pofd_jax.model.expected import FLOOR
@@ -15,9 +16,16 @@ _LOOSE_COLOUR = 0.15  # error at which a posterior starts to leave its grid
 
 
 def fit_warnings(
-    problem: Problem, best: BestFit, expected: np.ndarray, sigma: np.ndarray
+    problem: Problem,
+    best: BestFit,
+    expected: np.ndarray,
+    sigma: np.ndarray,
+    told: tuple[int, ...] = (),
 ) -> list[str]:
-    """`expected` is the best fit's pixels in each bin, and `sigma` its Gaussian errors."""
+    """`expected` is the best fit's pixels in each bin, and `sigma` its Gaussian errors.
+
+    `told` has the indices of the maps whose brightest pixels an early warning has named.
+    """
     warnings = []
     if not best.converged:
         warnings.append(
@@ -35,7 +43,7 @@ def fit_warnings(
         low, high = histograms.limits[:, inside, band]
         messages = (
             ""
-            if band
+            if band or index in told
             else _too_bright(
                 problem, index, above_floor[inside] @ (high > problem.extents[index].high)
             ),
@@ -68,16 +76,11 @@ def _loose_colours(problem: Problem, sigma: np.ndarray) -> list[str]:
 def _too_bright(problem: Problem, index: int, beyond: float) -> str:
     """`beyond` is how many pixels the model expects above the brightest."""
     extent, last = problem.extents[index], problem.model.counts.nodes[-1]
-    peak = beam_profile(problem.survey.maps[index].beam).extreme(1)
-    limit = extent.core + last * peak + 5 * max(extent.rms)
-    if extent.high <= limit or beyond > 0.01:  # overlapping sources can pass the limit too
+    sky = problem.survey.maps[index]
+    # Overlapping sources can pass the limit too.
+    if extent.high <= brightest_explained(last, sky, extent) or beyond > 0.01:
         return ""
-    count, place = _pixels_beyond(problem, index, limit, 1)
-    return (
-        f"{count:,} pixels are brighter than the last node, {flux_label(last)}, can explain. The "
-        f"brightest is at {place} and would take a source of {flux_label(extent.high / peak)}. "
-        "They bias the bright counts upwards: add a node above that flux, or exclude the sources."
-    )
+    return too_bright_message(last, sky, extent)
 
 
 def _too_negative(problem: Problem, index: int, beyond: float) -> str:
@@ -86,7 +89,7 @@ def _too_negative(problem: Problem, index: int, beyond: float) -> str:
     ring = 2 * extent.high * profile.extreme(-1) / profile.extreme(1)
     if beyond > 1e-3 and extent.low > extent.core - 8 * max(extent.rms) + ring:
         return ""
-    _, place = _pixels_beyond(problem, index, extent.low, -1)
+    _, place = pixels_beyond(problem.survey.maps[index], extent, extent.low, -1)
     return (
         f"the lowest pixel, {flux_label(extent.low)}/beam from the map's centre at {place}, is "
         "further below zero than the noise and the beam can explain. Mask glitches, and if the map "
@@ -97,22 +100,11 @@ def _too_negative(problem: Problem, index: int, beyond: float) -> str:
 def _unbinned(problem: Problem, index: int, top: float) -> str:
     if problem.extents[index].high < top:
         return ""
-    count, _place = _pixels_beyond(problem, index, top, 1)
+    count, _place = pixels_beyond(problem.survey.maps[index], problem.extents[index], top, 1)
     return (
         f"{count:,} pixels lie above {flux_label(top)}/beam, where the histogram ends. They count "
         "as one bin, so the shape of the counts above that flux is poorly measured."
     )
-
-
-def _pixels_beyond(problem: Problem, index: int, limit: float, sign: int) -> tuple[int, str]:
-    """How many pixels pass a deflection, and where the most extreme one is."""
-    sky = problem.survey.maps[index]
-    assert sky.values is not None and sky.labels is not None
-    excess = np.where(sky.labels >= 0, sky.values, np.nan)
-    excess -= problem.extents[index].centre + limit
-    excess *= sign
-    row, column = np.unravel_index(np.nanargmax(excess), excess.shape)
-    return int(np.sum(excess > 0)), f"FITS pixel x = {column + 1}, y = {row + 1}"
 
 
 def _at_bounds(problem: Problem, theta: np.ndarray, sigma: np.ndarray) -> list[str]:
