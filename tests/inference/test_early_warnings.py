@@ -62,7 +62,10 @@ def test_true_nodes_raise_no_alarm_however_short_their_range(first, span, height
 @pytest.mark.parametrize("name", SURVEYS)
 def test_ready_made_surveys_raise_no_alarm(name):
     config = pofd.load_survey(name)
-    plan = replace(config.maps[0], area=0.1, tiers=(), filter=None)
+    plan = config.maps[0]
+    deepest = min(each.noise for each in (plan, *plan.tiers))
+    smoothing = plan.filter and pofd.Filter(smooth="beam")
+    plan = replace(plan, area=0.1, tiers=(), noise=deepest, filter=smoothing)
     assert not said(config.counts, pofd.simulate(config.counts, plan, seed=0)[0].map)
 
 
