@@ -26,7 +26,7 @@ SURVEY: dict[str, Any] = {
             "name": "field",
             "area": "4 deg2",
             "pixel": "6 arcsec",
-            "noise": "3 mJy/beam",
+            "noise": "2.5 mJy/beam",
             "beam": {"preset": "spire-250"},
             "filter": {"highpass": "6 arcmin"},
         }

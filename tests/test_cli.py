@@ -45,9 +45,11 @@ def unconverged(monkeypatch):
             table.write(folder / "counts.ecsv")
 
         summary = {"parameters": {"counts": [{"free": True}]}, "goodness_of_fit": {"p_value": None}}
-        return SimpleNamespace(
+        result = SimpleNamespace(
             counts=table, summary=summary, converged=False, warnings=["[red]x\x1b"], save=save
         )
+        result.with_truth = lambda truth: setattr(calls[-1], "truth", truth) or result
+        return result
 
     monkeypatch.setattr("pofd_jax.cli.steps.fit", fit)
     return calls
@@ -108,6 +110,7 @@ def test_demo_fits_blind_and_an_unconverged_fit_exits_3(pofd, tmp_path, unconver
     assert isinstance(call.counts, pofd_jax.SmoothCounts) and not call.counts.nodes
     assert (call.maps[0].filter, call.priors) == (blind.maps[0].filter, blind.priors)
     assert call.maps[0].noise == pytest.approx(truth.maps[0].noise, rel=0.02)
+    assert call.truth.values.tolist() == truth.counts.values.tolist()
     assert run.status == 3
     assert (tmp_path / "pofd-demo" / "counts.ecsv").exists()
     assert ["10", "mJy", "5.850", "1.250"] in [line.split() for line in run.out.splitlines()]
