@@ -19,6 +19,7 @@ from pofd_jax.results.fit_result import BestFitTests, FitResult
 from pofd_jax.runtime import describe, find_devices, on_device, serial_blas
 from pofd_jax.storage.checkpoint import Checkpoint
 from pofd_jax.storage.migrations import as_checkpointed
+from pofd_jax.storage.results import import_figure_libraries
 
 
 def fit(
@@ -74,6 +75,7 @@ def fit(
         tests, draws = aside.submit(test, solution), None
         if libraries is not None:
             libraries.result()
+            aside.submit(import_figure_libraries)
             draws = sample(
                 solution, **asdict(settings), progress=progress, devices=devices, checkpoint=saved
             )

@@ -85,7 +85,7 @@ def journal_figure(result: FitData) -> Figure:
     spacing = {"labelspacing": 0.25, "columnspacing": 1, "handletextpad": 0.5, "handlelength": 1.7}
     place = {"loc": "lower right", "bbox_to_anchor": (1, 1.015), "borderpad": 0, "borderaxespad": 0}
     drawing.legend(ncols=columns, **spacing, **place)
-    _inward_ticks(axes)
+    _journal_ticks(axes)
     return figure
 
 
@@ -201,7 +201,7 @@ def _on_plain_axes(
     return drawing
 
 
-def _inward_ticks(axes: Axes) -> None:
+def _journal_ticks(axes: Axes) -> None:
     """Those of log scales on all four sides, as markers: ticks proper are slow to make."""
     sides = (
         (axes.xaxis, axes.get_xaxis_transform(), (TICKUP, TICKDOWN), 1),
@@ -209,6 +209,9 @@ def _inward_ticks(axes: Axes) -> None:
     )
     for axis, transform, markers, order in sides:
         low, high = axis.get_view_interval()
+        if not all(text.get_text().isascii() for text in axis.get_ticklabels()):
+            powers = axis.get_majorticklocs()  # typeset, as the font lacks a raised minus
+            axis.set_ticks(powers, [f"$10^{{{each:g}}}$" for each in powers], parse_math=True)
         minor = np.add.outer(np.arange(np.floor(low), high), np.log10(np.arange(1, 10))).ravel()
         for places, length in ((minor, 2), (axis.get_majorticklocs(), 4)):
             for edge, marker in enumerate(markers):

@@ -273,7 +273,7 @@ def _slopes(result: FitData) -> TextTable:
         for slope, marked in zip(summary["slopes"], prior, strict=True)
     ]
     note = "* Next to a node with no lower limit, so it depends on the bounds." * bool(limited)
-    note += f" {PRIOR_MARK} Set by the prior more than by the data." * bool(prior.any())
+    note += f" {PRIOR_MARK} Outside the measured range: set by the prior." * bool(prior.any())
     return TextTable(["Between", "Best fit", "With 68% errors"], rows, "Slopes of log dN/dS", note)
 
 

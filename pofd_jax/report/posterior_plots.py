@@ -1,7 +1,7 @@
 """Pairwise contours, the correlation matrix and the traces of the chains."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import cycle
 
 import numpy as np
@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from pofd_jax.report.blocks import Picture
 from pofd_jax.report.sheet import Cell, Sheet
-from pofd_jax.report.style import BLUE, GREY, INK, OTHERS, PALE, RED, bitmap, picture
+from pofd_jax.report.style import BLUE, GREY, INK, OTHERS, PALE, RED, picture
 
 MOST = 12
 """Parameters that a corner plot, a matrix of numbers or a set of traces can show."""
@@ -21,6 +21,7 @@ MOST = 12
 _SHARES = {0.95: PALE, 0.68: "#5f9bd6"}
 _GRID = 48
 _ACROSS = 7
+_NAMES = 13  # along a matrix that has no numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,8 +153,8 @@ def correlation(names: Sequence[str], matrix: np.ndarray, caption: str) -> Pictu
     colours, count = colormaps["RdBu"], len(names)
     if count > MOST:
         legend = [(to_hex(colours(x)), f"{2 * x - 1:g}") for x in np.linspace(0, 1, 5)]
-        caption += f" From {names[0]} at the top left to {names[-1]} at the bottom right."
-        return bitmap(colours(0.5 + matrix[::-1] / 2, bytes=True), caption, legend)
+        drawn = picture(_shaded_matrix(names, colours(0.5 + matrix / 2)), caption)
+        return replace(drawn, legend=legend)
     sheet = Sheet((count, count), (0.5, 0.32), margins=(0.85, 0.65), gaps=(0.02, 0.02))
     for row, name in enumerate(names):
         sheet.text((row, 0), 0, 0.5, name[:13], (-0.06, 0), ha="right", color=INK, size=8)
@@ -166,6 +167,20 @@ def correlation(names: Sequence[str], matrix: np.ndarray, caption: str) -> Pictu
             ink = "white" if abs(value) > 0.75 else INK
             sheet.text(cell, 0.5, 0.5, f"{value:.2f}", (0, 0), color=ink, size=8)
     return picture(sheet.figure(), caption)
+
+
+def _shaded_matrix(names: Sequence[str], colours: np.ndarray) -> Figure:
+    """Cells of these colours with no numbers, and as many names as there is room for."""
+    count, side = len(names), 4.0
+    sheet = Sheet((1, 1), (side, side), margins=(0.85, 0.65))
+    for index in range(0, count, 1 + (count - 1) // _NAMES):
+        place, name, style = (index + 0.5) / count, names[index][:13], {"ha": "right", "color": INK}
+        sheet.text((0, 0), 0, 1 - place, name, (-0.06, 0), **style)
+        sheet.text((0, 0), place, 0, name, (0.04, -0.04), rotation=50, va="top", **style)
+    figure, (left, bottom) = sheet.figure(), sheet.margins
+    extent = (left, left + side, bottom, bottom + side)
+    figure.axes[0].imshow(colours, extent=extent, interpolation="none", aspect="auto")
+    return figure
 
 
 def traces(names: Sequence[str], chains: np.ndarray) -> Figure:

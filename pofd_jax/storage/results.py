@@ -1,5 +1,6 @@
 """A result's folder: summary.json, the tables, posterior.nc, the figure and the report."""
 
+import importlib
 import io
 import json
 import os
@@ -43,6 +44,12 @@ Part = TypeVar("Part")
 def result_files(kind: str) -> tuple[str, ...]:
     """The files that stand in the way of saving a result of this kind."""
     return RESULT_FILES if kind == "fit" else COMMON_FILES
+
+
+def import_figure_libraries() -> None:
+    """Those that saving a fit needs, for a caller with a thread to spare beforehand."""
+    importlib.import_module("pofd_jax.report.fit_sections")
+    importlib.import_module("matplotlib.backends.backend_pdf")
 
 
 def write_result(result: ResultData[Summary], directory: str | PathLike) -> None:

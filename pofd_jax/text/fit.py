@@ -34,14 +34,10 @@ def counts_table(result: FitData, truth: Any = None) -> TextTable:
         note = "A node with a limit has no lower one: its median and interval depend on its bounds."
     if truth is None and (kept := result.summary.get("truth")):
         columns["Truth"] = [number(value, ".3f") for value in kept["at_nodes"]]
-    if "prior_share" in counts.colnames:
-        columns["Prior's share"] = [number(value, ".2f") for value in counts["prior_share"]]
     if (prior := set_by_prior(result, numbers(counts["flux"]))).any():
         marked = zip(columns["Flux"], prior, strict=True)
         columns["Flux"] = [f"{PRIOR_MARK} " * bool(mark) + flux for flux, mark in marked]
-        note = (
-            f"{PRIOR_MARK} Set by the prior more than by the data: no measurement.\n{note}".strip()
-        )
+        note = f"{PRIOR_MARK} Outside the measured range: set by the prior.\n{note}".strip()
     rows = list(zip(*columns.values(), strict=True))
     return TextTable(list(columns), rows, "log10 dN/dS, per deg² per Jy", note)
 

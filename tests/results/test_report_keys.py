@@ -46,3 +46,13 @@ def test_the_users_choice_wins_and_files_are_beside_the_configuration(resolved, 
 def test_a_bad_comparison_is_refused_before_the_fit(resolved, keys, message):
     with pytest.raises(InputError, match=message):
         resolved(keys)
+
+
+def test_the_truth_needs_values(resolved):
+    nodes = 'nodes = ["1 mJy", "1 Jy"]'
+    assert resolved(f"truth = {{ {nodes}, log10_dnds = [7, -1] }}")["truth"]["log10_dnds"] == [
+        7,
+        -1,
+    ]
+    with pytest.raises(InputError, match=r"report\.truth: has no values"):
+        resolved(f"truth = {{ {nodes} }}")
