@@ -111,10 +111,10 @@ def check_study(number):
 
     kinds = {
         "correct": (correct, number, None),
-        "clustered": (partial(correct, clustering=pofd.Clustering(HALO_MODEL)), number // 4, None),
         "stated beam 10% too wide": (partial(misstated, 1.1), number // 4, "beam"),
-        "true beam 10% wider": (partial(misstated, 1 / 1.1), number // 4, "beam"),
         "matched filter applied": (filtered, number // 4, "filtered"),
+        "true beam 10% wider": (partial(misstated, 1 / 1.1), number // 4, "beam"),
+        "clustered": (partial(correct, clustering=pofd.Clustering(HALO_MODEL)), number // 4, None),
     }
     passed = True
     for name, (make, maps, wanted) in kinds.items():
