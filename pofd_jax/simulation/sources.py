@@ -57,6 +57,7 @@ class FluxBins:
 
     @classmethod
     def from_counts(cls, counts: Counts) -> "FluxBins":
+        counts = counts.with_parameters(counts.values)  # refuses counts that have none
         knots = np.log(counts.nodes)
         share = (knots - knots[0]) / (knots[-1] - knots[0])
         at_nodes = np.round(share * (_FLUX_BINS + 1 - len(knots))) + np.arange(len(knots))
