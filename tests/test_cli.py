@@ -55,6 +55,7 @@ def unconverged(monkeypatch):
     return calls
 
 
+@pytest.mark.slow
 def test_simulated_files_fit_back_to_the_truth(pofd, tmp_path):
     assert pofd("simulate", "plan.toml", "-o", "my sky").status == 0
     run = pofd("fit", "my sky/fit.toml", "-o", "out")
@@ -66,6 +67,7 @@ def test_simulated_files_fit_back_to_the_truth(pofd, tmp_path):
     assert summary["configuration"]["maps"][0]["file"] == str(tmp_path / "my sky" / "map.fits")
 
 
+@pytest.mark.slow
 def test_simulate_carries_the_truth_the_priors_and_the_options(pofd, tmp_path):
     (tmp_path / "model.csv").write_text("flux,dnds\n0.01,1e5\n0.1,100\n")
     chopped = PLANNED.replace(" }", ', chop = { throw = "1 arcmin" } }')
@@ -90,6 +92,7 @@ def test_predict_writes_a_zero_mean_density(pofd):
     assert moments == pytest.approx([1, 0], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_init_prints_or_writes_and_replaces_only_when_asked(pofd, tmp_path):
     write_map(tmp_path / "map.fits")
     printed = pofd("init", "map.fits")
@@ -103,6 +106,7 @@ def test_init_prints_or_writes_and_replaces_only_when_asked(pofd, tmp_path):
     assert "maps[0].beam: is still to be filled in" in pofd("fit", "plan.toml", "-o", "out").err
 
 
+@pytest.mark.slow
 def test_demo_fits_blind_and_an_unconverged_fit_exits_3(pofd, tmp_path, unconverged):
     run = pofd("demo")
     (call,) = unconverged
@@ -119,6 +123,7 @@ def test_demo_fits_blind_and_an_unconverged_fit_exits_3(pofd, tmp_path, unconver
     assert len(unconverged) == 1
 
 
+@pytest.mark.slow
 def test_the_demos_truth_agrees_with_its_prior():
     truth, blind = demo_configs()
     assert abs(blind.priors[0].residuals(truth.counts)) < 1

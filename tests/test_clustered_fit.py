@@ -36,6 +36,7 @@ sampler = "none"
 """
 
 
+@pytest.mark.slow
 def test_prediction_follows_a_filtered_mock_where_the_poisson_one_does_not():
     plan, values = (
         replace(PLAN, filter=FILTER),
@@ -53,6 +54,7 @@ def test_prediction_follows_a_filtered_mock_where_the_poisson_one_does_not():
     assert misses[1] > 0.5
 
 
+@pytest.mark.slow
 def test_simulate_then_fit_with_the_measured_spectrum(tmp_path):
     write_spectrum(HALO_MODEL, tmp_path / "pk.ecsv")
     (tmp_path / "plan.toml").write_text(CONFIG + 'power_spectrum = "pk.ecsv"')

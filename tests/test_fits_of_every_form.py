@@ -16,6 +16,8 @@ from pofd_jax.maps.alignment import prepare_survey
 from pofd_jax.maps.prepare import filter_kernel, prepare
 from pofd_jax.model.model import Model
 
+pytestmark = pytest.mark.slow
+
 BLIND = Model.of(pofd.BrokenPowerLaw(SMALL.nodes))
 
 

@@ -19,6 +19,8 @@ from pofd_jax.config import load_config
 from pofd_jax.inference.optimise import BestFit
 from pofd_jax.inference.warnings import fit_warnings
 
+pytestmark = pytest.mark.slow
+
 BAND = "<b>$350$"  # a name that must stay text
 COUNTS = '[counts]\nnodes = ["2 mJy", "15 mJy", "150 mJy"]\nlog10_dnds = [7.1, 5.5, 1.9]\n'
 COLOUR = f'[[colours]]\nband = "{BAND}"\nnodes = ["10 mJy"]\nmean = [-0.2]\nsigma = [0.25]\n'

@@ -10,6 +10,8 @@ from scipy import ndimage
 import pofd_jax as pofd
 from pofd_jax.maps.noise_correlation import Autocorrelation
 
+pytestmark = pytest.mark.slow
+
 TRUTH = pofd.BrokenPowerLaw([0.005, 0.02, 0.05, 0.4], [6.5, 5.14, 3.85, 0.5])
 PLAN = pofd.PlannedMap(
     beam=pofd.GaussianBeam(18), pixel=6, area=0.35, noise=1e-9, filter=pofd.Filter(smooth="beam")

@@ -51,6 +51,7 @@ def test_a_filter_does_not_undo_the_fall_of_the_peak():
     assert wide.zones == point.zones
 
 
+@pytest.mark.slow
 def test_predictions_and_simulations_are_those_of_fainter_points_in_a_wider_beam():
     white = replace(PLAN, noise_correlation=None)
     d = np.linspace(-2e-5, 1e-4, 13)
@@ -88,6 +89,7 @@ def tangent_plane(side, pixel=2.5, frame="icrs", axes=("RA---TAN", "DEC--TAN")):
     return wcs
 
 
+@pytest.mark.slow
 def test_a_corrected_image_of_extended_sources_gives_the_truth():
     sky, noise = radio_sky()
     response = np.exp2(-4 * np.hypot(*np.indices(sky.shape) - 349.5) ** 2 / 800**2)

@@ -15,6 +15,8 @@ from pofd_jax.inference.sampling import run, sample
 from pofd_jax.inference.sampling.settings import Settings
 from pofd_jax.storage.checkpoint import Checkpoint
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"errors": "beam_area", "min_ess": MIN_ESS, "seed": SEED}
 
 

@@ -1,4 +1,4 @@
-"""Counts with no nodes to give: their prior against quadrature, and fits against simulated skies."""
+"""Counts with no nodes to give: the prior against quadrature, and fits against simulations."""
 
 import numpy as np
 import pytest

@@ -55,6 +55,7 @@ def test_the_prediction_is_the_spectrum_of_a_correct_map():
     assert diagnose(sky(), seen) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -77,6 +78,7 @@ def test_a_wrong_beam_is_measured(factor):
     assert (diagnose(wrong, seen, width_sigma=0.1) is None) == (factor < 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
@@ -103,6 +105,7 @@ def test_counts_that_miss_the_shot_noise():
     assert found(sky(), scale=0.1).cause == "counts"
 
 
+@pytest.mark.slow
 def test_a_cause_that_the_notes_give_is_not_given_again():
     diagnosis = found(filtered(1, 0), notes=["By its history, the map was filtered already."])
     assert (diagnosis.cause, diagnosis.noted) == ("filtered", True)

@@ -28,6 +28,7 @@ def test_planted_sources_are_found_once_each_at_their_flux():
     assert find_peaks(sky, sky.values, 8) == pytest.approx([0.5, 0.1], abs=4e-3)
 
 
+@pytest.mark.slow
 def test_the_band_holds_other_maps_of_the_true_model(truth, plan, check):
     maps = [prepare(simulate(truth, plan, seed=seed)[0].map) for seed in range(10, 25)]
     edges = np.append(check.bins["flux_from"], check.bins["flux_to"][-1]) * _peak_response(maps[0])
@@ -37,6 +38,7 @@ def test_the_band_holds_other_maps_of_the_true_model(truth, plan, check):
     assert check.p_value > 0.05 and not check.warnings
 
 
+@pytest.mark.slow
 def test_raw_counts_miss_faint_sources_and_peak_at_the_wide_tiers_threshold(check):
     bias = check.bins["mean"] / check.bins["sources"].clip(1e-9)
     assert bias[0] < 0.2
@@ -44,6 +46,7 @@ def test_raw_counts_miss_faint_sources_and_peak_at_the_wide_tiers_threshold(chec
     assert bias[np.searchsorted(check.bins["flux_to"], 0.12)] == pytest.approx(1, abs=0.35)
 
 
+@pytest.mark.slow
 def test_bright_sources_are_counted_without_bias_on_coarse_pixels(truth, plan):
     sparse = truth.with_parameters([3.0, 3.0, 1.6])
     (coarse,) = simulate(sparse, replace(plan, pixel=15, noise=1e-4, tiers=(), filter=None))
@@ -53,6 +56,7 @@ def test_bright_sources_are_counted_without_bias_on_coarse_pixels(truth, plan):
     assert bright["mean"].sum() == pytest.approx(bright["sources"].sum(), rel=0.08)
 
 
+@pytest.mark.slow
 def test_wrong_counts_are_rejected(truth, sky):
     wrong = check_catalogue(truth.with_parameters([6.6, 5.45, 0.6]), sky, simulations=39)
     assert wrong.p_value == 1 / 40

@@ -16,6 +16,8 @@ from pofd_jax.cli import main
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.physics.counts import dnds_at
 
+pytestmark = pytest.mark.slow
+
 NODES = '[counts]\nnodes = ["2 mJy", "20 mJy", "300 mJy"]\n'
 MAP = """\
 [[maps]]

@@ -25,6 +25,7 @@ def pulls(checks):
     )
 
 
+@pytest.mark.slow
 def test_errors_match_the_scatter_of_filtered_noise(sky):
     checks = [check_jackknife(sky, white(sky, seed)) for seed in range(25)]
     assert not any(check.warnings for check in checks)
@@ -32,6 +33,7 @@ def test_errors_match_the_scatter_of_filtered_noise(sky):
     assert abs(pulls(checks).mean()) < 0.25
 
 
+@pytest.mark.slow
 def test_errors_allow_for_noise_that_was_correlated_already(sky):
     unit = replace(sky, noise=1.0, filter=None)
     images = [ndimage.gaussian_filter(white(unit, seed), 2, mode="wrap") for seed in range(30)]

@@ -10,6 +10,7 @@ from pofd_jax.checks import check_clustering
 SPECTRUM = PowerSpectrum.power_law(2000, -1.2)
 
 
+@pytest.mark.slow
 def test_a_power_law_through_a_gaussian_has_the_closed_form(truth):
     plan = PlannedMap(beam=GaussianBeam(36, pixel_window=False), pixel=8, noise=0.01, area=1)
     check = check_clustering(truth, plan, SPECTRUM, below="1 Jy")

@@ -97,6 +97,7 @@ def test_a_table_is_a_broken_power_law_with_every_node_fixed(tmp_path, heading, 
     assert found.fixed == (0, 1)
 
 
+@pytest.mark.slow
 def test_a_long_table_is_followed_closely(tmp_path):
     flux = np.geomspace(1e-4, 0.1, 3000)
     dnds = flux**-1.5 * np.exp(-flux / 0.01)

@@ -178,6 +178,7 @@ def test_a_power_spectrum_is_read_in_its_own_units(load, tmp_path):
     assert config.clustering.spectrum.power == pytest.approx((32828.06, 3282.806))
 
 
+@pytest.mark.slow
 @given(st.text())
 def test_any_text_stays_text_in_values_and_comments(text):
     written = "\n".join([*comment(text), f"key = {inline({'inner': [text]})}"])

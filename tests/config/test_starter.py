@@ -49,6 +49,7 @@ def test_an_unclear_extension_is_marked_until_it_is_named(tmp_path):
     assert load_config(saved(named, tmp_path)).maps[0].data.size == 6400
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a1689_160.fits.gz", "a1689_500.fits.gz", "radio_nvss_4d.fits"])
 def test_observed_maps_that_describe_themselves_need_no_editing(shared, tmp_path, name):
     config = load_config(saved(starter_config(shared / "data" / name, tmp_path), tmp_path))

@@ -59,6 +59,7 @@ def assert_right(path):
     return other
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("heading", FORMS)
 def test_each_form_gives_the_same_counts_and_errors(tmp_path, heading):
     values = FORMS[heading]
@@ -186,6 +187,7 @@ def test_latex_as_people_write_it(tmp_path):
         other_counts(written(tmp_path, 2 * text))
 
 
+@pytest.mark.slow
 @settings(max_examples=30, deadline=None, derandomize=True)
 @given(
     marks=st.sampled_from([",.", ".,", " .", " ,", "'.", "\u202f,"]),

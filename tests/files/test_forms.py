@@ -10,6 +10,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 SKIES = {True: make_sky(), False: make_sky(noise=two_depths())}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_reads_as_the_clean_sky(form, tmp_path):
     sky = SKIES[form in UNIFORM]

@@ -21,6 +21,7 @@ def offsets(wcs):
     return np.array([east.to_value(u.arcsec), north.to_value(u.arcsec)])
 
 
+@pytest.mark.slow
 @given(
     sizes=st.tuples(st.floats(1, 30), st.floats(1, 30)),
     angle=st.floats(-180, 180),

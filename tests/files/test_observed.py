@@ -42,6 +42,7 @@ def test_herschel_archive_maps(shared, band, preset, pixel, factor):
     assert "errors scatter" in read.notes[2]
 
 
+@pytest.mark.slow
 def test_h_atlas_noise_is_measured_through_its_background(shared):
     path = shared / "data/hatlas_250.fits.gz"
     assert describe_map(path).preset == "spire-250"
@@ -55,6 +56,7 @@ def test_h_atlas_noise_is_measured_through_its_background(shared):
 
 
 # Resampling took the power out of the finest scales at 250 and 350 µm, but not at 500 µm.
+@pytest.mark.slow
 @pytest.mark.parametrize(("band", "pixel", "white"), [(250, 6, 0), (350, 8, 0), (500, 12, 1)])
 def test_resampled_maps_without_a_unit(shared, band, pixel, white):
     path = shared / f"data/gama09_{band}.fits"
@@ -70,6 +72,7 @@ def test_resampled_maps_without_a_unit(shared, band, pixel, white):
     assert read.fit_noise is None
 
 
+@pytest.mark.slow
 def test_nvss_keeps_its_rounded_zeros_and_finds_its_beam_in_the_history(shared):
     path = shared / "data/radio_nvss_4d.fits"
     read = read_map(path)

@@ -144,6 +144,7 @@ PLAN = pofd.PlannedMap(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [

@@ -61,6 +61,7 @@ def test_beams_that_disagree_are_reported_or_refused(tmp_path):
         pofd.read_map(write(tmp_path, STALE, beams([15, 20])))
 
 
+@pytest.mark.slow
 def test_the_shared_stale_beams(shared):
     files = list((shared / "cases/stale-beam").iterdir())
     assert [pofd.read_map(file).beam.fwhm for file in files] == pytest.approx([8, 8])

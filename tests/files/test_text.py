@@ -110,6 +110,7 @@ def test_arguments_in_headings_are_not_units(tmp_path):
     assert column_values(table["P(k)"], "Jy2/sr") == [2]
 
 
+@pytest.mark.slow
 @given(
     rows=st.lists(st.tuples(*[st.floats(-1e30, 1e30)] * 2), min_size=1, max_size=5),
     delimiter=st.sampled_from([",", ", ", ";", "\t", " ", "   ", "|"]),

@@ -19,6 +19,8 @@ from pofd_jax.inference.score_covariance import score_covariance
 from pofd_jax.model.model import Model
 from pofd_jax.physics.counts import dnds_at
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def solutions():

@@ -35,6 +35,7 @@ def spoilt(sky):
     return replace(sky, data=data, noise=np.hypot(sky.noise, extra))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [lambda sky: sky, spoilt])
 def test_the_spectrum_is_recovered(change):
     placement, found, warnings = look(change(clustered_map()), MEASURE)
@@ -61,6 +62,7 @@ def with_width(factor, **changes):
     return replace(clustered_map(), beam=pofd.GaussianBeam(factor * PLAN.beam.fwhm), **changes)
 
 
+@pytest.mark.slow
 def test_the_warning_says_what_an_error_of_the_width_does():
     narrow, (_, _, [warning]), wide = (measured_variance(with_width(w)) for w in (0.995, 1, 1.005))
     quoted = float(warning.split("changes it by ")[1].split("%")[0])
@@ -68,6 +70,7 @@ def test_the_warning_says_what_an_error_of_the_width_does():
     assert not look(clustered_map(), pofd.Clustering("measure", amplitude_sigma=0.2))[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [None, FILTER])
 @pytest.mark.parametrize("factor", [0.95, 1.05])
 def test_a_prior_on_the_width_covers_a_wrong_beam(kernel, factor):
@@ -121,6 +124,7 @@ def test_a_poisson_fit_of_a_clustered_map_is_warned(kernel):
     assert isinstance(placement, Poisson)
 
 
+@pytest.mark.slow
 def test_poisson_maps_are_not_warned():
     skies = [poisson_map(seed) for seed in range(8)]
     skies += [poisson_map(0, pixel=35), poisson_map(1, noise=1e-4), poisson_map(2, filter=FILTER)]
@@ -140,6 +144,7 @@ def test_measuring_a_poisson_map_says_so():
     assert "shows no clustering" in note
 
 
+@pytest.mark.slow
 def test_a_given_spectrum_is_checked_against_the_map():
     assert not look(clustered_map(), pofd.Clustering(HALO_MODEL))[2]
     per_degree = pofd.Clustering(pofd.PowerSpectrum(60 * np.array(HALO_MODEL.k), HALO_MODEL.power))

@@ -17,6 +17,8 @@ from pofd_jax.inference.fisher import derivatives, linearise
 from pofd_jax.inference.optimise import descend
 from pofd_jax.model.expected import expected_pixels
 
+pytestmark = pytest.mark.slow
+
 BEAM = pofd.GaussianBeam([18.1, 50], weights=[1.15, -0.15], pixel_window=False)
 TIERED = pofd.PlannedMap(
     beam=BEAM, pixel=6, area=0.2, noise=9 * MJY, tiers=[pofd.Tier(area=0.05, noise=2 * MJY)]

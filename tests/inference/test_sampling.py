@@ -11,6 +11,8 @@ from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.sampling import chains, diagnostics, run, sample
 from pofd_jax.inference.sampling.coordinates import Coordinates
 
+pytestmark = pytest.mark.slow
+
 LEVELS = np.array([0.05, 0.16, 0.5, 0.84, 0.95])
 NOISE = 4.0  # standard errors within which a share of the draws has to fall
 

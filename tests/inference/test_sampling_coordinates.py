@@ -16,6 +16,8 @@ from pofd_jax.inference.sampling.diagnostics import loose_first_node
 from pofd_jax.inference.sampling.state import State
 from pofd_jax.inference.sampling.surrogate import features
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def start():

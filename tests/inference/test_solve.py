@@ -16,6 +16,8 @@ from surveys import MJY, RADIO, SMALL, SMALL_MAP, observe, small_solution
 import pofd_jax as pofd
 from pofd_jax.inference.optimise import best_fit, best_fits
 
+pytestmark = pytest.mark.slow
+
 
 def pulls(solution, truth):
     free = len(truth)

@@ -27,6 +27,7 @@ def share_missed(model, truth, unchanged):
     return np.sqrt(np.sum((model - truth) ** 2 / truth) / np.sum((unchanged - truth) ** 2 / truth))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "clustering", [None, pofd.Clustering(HALO_MODEL)], ids=["Poisson", "clustered"]
 )
@@ -50,6 +51,7 @@ def test_the_factors_match_a_beam_that_is_really_wider_or_higher(clustering):
         assert share_missed(model, truth, expected(problem)) < 0.03
 
 
+@pytest.mark.slow
 def test_a_forecast_adds_the_errors_that_rescaled_counts_give():
     """Numbers go as the width to the power -2, and a power law as the flux scale to 1 + slope."""
     counts = pofd.PowerLaw([1e-3, 0.1], {"log10_n0": 5.4, "slope": -3.0}, pivot=0.01)
@@ -76,6 +78,7 @@ def test_distant_pairs_add_up_to_the_variance_of_a_squares_mean(planned):
     assert near.item() == pytest.approx(0.06 * 2 * np.pi * 300 / side**2, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_spectrum_that_follows_the_density_takes_its_variance_out_of_the_errors():
     """A denser field has more clustering, which is an error only if the spectrum is not its own."""
 

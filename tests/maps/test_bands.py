@@ -29,6 +29,7 @@ def ramp(band, pixel, shape, *, turn=0.0, frame="icrs", centre=CENTRE, **options
     return pofd.Map((places.dec - CENTRE.dec).arcsec, pixel=matrix, wcs=wcs, band=band, **given)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", [{}, {"turn": 31.0}, {"frame": "galactic"}])
 def test_the_offsets_are_those_of_the_pixels_taken(grid):
     maps = [ramp("250", 10.0, (90, 80), **grid), ramp("350", 6.0, (100, 170))]
@@ -45,6 +46,7 @@ def test_the_offsets_are_those_of_the_pixels_taken(grid):
     assert coarse.beam_pixels == pytest.approx(prepare(maps[0]).beam_pixels * (10 / 6) ** 2)
 
 
+@pytest.mark.slow
 def test_zones_have_each_bands_own_noise():
     left, top = np.indices((120, 120))[::-1] < 60
     noises = np.where(left, 1.0, 3.0), np.where(top, 2.0, 2.2)
@@ -103,6 +105,7 @@ def elsewhere(ra, dec):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("maps", "colours", "message"),
     [

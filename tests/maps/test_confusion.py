@@ -33,6 +33,7 @@ def test_the_ratio_is_that_of_the_counts(shift):
     assert counts_over_map(FLUX, LOG + shift, as_map(image())) == pytest.approx(10**shift, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("noise", [0.001, 0.006, 0.06])
 def test_right_counts_pass_on_awkward_maps(seed, noise):
@@ -49,6 +50,7 @@ def test_nothing_is_said_where_the_map_cannot_tell():
     assert mismatch_warning(FLUX, LOG - 3, as_map(image()[:, :5]), "it") is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "counts",
     [
@@ -60,7 +62,7 @@ def test_the_command_warns_before_it_fits(tmp_path, monkeypatch, counts):
     def stop(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(pofd, "fit", stop)
+    monkeypatch.setattr("pofd_jax.cli.steps.fit", stop)
     np.savetxt(tmp_path / "bare.txt", np.transpose([FLUX, 10**LOG / 1e3]))
     fits.writeto(tmp_path / "map.fits", image(), fits.Header({"BUNIT": "Jy/beam"}))
     (tmp_path / "fit.toml").write_text(

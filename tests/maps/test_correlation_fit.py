@@ -41,6 +41,7 @@ def saved(folder, data, cards=(), name="map.fits", **extensions):
     return folder / name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("neighbours", "rms"), [(0.06, 0.02), (0.4, 0.02), (0.25, 0.004)])
 def test_the_filtered_variance_of_drizzled_noise_is_within_its_error(neighbours, rms):
     depth = rms * np.where(np.arange(300) < 120, 1, 2) * np.ones(SHAPE)

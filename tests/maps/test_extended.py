@@ -30,6 +30,7 @@ def test_it_is_the_beam_summed_over_the_source(beam, size):
     np.testing.assert_allclose(extended(beam, size)(east, north), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 @given(st.floats(1, 50), st.floats(0.1, 50))
 def test_the_peak_falls_and_the_flux_is_kept(fwhm, size):
     beam = pofd.GaussianBeam(fwhm, pixel_window=False)

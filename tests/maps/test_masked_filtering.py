@@ -47,6 +47,7 @@ def masks():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filter", FILTERS.values(), ids=FILTERS)
 def test_edges_and_masks_cost_few_pixels_and_do_not_bias_the_histogram(sky, filter):
     inside = np.s_[BORDER:-BORDER, BORDER:-BORDER]
@@ -79,6 +80,7 @@ def test_a_single_blank_pixel_costs_only_itself(name):
     assert prepare(observed(data, FILTERS[name])).zones[0].pixels == before - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_away_from_edges_it_is_plain_convolution_of_data_and_variance(dtype):
     rng = np.random.default_rng(4)
@@ -97,6 +99,7 @@ def test_away_from_edges_it_is_plain_convolution_of_data_and_variance(dtype):
         assert zone.noise**2 == pytest.approx(members.mean(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_noise_is_exact_beside_holes_and_edges():
     """The filter is linear, so a pixel's variance is the sum of its squared impulse responses."""
     rng = np.random.default_rng(5)
@@ -116,6 +119,7 @@ def test_the_noise_is_exact_beside_holes_and_edges():
         assert zone.spread == pytest.approx(members.std() / members.mean(), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_tiles_leave_no_seams(sky, monkeypatch):
     data = sky[:300, :250].copy()
     data[:130, :120] = data[200, ::7] = np.nan
@@ -128,6 +132,7 @@ def test_tiles_leave_no_seams(sky, monkeypatch):
     assert np.count_nonzero(tiled.labels != whole.labels) <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filter", [None, *FILTERS.values()], ids=["none", *FILTERS])
 def test_the_zero_level_does_not_matter(sky, filter):
     data = np.where(masks()["one pixel in twenty"][0], np.nan, sky[:SIDE, :SIDE])[:200, :200]
@@ -143,6 +148,7 @@ def test_a_gradient_does_not_show_at_the_edges_of_a_high_passed_map():
     assert np.nanmax(np.abs(prepare(observed(slope, SHORT)).values)) < 1e-9
 
 
+@pytest.mark.slow
 def test_an_excluded_source_does_not_leak(sky):
     data = sky[:200, :200]
     radius = np.hypot(*(np.mgrid[:200, :200] - 90.3))
@@ -175,6 +181,7 @@ def test_the_matched_filter_finds_the_confusion_despite_large_scales():
     assert "18 mJy/beam" in found.notes[0]
 
 
+@pytest.mark.slow
 def test_the_input_is_left_alone(sky):
     data, noise = sky[:80, :80].copy(), np.linspace(1, 30, 6400).reshape(80, 80)
     data.flags.writeable = noise.flags.writeable = False

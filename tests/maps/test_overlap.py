@@ -32,6 +32,7 @@ def times_used(maps, boxes):
     return total
 
 
+@pytest.mark.slow
 @given(st.permutations([2e-3, 3e-3, 4e-3]), st.integers(0, 30))
 def test_each_pixel_is_used_once_and_from_the_deepest_map(noises, shift):
     boxes = [np.s_[:140, : 150 + shift], np.s_[:140, 80:], np.s_[60 - shift :, 40:220]]
@@ -92,6 +93,7 @@ def test_neighbours_complementary_masks_and_other_bands_are_left_alone():
         assert without_overlaps(maps) == maps
 
 
+@pytest.mark.slow
 def test_simulated_fields_are_different_skies():
     counts = pofd.BrokenPowerLaw(["5 mJy", "400 mJy"], [6.5, 0.5])
     plan = pofd.PlannedMap(beam=BEAM, pixel=6, noise=3e-3, area=0.02)
@@ -99,6 +101,7 @@ def test_simulated_fields_are_different_skies():
     assert without_overlaps(maps) == maps
 
 
+@pytest.mark.slow
 def test_the_shared_maps(shared):
     zones = list(pofd.load_config(shared / "benchmark/fit.toml").maps)
     assert without_overlaps(zones) == zones

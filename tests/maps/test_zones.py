@@ -53,6 +53,7 @@ def test_zones_ignore_the_signal():
     assert zoned(noise, filter).zones == zoned(noise, filter, bright).zones
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 1000),
     turns=st.integers(0, 3),

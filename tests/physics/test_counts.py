@@ -23,6 +23,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 def test_each_model_has_its_formula():
     s = np.array([2e-3, 0.013, 0.04])
     expected = {
@@ -51,6 +52,7 @@ def test_cumulative_counts_match_quadrature(name):
     assert jax.jit(pofd.Counts.cumulative)(counts, above) == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_background_of_a_schechter_function_is_an_incomplete_gamma_function():
     jy_deg2 = 7180 * 2.5e-3 * gamma(0.5) * (gammaincc(0.5, 0.04) - gammaincc(0.5, 20))
     expected = (jy_deg2 * u.Jy / u.deg**2).to_value(u.MJy / u.sr)
@@ -65,6 +67,7 @@ def test_shot_noise_of_a_power_law(slope, below):
     assert found == pytest.approx(jy2_deg2 * (180 / np.pi) ** 2, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_confusion_noise_of_euclidean_counts_has_condons_closed_form():
     counts = pofd.PowerLaw([1e-15, 10], [1.0, -2.5], pivot=1)
     beam, squared_area = pofd.GaussianBeam(18), np.pi / (8 * np.log(2)) * (18 / 3600) ** 2

@@ -19,6 +19,8 @@ from pofd_jax.cli import main
 from pofd_jax.physics.forward import Binning, noise_damping
 from pofd_jax.physics.grid import choose_grid
 
+pytestmark = pytest.mark.slow
+
 RINGED = pofd.GaussianBeam([18.1, 50], weights=[1.15, -0.15])
 CASES = {
     "radio": (RADIO, pofd.GaussianBeam(8), 1e-6),

@@ -42,6 +42,7 @@ def closed_form(orders, colours):
     return sources * 2 * np.pi / np.sum(orders / widths**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "filter"),
     [
@@ -63,6 +64,7 @@ def test_summing_over_a_band_gives_the_one_band_pd(first, filter):
         assert error < 5e-4
 
 
+@pytest.mark.slow
 def test_cross_cumulants_of_the_pd_match_their_closed_forms():
     problem = planned_problem(COUNTS, windowless(2), COLOURS[:1])
     probability = joint_density(problem, [D, D], **WHOLE) * 0.002**2
@@ -80,6 +82,7 @@ def test_cross_cumulants_of_the_pd_match_their_closed_forms():
     assert np.abs(errors).max() < 5e-6
 
 
+@pytest.mark.slow
 def test_three_band_cross_cumulants_with_a_beam_set_aside():
     """The third band's beam is 5 arcsec off, which lowers each cumulant by a known factor."""
     beams = [plan.beam for plan in windowless(3)]

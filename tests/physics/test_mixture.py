@@ -58,6 +58,7 @@ def probabilities(phi):
     return np.fft.irfft(np.conj(phi) * np.exp(-0.5 * (NOISE * GRID.frequency) ** 2))
 
 
+@pytest.mark.slow
 def test_mean_is_zero_and_variance_is_the_appendixs(case):
     beam, mixture, dnds, contrast = case
     chance = probabilities(characteristic(mixture, dnds, contrast))

@@ -48,6 +48,7 @@ def edited(result):
     return replace(result, summary=copy.deepcopy(result.summary))
 
 
+@pytest.mark.slow
 def test_the_first_format_is_drawn_whole_on_one_page(stored):
     with mpl.rc_context({"text.usetex": True}):  # a user's own settings do not reach the report
         page = Page(render_page(stored))
@@ -60,6 +61,7 @@ def test_the_first_format_is_drawn_whole_on_one_page(stored):
     assert "as a co-author transcribed it" in page.text and "Goodness of fit" in page.text
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(stored):
     result = edited(stored).with_summary(warnings=[ODD + "\x00\udcff"], configuration={"a": ODD})
     summary = result.summary
@@ -73,6 +75,7 @@ def test_users_text_stays_text(stored):
     assert "script" not in brief.tags and ODD in brief.text
 
 
+@pytest.mark.slow
 def test_a_gaussian_fit_that_failed_says_both_and_copes_with_many_zones(stored):
     result = replace(edited(stored), posterior=None, counts=stored.counts["flux", "best", "sigma"])
     summary = result.summary

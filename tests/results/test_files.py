@@ -26,6 +26,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.mark.slow
 def test_a_saved_result_loads_back_whole(sampled, tmp_path):
     sampled.save(tmp_path, config={"maps": [{"file": Path("µ map.fits"), "x": np.inf}]})
     assert set(contents(tmp_path)) == FIT_FILES

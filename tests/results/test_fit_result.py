@@ -47,6 +47,7 @@ def draws_about(solution, draws):
     return replace(draws, theta=theta, ess=np.full(size, 900.0), rhat=np.ones(size))
 
 
+@pytest.mark.slow
 def test_the_table_holds_the_best_fit_and_the_percentiles_of_the_draws(sampled, draws):
     table = sampled.counts
     assert table.colnames == ["flux", "best", "sigma", "median", "lower", "upper", "upper_limit"]
@@ -154,6 +155,7 @@ def test_noise_is_given_as_a_ratio_and_in_jansky(gaussian):
     assert noise == pytest.approx({"best": 1.03 * 0.005, "sigma": 0.02 * 0.005}, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_custom_counts_are_reported_at_their_nodes_and_by_name(from_fit, solution, draws, truth):
     def line(flux, height, slope, unused):
         return jnp.power(10.0, height) * flux**slope
@@ -172,6 +174,7 @@ def test_custom_counts_are_reported_at_their_nodes_and_by_name(from_fit, solutio
     assert {each["name"]: each["best"] for each in named} == values
 
 
+@pytest.mark.slow
 def test_a_new_block_of_parameters_shows_up_everywhere(from_fit, solution, draws, truth, tmp_path):
     changed = with_layout(
         solution, truth, [("gain", ["gain of deep", "x"], [1.25, 1], [True, False])]
@@ -184,6 +187,7 @@ def test_a_new_block_of_parameters_shows_up_everywhere(from_fit, solution, draws
     assert "<td>gain of deep</td><td>1.25</td>" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:Part of the report", "error:the numbers are saved")
 def test_counts_that_are_all_fixed_still_have_a_report(from_fit, solution, draws, truth, tmp_path):
     changed = with_layout(solution, type(truth)(truth.nodes, truth.values, fixed=range(4)))

@@ -18,6 +18,7 @@ def result(request, sampled, tmp_path_factory):
     return sampled if request.param == "fitted" else pofd.load_result(STORED)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # ArviZ divides by a fixed node's variance
 def test_arviz_takes_the_tree(result):
     import arviz

@@ -35,6 +35,7 @@ def p_value(shares, expected):
     return stats.f.sf(square * (maps - bins) / (bins * (maps - 1)), bins, maps - bins)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLANS)
 def test_histograms_match_the_forward_model(name):
     plan = PLANS[name]

@@ -75,6 +75,7 @@ def test_an_image_beam_gives_the_same_map_as_its_gaussian(sampling):
     np.testing.assert_allclose(rendered, summed(truth, pixels, sources), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pixel", [6.0, 14.0])
 def test_a_crowd_of_sources_keeps_its_variance(pixel):
     pixels, sources = grid(pixel, (40, 40)), scattered(2000, 22 * pixel)

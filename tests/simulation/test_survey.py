@@ -51,6 +51,7 @@ def test_thinning_keeps_four_moments_and_nearly_the_fifth():
         assert kept == pytest.approx(moment(CROWDED, order), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("counts", "pixel"), [(CROWDED, 6), (CROWDED, 12), (CROWDED.with_parameters([17, 7, 5.1]), 6)]
 )
@@ -128,6 +129,7 @@ def test_large_scale_noise_has_its_spectrum():
         assert ratio[band].mean() == pytest.approx(1, abs=3.5 * np.sqrt(2 / band.sum()))
 
 
+@pytest.mark.slow
 def test_clustering_adds_the_variance_of_the_appendix():
     """With and without smoothing, and for the drawn sources and the haze alike."""
     counts = BrokenPowerLaw([1e-5, 2e-3, 0.02], [10.8, 6.8, 4.6])

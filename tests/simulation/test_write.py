@@ -49,6 +49,7 @@ def read_back(table, folder):
     return load_config(folder / "fit.toml").maps[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_files_and_their_table_give_back_the_map(case, tmp_path):
     plan = PlannedMap(**{"area": 0.04, "pixel": 6, "noise": 0.005, "name": case} | CASES[case])

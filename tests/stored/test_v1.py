@@ -10,6 +10,8 @@ from astropy.table import Table
 import pofd_jax as pofd
 from pofd_jax.inference.sampling import run
 
+pytestmark = pytest.mark.slow
+
 STORED = Path(__file__).parent / "v1"
 
 

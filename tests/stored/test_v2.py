@@ -36,6 +36,7 @@ def test_chains_resume_to_the_result_that_their_release_gave(tmp_path, monkeypat
             assert new["sigma"] == pytest.approx(old["sigma"], rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS[:2])
 def test_results_open_whole_and_draw_their_report(tmp_path, name):
     result = pofd.load_result(STORED / name)

@@ -14,6 +14,8 @@ from pofd_jax import InputError, validate
 from pofd_jax.storage.realisations import Realisations
 from pofd_jax.studies import execution
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 

@@ -17,6 +17,8 @@ from pofd_jax import (
 )
 from pofd_jax.results.forecast_errors import faintest_flux
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def plain():

@@ -18,6 +18,7 @@ from pofd_jax.studies import experiment
 from pofd_jax.studies.experiment import Experiment
 
 
+@pytest.mark.slow
 def test_errors_and_forecasts_match_the_scatter_where_the_papers_rule_does_not(study):
     counts = study.result.counts
     assert study.result.converged and np.all(counts["scatter"] < 0.25)
@@ -35,6 +36,7 @@ def test_a_realisations_seed_simulates_its_map_again(study):
     assert np.array_equal(own.data, pofd_jax.simulate(true_counts(), PLAN, seed=seed)[0].map.data)
 
 
+@pytest.mark.slow
 def test_a_realisation_is_fitted_as_a_user_would_fit_its_map(study):
     fits = study.result.summary["fits"]
     sky = pofd_jax.simulate(true_counts(), PLAN, seed=fits["seed"][7])[0].map
@@ -53,6 +55,7 @@ def test_a_blind_fit_starts_alike_whatever_the_truth():
         np.testing.assert_equal(*jax.device_get([getattr(each, key) for each in (first, second)]))
 
 
+@pytest.mark.slow
 def test_numbers_depend_only_on_the_seed_and_the_index(study):
     first = study.result.summary["fits"]["best"][:3]
     again = validate(true_counts(), PLAN, realisations=3, workers=1)
@@ -77,6 +80,7 @@ def test_statistics_and_their_errors_on_gaussian_draws():
     assert found["sigma_over_scatter_error"][0] == pytest.approx(2 / np.sqrt(2 * total), rel=0.15)
 
 
+@pytest.mark.slow
 def test_with_a_sampler_coverage_is_that_of_its_intervals(monkeypatch):
     def far_off(solution, **options):
         theta = solution.best.theta + 5 + np.random.default_rng(0).normal(size=(2, 50, 1))
@@ -122,6 +126,7 @@ def test_bad_options_are_refused(options, message):
         validate(**{"counts": true_counts(), "maps": PLAN} | options)
 
 
+@pytest.mark.slow
 def test_the_command_resumes_extends_and_refuses(pofd, study, monkeypatch):
     ran, real = [], Experiment.run
     monkeypatch.setattr(Experiment, "run", lambda self, i: ran.append(i) or real(self, i))

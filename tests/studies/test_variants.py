@@ -114,6 +114,7 @@ def test_bad_sweep_sections_are_refused(tmp_path, lines, message):
         sweep_of(tmp_path, lines)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SURVEYS)
 def test_ready_made_surveys_load_and_say_what_is_assumed(name):
     survey = load_survey(name)
