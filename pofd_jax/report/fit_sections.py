@@ -18,7 +18,7 @@ from pofd_jax.report.clustering_sections import clustering
 from pofd_jax.report.counts_figures import differential
 from pofd_jax.report.noise_sections import noise_and_spectrum
 from pofd_jax.report.style import picture
-from pofd_jax.text.fit import PRIOR_MARK, counts_table, fixed_model, goodness
+from pofd_jax.text.fit import PRIOR_MARK, PRIOR_NOTE, counts_table, fixed_model, goodness
 from pofd_jax.text.table import BLANK, TextTable, flux_unit, interval, number
 
 _LARGE_ZONES = 12  # drawn with axes; if there are more, all are drawn small
@@ -107,6 +107,9 @@ def totals(result: FitData) -> Iterator[Block]:
         for row, step in zip(rows, steps, strict=True):
             row.insert(3, interval(step["background_above"], 100 / resolved[0]["mean"]))
     note = "The model has no sources outside its end nodes."
+    for index in (prior := np.flatnonzero(set_by_prior(result, numbers(result.counts["flux"])))):
+        rows[index][0] = f"{PRIOR_MARK} {rows[index][0]}"
+    note += f" {PRIOR_NOTE}" * bool(prior.size)
     if summary["upper_limits"]:
         note += " Sums over a node with no lower limit depend on that node's bounds."
     band = ", with the 68% band."
@@ -273,7 +276,7 @@ def _slopes(result: FitData) -> TextTable:
         for slope, marked in zip(summary["slopes"], prior, strict=True)
     ]
     note = "* Next to a node with no lower limit, so it depends on the bounds." * bool(limited)
-    note += f" {PRIOR_MARK} Outside the measured range: set by the prior." * bool(prior.any())
+    note += f" {PRIOR_NOTE}" * bool(prior.any())
     return TextTable(["Between", "Best fit", "With 68% errors"], rows, "Slopes of log dN/dS", note)
 
 

@@ -5,7 +5,7 @@ class Typeset(str):
     """A label of the package's own, with mathematics between dollar signs."""
 
 
-CUMULATIVE = Typeset("$N(>S)$ (deg$^{-2}$)")
+CUMULATIVE = Typeset("$N({>}S)$ (deg$^{-2}$)")
 SIGMA = Typeset("$σ$ (dex)")
 WAVENUMBER = Typeset("$k$ (cycles per arcmin)")
 

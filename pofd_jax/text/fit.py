@@ -14,6 +14,7 @@ from pofd_jax.records.values import numbers
 from pofd_jax.text.table import TextTable, interval, number
 
 PRIOR_MARK = "†"
+PRIOR_NOTE = f"{PRIOR_MARK} Outside the measured range: set by the prior."
 
 
 def counts_table(result: FitData, truth: Any = None) -> TextTable:
@@ -37,7 +38,7 @@ def counts_table(result: FitData, truth: Any = None) -> TextTable:
     if (prior := set_by_prior(result, numbers(counts["flux"]))).any():
         marked = zip(columns["Flux"], prior, strict=True)
         columns["Flux"] = [f"{PRIOR_MARK} " * bool(mark) + flux for flux, mark in marked]
-        note = f"{PRIOR_MARK} Outside the measured range: set by the prior.\n{note}".strip()
+        note = f"{PRIOR_NOTE}\n{note}".strip()
     rows = list(zip(*columns.values(), strict=True))
     return TextTable(list(columns), rows, "log10 dN/dS, per deg² per Jy", note)
 

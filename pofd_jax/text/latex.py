@@ -82,6 +82,7 @@ def counts_tex(result: FitData) -> str:
             r"\centering",
             *textwrap.wrap(rf"\caption{{{caption}}}", 96, break_on_hyphens=False),
             r"\label{tab:counts}",
+            r"\smallskip",
             rf"\renewcommand{{\arraystretch}}{{{1.3 if len(flux) <= 28 else 1.1}}}",
             r"\setlength{\tabcolsep}{6pt}",
             rf"\begin{{tabular}}{{r{'c' * (len(columns) - 1)}}}",
