@@ -94,14 +94,14 @@ def test_with_a_sampler_coverage_is_that_of_its_intervals(monkeypatch):
 
 
 def test_bad_fits_are_counted_and_said(monkeypatch):
-    real = Experiment._fit
+    real = Experiment._fitted
 
-    def unlucky(self, solution, seed):
-        if seed == self.seed_of(1):
+    def unlucky(self, blank, solution):
+        if blank["index"] == 1:
             raise np.linalg.LinAlgError("Singular matrix")
-        return real(self, solution, seed) | {"converged": seed != self.seed_of(2)}
+        return real(self, blank, solution) | {"converged": blank["index"] != 2}
 
-    monkeypatch.setattr(Experiment, "_fit", unlucky)
+    monkeypatch.setattr(Experiment, "_fitted", unlucky)
     result = validate(true_counts(), PLAN, realisations=4)
     assert not result.converged and result.summary["fits"]["index"] == [0, 2, 3]
     said = " ".join(result.warnings)
