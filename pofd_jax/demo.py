@@ -24,7 +24,7 @@ SURVEY: dict[str, Any] = {
     "maps": [
         {
             "name": "field",
-            "area": "4 deg2",
+            "area": "2 deg2",
             "pixel": "6 arcsec",
             "noise": "2.5 mJy/beam",
             "beam": {"preset": "spire-250"},
@@ -33,7 +33,7 @@ SURVEY: dict[str, Any] = {
     ],
     "priors": {"background": {"firas": "250 um"}},
 }
-INTRODUCTION = "A simulated Herschel field of 4 deg² at 250 µm, fitted with no settings."
+INTRODUCTION = "A simulated Herschel field of 2 deg² at 250 µm, fitted with no settings."
 _FILE = "field.fits"
 
 
@@ -43,11 +43,13 @@ def demo_configs() -> tuple[Config, Config]:
 
 
 def write_field(sky: Map, folder: Path, overwrite: bool) -> Path:
-    """The simulated map, with the cards of a SPIRE map. The same file may be there already."""
+    """The simulated map, with a SPIRE map's cards and errors. It may be there already."""
     header = sky.wcs.to_header()
     header.update(BUNIT="Jy/beam", INSTRUME="SPIRE", WAVELNTH=250, ORIGIN="pofd_jax simulation")
     contents, file = io.BytesIO(), folder / _FILE
-    fits.writeto(contents, sky.data.astype(np.float32), header)
+    data, error = (np.full(sky.data.shape, each, np.float32) for each in (sky.data, sky.noise))
+    hdus = [fits.PrimaryHDU(data, header), fits.ImageHDU(error, header, name="ERROR")]
+    fits.HDUList(hdus).writeto(contents)
     if not (file.is_file() and file.read_bytes() == contents.getvalue()):
         check_writable(folder, [_FILE], overwrite)
         with atomic_file(file) as scratch:

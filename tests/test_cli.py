@@ -113,7 +113,7 @@ def test_demo_fits_blind_and_an_unconverged_fit_exits_3(pofd, tmp_path, unconver
     truth, blind = demo_configs()
     assert isinstance(call.counts, pofd_jax.SmoothCounts) and not call.counts.nodes
     assert (call.maps[0].filter, call.priors) == (blind.maps[0].filter, blind.priors)
-    assert call.maps[0].noise == pytest.approx(truth.maps[0].noise, rel=0.02)
+    assert np.median(call.maps[0].noise) == pytest.approx(truth.maps[0].noise, rel=0.02)
     assert call.truth.values.tolist() == truth.counts.values.tolist()
     assert run.status == 3
     assert (tmp_path / "pofd-demo" / "counts.ecsv").exists()
