@@ -2,11 +2,11 @@
 
     python benchmarks/sampling.py ../shared/benchmark/fit.toml --peer \\
         ../shared/benchmark/affine_posterior.ecsv
-    python benchmarks/sampling.py demo ../shared/data/hatlas_250.toml --seeds 5 \\
+    python benchmarks/sampling.py blast ../shared/data/hatlas_250.toml --seeds 5 \\
         --errors calibrated beam_area
 
-An effective draw is one of the worst free parameter, by bulk ESS. The demo's seed chooses its sky
-too. CPU seconds are those of all threads, with nothing left to compile or import.
+An effective draw is one of the worst free parameter, by bulk ESS. For "demo" and "blast" the seed
+chooses the sky too. CPU seconds are those of all threads, with nothing left to compile.
 """
 
 import argparse
@@ -18,6 +18,7 @@ import numpy as np
 from astropy.table import Table
 
 import pofd_jax as pofd
+from pofd_jax.config import Config
 from pofd_jax.demo import demo_configs
 from pofd_jax.inference.draws import Draws
 from pofd_jax.inference.sampling import chains, sample
@@ -26,6 +27,22 @@ from pofd_jax.model.model import Model
 from pofd_jax.runtime import cores, describe, enable_cache, find_devices
 
 _COLUMNS = "seed converged divergences restarts draws ESS R-hat evals/ESS CPU-ms/ESS CPU-s wall-s"
+# Table 3 of Patanchon et al. 2009 at 250 µm: free nodes, of which three are only limits.
+_NODES = ["0.1 mJy", "20 mJy", "100 mJy", "250 mJy", "500 mJy", "1.2 Jy", "10 Jy"]
+_BLAST = {
+    "counts": {"nodes": _NODES, "log10_dnds": [8.44, 5.35, 2.73, 1.32, -0.02, -0.30, -4.0]},
+    "maps": [
+        {
+            "area": "4 deg2",
+            "pixel": "10 arcsec",
+            "depth": "36 mJy",
+            "tiers": [{"area": "0.8 deg2", "depth": "11 mJy"}],
+            "beam": {"preset": "blast-250"},
+            "filter": {"smooth": "beam", "highpass": "8 arcmin"},
+        }
+    ],
+    "priors": {"background": {"firas": "250 um"}},
+}
 
 
 @dataclass(frozen=True)
@@ -74,8 +91,9 @@ def distances(theta: np.ndarray, peer: Table) -> np.ndarray:
 
 def solutions(name: str, rules: list[str] | None, seeds: int) -> dict[str, list[Solution]]:
     """For each rule for the errors, a best fit a seed. All have one shape, to compile once."""
-    if name == "demo":
-        truth, config = demo_configs()
+    if name in ("demo", "blast"):
+        blast = Config(_BLAST, name), Config(_BLAST | {"counts": {"nodes": _NODES}}, name)
+        truth, config = demo_configs() if name == "demo" else blast
         skies = [pofd.simulate(truth.counts, truth.maps, seed=seed) for seed in range(seeds)]
         surveys = [[each.map for each in sky] for sky in skies]
     else:
@@ -103,7 +121,7 @@ def row(seed: int, run: Run) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time the sampler.")
-    parser.add_argument("surveys", nargs="+", help='configurations, or "demo"')
+    parser.add_argument("surveys", nargs="+", help='configurations, "demo" or "blast"')
     parser.add_argument("--peer", type=Path, help="a table of pofd_affine's 16, 50 and 84%% points")
     parser.add_argument("--seeds", type=int, default=1, help="how many, from 0")
     parser.add_argument("--errors", nargs="+", help="by default the survey's own")
