@@ -55,7 +55,8 @@ class Drawing:
         return 10**y if self.logarithmic else y
 
     def line(self, x: np.ndarray, y: np.ndarray, label: str = "", **style: Any) -> None:
-        style = {"lw": 1.2, "ms": 4.5, "mew": 1.0, "ls": "-", "marker": ""} | style
+        usual: dict[str, Any] = {"lw": 1.2, "ms": 4.5, "mew": 1.0, "ls": "-", "marker": ""}
+        style = usual | style
         style |= {key: self.size * style[key] for key in ("lw", "ms", "mew")}
         [line] = self.axes.plot(self.across(x), self.up(y), **style)
         if label:
@@ -77,13 +78,13 @@ class Drawing:
     def marks(self, marks: Marks, colour: str, label: str = "", **style: Any) -> None:
         kept, limited = ~marks.is_limit, marks.is_limit
         if (barred := kept & (marks.high > marks.low)).any():
-            ends = (self.up(each[barred]) for each in (marks.low, marks.high))
-            self.axes.vlines(self.across(marks.x[barred]), *ends, colors=colour, lw=0.9 * self.size)
+            low, high = (self.up(each[barred]) for each in (marks.low, marks.high))
+            self.axes.vlines(self.across(marks.x[barred]), low, high, colour, lw=0.9 * self.size)
         if kept.any() or label:
             self.line(marks.x[kept], marks.y[kept], label, color=colour, **{"ls": ""} | style)
         if limited.any():
-            arrow = {"marker": _ARROW, "ls": "", "ms": 26, "mfc": "none", "mew": 1.2, "zorder": 5}
-            self.line(marks.x[limited], marks.y[limited], color=colour, **arrow)
+            arrow: dict[str, Any] = {"marker": _ARROW, "ms": 26, "mfc": "none", "mew": 1.2}
+            self.line(marks.x[limited], marks.y[limited], color=colour, ls="", zorder=5, **arrow)
 
     def fit(
         self,

@@ -39,7 +39,7 @@ def escaped(text: str) -> str:
     """Any text, to be printed as it is. A letter that LaTeX lacks is given by its code."""
     parts = []
     for letter in unicodedata.normalize("NFC", " ".join(text.split())):
-        base, *marks = unicodedata.normalize("NFD", letter)
+        base, *marks = list(unicodedata.normalize("NFD", letter))
         if letter in _SYMBOLS or " " <= letter <= "~":
             parts.append(_SYMBOLS.get(letter, letter))
         elif base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
