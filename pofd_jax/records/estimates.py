@@ -28,8 +28,6 @@ class Estimates(TypedDict):
     median: NotRequired[Vector]
     lower: NotRequired[Vector]
     upper: NotRequired[Vector]
-    lower_95: NotRequired[Vector]  # the 2.5% and 97.5% points, of a curve of dN/dS alone
-    upper_95: NotRequired[Vector]
 
 
 class Expected(TypedDict):

@@ -14,11 +14,18 @@ UNUSED = 255
 """In a picture of a map, the code of a pixel that was not used."""
 
 
+class CurveEstimates(Estimates):
+    """After sampling, with the 2.5% and 97.5% points, which stored results may lack."""
+
+    lower_95: NotRequired[Vector]
+    upper_95: NotRequired[Vector]
+
+
 class CountsCurves(TypedDict):
     """dN/dS and N(>S) against `flux` (Jy). The second has no value at the last flux."""
 
     flux: Vector
-    log10_dnds: Estimates
+    log10_dnds: CurveEstimates
     log10_number: Estimates
 
 

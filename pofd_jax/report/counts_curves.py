@@ -12,6 +12,7 @@ from pofd_jax.records.common import BandEntry
 from pofd_jax.records.estimates import Estimates
 from pofd_jax.records.fit import FitData
 from pofd_jax.records.measured import has_measured_range, is_measured, set_by_prior, upper_limits
+from pofd_jax.records.plots import CurveEstimates
 from pofd_jax.records.values import numbers
 
 EUCLIDEAN = 2.5
@@ -32,7 +33,7 @@ def spread(estimate: Estimates) -> list[np.ndarray]:
     return [best, best - sigma, best + sigma]
 
 
-def _spread_95(estimate: Estimates) -> list[np.ndarray]:
+def _spread_95(estimate: CurveEstimates) -> list[np.ndarray]:
     """The ends of the 95% interval. A posterior that was stored without them has none."""
     if "median" in estimate:
         stored = "lower_95" in estimate

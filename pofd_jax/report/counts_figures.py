@@ -217,7 +217,7 @@ def _journal_ticks(axes: Axes) -> None:
             for edge, marker in enumerate(markers):
                 inside = places[(places >= low) & (places <= high)]
                 points = (inside, np.full(len(inside), edge))[::order]
-                style = {"ls": "", "color": "black", "mew": 0.5, "ms": length, "marker": marker}
+                style: Any = {"ls": "", "c": "black", "mew": 0.5, "ms": length, "marker": marker}
                 axes.plot(*points, transform=transform, scalex=False, scaley=False, **style)
 
 

@@ -13,7 +13,7 @@ from pofd_jax.physics.panels import FluxBasis, panel_edges
 from pofd_jax.physics.profile import beam_profile
 from pofd_jax.records.common import CLIP
 from pofd_jax.records.estimates import Confusion, Estimate, Estimates, Totals
-from pofd_jax.records.plots import CountsCurves
+from pofd_jax.records.plots import CountsCurves, CurveEstimates
 from pofd_jax.records.values import rounded
 from pofd_jax.results.estimates import Points
 
@@ -116,7 +116,7 @@ class Curves:
             estimate: Mapping[str, Any] = self.points.estimate(curve)
             return cast(Estimates, {key: rounded(row) for key, row in estimate.items()})
 
-        differential = band(self.log10_dnds)
+        differential = cast(CurveEstimates, band(self.log10_dnds))
         if self.points.sampled:
             low, high = np.percentile(self.log10_dnds[self.points.draws], [2.5, 97.5], axis=0)
             differential |= {"lower_95": rounded(low), "upper_95": rounded(high)}
