@@ -98,7 +98,7 @@ def test_a_map_that_outshines_the_background_gets_no_prior():
     data = fits.getdata(field("a.fits"))
     data[:20] += 0.5
     write_map(Path("a.fits"), data=data, **SPIRE)
-    assert "alone add up to" in chosen("a.fits")[1]
+    assert "alone add up to" in chosen("a.fits", noise="10 mJy")[1]
 
 
 def test_every_missing_fact_is_asked_for_at_once_and_no_other():
@@ -119,6 +119,15 @@ def test_every_missing_fact_is_asked_for_at_once_and_no_other():
     fits.HDUList([fits.PrimaryHDU(), *both]).writeto("e.fits", overwrite=True)
     assert asked("e.fits") == {"hdu", "beam"}
     assert chosen("e.fits", hdu="2", beam="18 arcsec")[0]["maps"][0]["hdu"] == "B"
+
+
+def test_noise_as_wide_as_the_beam_is_asked_for_and_gets_no_filter():
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 0.01, (120, 120)), 0.9)
+    write_map(Path("a.fits"), data=noise, BMAJ=0.005, BUNIT="")
+    assert asked("a.fits") == {"unit", "noise"}
+    assert asked("a.fits", unit="Jy/beam") == {"noise"}
+    document, _ = chosen("a.fits", unit="Jy/beam", noise=f"{noise.std():.3g} Jy/beam")
+    assert "filter" not in document["maps"][0]
 
 
 def test_files_are_fields_of_one_band_or_bands_of_one_field(no_fit):

@@ -1,7 +1,7 @@
 """A FITS map's [[maps]] section, from its headers and from what the user says of it."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -124,7 +124,20 @@ class MapFile:
         }
         return {key: value for key, value in table.items() if value is not None}
 
-    def read(self) -> Map:
+    @property
+    def lacks_noise(self) -> bool:
+        """Whether nothing states it and the pixels cannot tell it, as far as they can be read."""
+        if "noise" in self.given or set(self.missing) - {"unit", "wavelength", "primary_beam"}:
+            return False
+        if not self.missing:
+            return bool(self.sky.fit_noise)
+        stand_ins = {"unit": "Jy/beam", "primary_beam": None}
+        return not self.companions and bool(
+            replace(self, given=self.given | stand_ins).sky.fit_noise
+        )
+
+    @cached_property
+    def sky(self) -> Map:
         """The map, with no filter. Nothing may be `missing`."""
         with in_file(self.path.name):
             context = {"folder": (self.folder or Path()).absolute()}

@@ -107,6 +107,11 @@ def _missing(files: Sequence[MapFile], ask: bool) -> dict[MapFile, dict[str, str
                 f"by {file.about.primary_beam}, {file.path.name} was corrected for a primary beam, "
                 "so its noise rises outwards."
             )
+        if ask and file.lacks_noise:
+            missing[file]["noise"] = (
+                f"{file.path.name} has no error map, and its noise cannot be told from its faint "
+                "sources. For a radio image, take the rms of the residual or of Stokes V."
+            )
     return missing
 
 
@@ -134,7 +139,7 @@ def _write(
 
     unfit, colours = None, ([f"{FILL_IN}: a flux near twice the first band's rms"], "constant.")
     for file, keys in zip(files, grouping.keys, strict=True):
-        sky = None if file.missing else file.read()
+        sky = None if file.missing else file.sky
         of = f" of {file.path.name}" * (len(files) > 1)
         filter = _write_map(starter, file, sky, keys, missing[file], of, facts)
         if keys.get("band") == grouping.keys[0].get("band"):
