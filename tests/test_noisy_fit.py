@@ -68,3 +68,13 @@ def test_a_mismatch_gets_one_warning_and_a_plot(fits, tmp_path, name, cause):
     page = (tmp_path / "fit/report.html").read_text(encoding="utf-8")
     assert "the power spectrum as given" in page
     assert "could not be drawn" not in page
+
+
+def test_a_forecast_and_a_validation_take_the_plans_correlation():
+    """Smoothing by the beam hardly lowers noise that is correlated over the beam."""
+    white = replace(PLAN, noise=0.006, area=1.0)
+    plan = replace(white, noise_correlation="beam")
+    found = pofd.validate(TRUTH, plan, realisations=12).counts[1:3]
+    np.testing.assert_allclose(found["forecast"], found["sigma"], rtol=0.15)
+    assert np.all(np.abs(found["bias"]) < found["sigma"])
+    assert found["forecast"][0] > 1.3 * pofd.forecast(TRUTH, white).counts["sigma"][1]
