@@ -10,7 +10,7 @@ from pofd_jax.config import Config
 from pofd_jax.errors import InputError
 from pofd_jax.files.folder import check_writable
 from pofd_jax.results.result import Result
-from pofd_jax.storage.results import COMMON_FILES
+from pofd_jax.storage.results import RESULT_FILES
 from pofd_jax.studies.forecasting import forecast, sweep
 from pofd_jax.studies.validation import validate
 from pofd_jax.text.result import all_tables
@@ -20,7 +20,7 @@ CHECKPOINT = "realisations.jsonl"
 
 def forecast_and_save(config: Config, folder: Path, overwrite: bool) -> Result:
     survey = _survey(config)
-    check_writable(folder, COMMON_FILES, overwrite)
+    check_writable(folder, RESULT_FILES, overwrite)
     options = _fit_options(config, "errors", "seed", "device") | config.forecast_options
     study: Any = sweep if "over" in options else forecast
     result = study(**survey, **options)
@@ -33,13 +33,13 @@ def validate_and_save(
 ) -> Result:
     """`flags` are options of `validate`; those that are None were not given."""
     survey = _survey(config)
-    finished = [name for name in COMMON_FILES if (folder / name).exists()]
+    finished = [name for name in RESULT_FILES if (folder / name).exists()]
     if finished and not overwrite and (folder / CHECKPOINT).exists() and not resume:
         raise InputError(
             f"{folder} already holds a finished validation: add to it with --resume and a larger "
             "-n, replace it with --overwrite, or choose another place."
         )
-    check_writable(folder, COMMON_FILES, overwrite or (folder / CHECKPOINT).exists())
+    check_writable(folder, RESULT_FILES, overwrite or (folder / CHECKPOINT).exists())
     options = _fit_options(config, "errors", "min_ess", "seed", "device")
     options["sampler"] = config.fit_options["sampler"] if config.names_sampler else "none"
     options |= {key: value for key, value in flags.items() if value is not None}

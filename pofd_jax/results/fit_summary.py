@@ -39,7 +39,7 @@ _COLUMNS = {
     "lower": "16% point of the posterior",
     "upper": "84% point of the posterior",
     "upper_limit": "99.9% point of a posterior that has no lower limit; otherwise NaN",
-    "prior_share": "Share of the variance that the smoothness prior, and not the noise, leaves",
+    "prior_share": "Share of the variance from bends too fine to resolve, not from noise",
 }
 
 

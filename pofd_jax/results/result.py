@@ -14,7 +14,7 @@ from pofd_jax.records.data import AnySummary, ResultData
 from pofd_jax.records.values import plain
 from pofd_jax.results.versions import versions
 from pofd_jax.storage.posterior import for_arviz
-from pofd_jax.storage.results import FORMAT_VERSION, result_files, write_result
+from pofd_jax.storage.results import FORMAT_VERSION, RESULT_FILES, write_result
 from pofd_jax.storage.tables import band_counts_table, colours_table
 from pofd_jax.text.result import all_tables, main_table
 
@@ -100,7 +100,7 @@ class Result(ResultData[AnySummary]):
         A user's own counts.pdf, counts.tex or covariance.ecsv is renamed, and never replaced.
         """
         if not overwrite:
-            refuse_existing(directory, result_files(self.kind))
+            refuse_existing(directory, RESULT_FILES)
         write_result(self if config is None else self._configured(config), directory)
 
     def _configured(self, config: Mapping[str, Any]) -> Self:

@@ -32,18 +32,12 @@ FORMAT_VERSION = 1
 COUNTS, POSTERIOR, SUMMARY, REPORT = "counts.ecsv", "posterior.nc", "summary.json", "report.html"
 SWEEP, COLOURS, BAND_COUNTS = "sweep.ecsv", "colours.ecsv", "band_counts.ecsv"
 COVARIANCE, FIGURE, LATEX = "covariance.ecsv", "counts.pdf", "counts.tex"
-COMMON_FILES = (COUNTS, POSTERIOR, SUMMARY, REPORT, SWEEP, COLOURS, BAND_COUNTS)
+RESULT_FILES = (COUNTS, POSTERIOR, SUMMARY, REPORT, SWEEP, COLOURS, BAND_COUNTS)
 """The files that saving any result writes or, if the result has no such part, removes."""
 PAPER_FILES = (COVARIANCE, FIGURE, LATEX)
 """A fit's alone. Users have files of these names too, which are never replaced or removed."""
-RESULT_FILES = (*COMMON_FILES, *PAPER_FILES)
 
 Part = TypeVar("Part")
-
-
-def result_files(kind: str) -> tuple[str, ...]:
-    """The files that stand in the way of saving a result of this kind."""
-    return RESULT_FILES if kind == "fit" else COMMON_FILES
 
 
 def import_figure_libraries() -> None:
@@ -58,7 +52,7 @@ def write_result(result: ResultData[Summary], directory: str | PathLike) -> None
     fit = result.summary["kind"] == "fit"
     replacing = fit or os.path.exists(folder / SUMMARY)  # noqa: PTH110
     outdated = [name for name in PAPER_FILES if replacing and is_ours(folder / name)]
-    with atomic_files(directory, replaces=[*COMMON_FILES, *outdated]) as scratch:
+    with atomic_files(directory, replaces=[*RESULT_FILES, *outdated]) as scratch:
         for name, table in _tables(result).items():
             table.write(scratch / name)
         if result.posterior is not None:

@@ -197,10 +197,12 @@ def test_a_users_own_files_are_never_lost(gaussian, sampled, tmp_path, recwarn):
 
 
 @pytest.mark.usefixtures("quick")
-def test_only_a_fit_is_refused_for_a_file_of_these_names(gaussian, tmp_path):
+def test_a_users_file_of_these_names_is_no_reason_to_refuse_a_folder(gaussian, tmp_path):
     (tmp_path / "counts.tex").write_text("mine")
-    with pytest.raises(InputError, match=r"already holds counts\.tex"):
-        gaussian.save(tmp_path)
+    shutil.copytree(tmp_path, other := tmp_path.with_suffix(".other"))
+    with pytest.warns(UserWarning, match=r"kept as counts\.kept\.tex"):
+        gaussian.save(other)
+    assert (other / "counts.kept.tex").read_text() == "mine"
     load_result(STORED / "forecast").save(tmp_path)
     assert (tmp_path / "counts.tex").read_text() == "mine"
 
