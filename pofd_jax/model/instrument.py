@@ -24,7 +24,6 @@ from pofd_jax.quantities import to_positive, to_value
 
 _LN_STEP = 0.04  # either side of a factor of 1, for derivatives
 _WIDEST = 0.2  # prior
-_BOUNDS = (1 / 3, 3.0)
 
 
 @dataclass(frozen=True)
@@ -42,6 +41,7 @@ class InstrumentEffect:
 
     name: ClassVar[str]  # of its block of parameters
     label: ClassVar[str]
+    bounds: ClassVar[tuple[float, float]] = (1 / 3, 3.0)
     is_gain: ClassVar[bool] = False  # whether it only multiplies the beam, and so has no remainder
 
     def __post_init__(self) -> None:
@@ -87,7 +87,7 @@ class InstrumentEffect:
     def block(self, survey: Survey) -> Block:
         sigma, maps = self.sigmas(survey), survey.fields[0].maps
         labels = [self.label + f" of band {sky.band}" * bool(sky.band) for sky in maps]
-        free, bounds = sigma[sigma > 0], np.tile(_BOUNDS, (len(maps), 1))
+        free, bounds = sigma[sigma > 0], np.tile(self.bounds, (len(maps), 1))
         correlation = np.where(np.eye(len(free)), 1, self.correlation or 0.0)
         covariance = np.outer(free, free) * correlation
         return Block(self.name, labels, np.ones(len(maps)), bounds, sigma > 0, covariance)
