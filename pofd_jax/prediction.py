@@ -98,6 +98,7 @@ class ForwardModel(eqx.Module):
             tuple(build_response(basis, part, grid) for part in parts),
             jax.device_put(np.array([part.moment(1) for part in parts])),
             placement.density(beams, np.array([step]), refine=1),
+            self.flux,
         )
         self.parameters = jax.device_put({each.name: each.values for each in placement.blocks()})
         self.nodes = counts.nodes

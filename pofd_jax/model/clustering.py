@@ -10,11 +10,11 @@ from pofd_jax.maps.survey import Survey
 from pofd_jax.model.lognormal import lognormal_density
 from pofd_jax.model.parameters import Block
 from pofd_jax.model.placement import (
-    CLUSTERING,
     Density,
     Placed,
     Placement,
     Poisson,
+    amplitude_block,
     first_band_spectrum,
 )
 from pofd_jax.model.shells import beam_shells
@@ -118,9 +118,7 @@ class Clustering(Placement):
         return MeasuredClustering(found.fit.for_stated_beam(beam), amplitude_sigma=sigma), warnings
 
     def blocks(self) -> list[Block]:
-        sigma, bounds = np.array([self.amplitude_sigma or 0.0]), np.array([[1e-6, 10.0]])
-        labels = ["clustering amplitude"]
-        return [Block(CLUSTERING, labels, np.ones(1), bounds, sigma > 0, np.diag(sigma**2))]
+        return [amplitude_block(self.amplitude_sigma or 0.0)]
 
     def described(self) -> list[dict[str, Any]]:
         return [{"name": "ClusteringPrior", "sigma": self.amplitude_sigma or 0.0}]

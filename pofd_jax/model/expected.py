@@ -162,16 +162,15 @@ def build_model(
         areas = np.array([part.moment(1) for part in parts])
         return responses, remainders, *jax.device_put((areas, rms_powers))
 
-    groups = []
+    groups, flux = [], jax.device_put(histograms.basis.flux)
     for place, zones in enumerate(histograms.groups):
         field = survey.fields[min(zone.field for zone in zones)]
         key = place, field.beams, type(placement), placement.spectrum, powers.tobytes()
         responses, remainders, areas, rms_powers = kept(key, lambda: source_terms(place, field))  # noqa: B023
         transform = histograms.transform(place, survey, extents, responses)
         density = placement.density(field.beams, np.asarray(transform.step), histograms.refine)
-        groups.append(
-            Group(Characteristic(responses, areas, density, remainders), transform, rms_powers)
-        )
+        characteristic = Characteristic(responses, areas, density, flux, remainders)
+        groups.append(Group(characteristic, transform, rms_powers))
     pixels = histograms.by_bin([survey.fields[z.field].pixels[z.zone] for z in histograms.zones])
     return HistogramModel(
         model.population.on_basis(histograms.basis, np.asarray(start["counts"])),

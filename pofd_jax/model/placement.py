@@ -16,6 +16,7 @@ from pofd_jax.model.parameters import Block, Values
 from pofd_jax.physics.field_beams import BeamSamples, FieldBeams
 from pofd_jax.physics.forward import exp_parts
 from pofd_jax.simulation.lattice import Lattice
+from pofd_jax.simulation.sources import Arrangement, FluxBins
 from pofd_jax.spectra import warnings as warn
 from pofd_jax.spectra.survey import SpectrumOfMaps, spectrum_of
 
@@ -28,6 +29,19 @@ _TO_CHECK = (1, 2**18)  # the most maps, and the most pixels in all, whose spect
 
 class Density(eqx.Module):
     """The law of the density over the parts of one beam. Here it is uniform."""
+
+    def members(
+        self, sources: Array, intensity: Array, flux: Array, values: Values
+    ) -> Array | None:
+        """The sources as the density weights them, if it moves some fluxes more than others.
+
+        `characteristic` then gets their exponents, and has that of Poisson sources in `rest`.
+
+        Args:
+            intensity: What each of `sources` adds to the first band's background.
+            flux: That (Jy) along their first axis.
+        """
+        return None
 
     def characteristic(
         self, centred: Array, mean: Array, rest: Array, contrast: Array, values: Values
@@ -86,10 +100,14 @@ class Placement:
         """For a grid with this step in each band (Jy/beam), made finer `refine` times."""
         return Density()
 
+    def arrange(self, bins: FluxBins, patch: Lattice, rng: np.random.Generator) -> Arrangement:
+        """For the simulator: where sources of these counts lie on a patch."""
+        return Arrangement(self.draw_density(bins.background, patch, rng))
+
     def draw_density(
         self, background: float, patch: Lattice, rng: np.random.Generator
     ) -> np.ndarray | None:
-        """For the simulator: that of each cell, or None. `background` is in Jy/deg²."""
+        """That of each cell over the mean, or None. `background` is in Jy/deg²."""
         return None
 
 
@@ -109,6 +127,12 @@ class Poisson(Placement):
         found = first_band_spectrum(survey, _TO_CHECK, _CERTAIN, width)
         warnings = () if found is None else tuple(warn.not_poisson(found))
         return Placed(self, found if warnings else None, warnings)
+
+
+def amplitude_block(sigma: float) -> Block:
+    """A factor on the power spectrum, with a Gaussian prior of mean 1."""
+    labels, bounds, free = ["clustering amplitude"], np.array([[1e-6, 10.0]]), np.array([sigma > 0])
+    return Block(CLUSTERING, labels, np.ones(1), bounds, free, np.array([[sigma**2]]))
 
 
 def first_band_spectrum(survey: Survey, *options: Any, **named: Any) -> SpectrumOfMaps | None:

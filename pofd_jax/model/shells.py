@@ -67,6 +67,24 @@ def _pair_weights(
     beams: FieldBeams,
 ) -> tuple[tuple[BeamSamples, ...], np.ndarray, np.ndarray, float]:
     """The shells; what the correlation at some radii adds to each covariance; those; their step."""
+    parts, estimators, step = shell_estimators(beams)
+    size = fft.next_fast_len(2 * estimators.shape[1], real=True)
+    transforms = fft.rfft2(estimators, (size, size))
+    lags = fft.fftfreq(size, 1 / size)
+    # Rings are close where the correlation bends, and further apart outside the core.
+    ring, outward = np.divmod(200 * np.arcsinh(np.hypot(lags[:, None], lags).ravel() / 4), 1)
+    ring = ring.astype(int)
+    rings = ring.max() + 2
+    pairs = np.zeros((len(parts), len(parts), rings))
+    for i, j in zip(*np.triu_indices(len(parts)), strict=True):
+        overlap = fft.irfft2(transforms[i] * transforms[j].conj(), (size, size)).ravel()
+        inner = np.bincount(ring, overlap * (1 - outward), rings)
+        pairs[i, j] = pairs[j, i] = inner + np.bincount(ring + 1, overlap * outward, rings)
+    return parts, pairs, 4 * step * np.sinh(np.arange(rings) / 200), step
+
+
+def shell_estimators(beams: FieldBeams) -> tuple[tuple[BeamSamples, ...], np.ndarray, float]:
+    """The shells; the weights that give each one's density from a grid of it; that grid's step."""
     whole, step = beams.samples, min(beam.narrowest for beam in beams.beams) / _PER_FWHM
     reach = int(max(beam.radius for beam in beams.beams) / step) + 1
     grid = np.mgrid[-reach : reach + 1, -reach : reach + 1] * step
@@ -76,20 +94,8 @@ def _pair_weights(
     nearest = np.linalg.lstsq(weights.T, bands.T)[0].T
     weights += np.linalg.pinv(nearest, _DISTINCT) @ (bands - nearest @ weights)
     estimators = np.linalg.solve(weights @ shares.T, weights).reshape(-1, *grid.shape[1:])
-    size = fft.next_fast_len(2 * grid.shape[1], real=True)
-    transforms = fft.rfft2(estimators, (size, size))
-    lags = fft.fftfreq(size, 1 / size)
-    # Rings are close where the correlation bends, and further apart outside the core.
-    ring, outward = np.divmod(200 * np.arcsinh(np.hypot(lags[:, None], lags).ravel() / 4), 1)
-    ring = ring.astype(int)
-    rings = ring.max() + 2
-    pairs = np.zeros((len(shares), len(shares), rings))
-    for i, j in zip(*np.triu_indices(len(shares)), strict=True):
-        overlap = fft.irfft2(transforms[i] * transforms[j].conj(), (size, size)).ravel()
-        inner = np.bincount(ring, overlap * (1 - outward), rings)
-        pairs[i, j] = pairs[j, i] = inner + np.bincount(ring + 1, overlap * outward, rings)
     parts = tuple(map(whole.weighted, _shares(whole.response.mean(axis=0), whole)))
-    return parts, pairs, 4 * step * np.sinh(np.arange(rings) / 200), step
+    return parts, estimators, step
 
 
 def _shares(response: np.ndarray, whole: BeamSamples) -> np.ndarray:

@@ -10,35 +10,35 @@ from pofd_jax.physics.colours import ColourModel
 from pofd_jax.quantities import pixel_area
 from pofd_jax.simulation.lattice import Lattice
 from pofd_jax.simulation.render import Renderer
-from pofd_jax.simulation.sources import FluxBins, Haze, Sources, draw_sources
+from pofd_jax.simulation.sources import Arrangement, FluxBins, Haze, Sources, draw_sources
 
 
 @runtime_checkable
-class DrawsDensity(Protocol):
+class Arranges(Protocol):
     """What the simulator needs of a placement."""
 
-    def draw_density(
-        self, background: float, patch: Lattice, rng: np.random.Generator
-    ) -> np.ndarray | None:
-        """That of each cell over the mean, or None. `background` is in Jy/deg²."""
+    def arrange(self, bins: FluxBins, patch: Lattice, rng: np.random.Generator) -> Arrangement:
+        """Where sources of these counts lie on a patch."""
 
 
 def draw_sky(
     bins: FluxBins,
     colours: ColourModel,
-    placement: DrawsDensity | None,
+    placement: Arranges | None,
     renders: Sequence[Renderer],
     rng: np.random.Generator,
 ) -> tuple[list[np.ndarray], list[Sources], FluxBins]:
     """Each band's map and sources, and the thinned bins that they were drawn from."""
     patch = _covering([each.patch for each in renders])
-    density = None if placement is None else placement.draw_density(bins.background, patch, rng)
-    thinned = bins.thinned(min(each.beam_area for each in renders), patch.area / patch.size)
+    placed = Arrangement() if placement is None else placement.arrange(bins, patch, rng)
+    density, beam_area = placed.density, min(each.beam_area for each in renders)
+    thinned = bins.thinned(beam_area, patch.area / patch.size, placed.listed)
     # A haze and its stand-ins keep the cross-moments only of sources that share one colour law.
     if all(thinned.faintest <= each.nodes[0] for each in colours.colours if each.nodes[1:]):
         bins = thinned
 
-    first = draw_sources(bins, patch, rng, density)
+    first = draw_sources(bins.without_first(placed.listed), patch, rng, density)
+    first = first.joined(placed.sources)
     mean, covariance = colours.at(first.flux, colours.truth, np)
     ln_colour = mean + (_root(covariance) @ rng.standard_normal((*mean.shape, 1)))[..., 0]
     fluxes = [first.flux, *first.flux * np.exp(ln_colour.T)]

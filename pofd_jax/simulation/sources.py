@@ -1,6 +1,6 @@
 """Drawing the sources of a patch of sky from the counts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,26 @@ class Sources:
     east: np.ndarray
     north: np.ndarray
     flux: np.ndarray
+
+    def joined(self, other: "Sources | None") -> "Sources":
+        if other is None:
+            return self
+        pairs = (self.east, other.east), (self.north, other.north), (self.flux, other.flux)
+        return Sources(*map(np.concatenate, pairs))
+
+
+@dataclass(frozen=True, eq=False)
+class Arrangement:
+    """Where a placement puts the sources of one patch.
+
+    Attributes:
+        density: That of each cell over the mean, or None if it is uniform.
+        sources: Those of the first `listed` flux bins, if it draws them itself.
+    """
+
+    density: np.ndarray | None = None
+    sources: Sources | None = None
+    listed: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,26 +97,40 @@ class FluxBins:
 
     def flux_at(self, number: float) -> float:
         """The lowest flux above which there are no more than `number` real sources per deg²."""
-        bins = np.searchsorted(np.cumsum(self.number), number, side="right")
+        bins = self.holding(number)
         return max(self.faintest, float(self.lower[bins - 1] if bins else self.upper[0]))
 
-    def thinned(self, beam_area: float, cell_area: float) -> "FluxBins":
+    def holding(self, number: float) -> int:
+        """How many of the first bins hold no more than `number` sources per deg²."""
+        return int(np.searchsorted(np.cumsum(self.number), number, side="right"))
+
+    def flux_of(self, rank: np.ndarray) -> np.ndarray:
+        """The flux above which there are so many sources per deg²."""
+        above = np.append(0, np.cumsum(self.number))
+        return np.interp(rank, above, np.append(self.upper[0], self.lower))
+
+    def without_first(self, count: int) -> "FluxBins":
+        return replace(self, number=np.where(np.arange(len(self.number)) < count, 0, self.number))
+
+    def thinned(self, beam_area: float, cell_area: float, kept: int = 0) -> "FluxBins":
         """Replace the faintest sources by a Gaussian haze and a few stand-ins of one flux.
 
         Together these have the same first four moments ∫ Sⁿ dN, so the map keeps its mean,
         variance, skewness and kurtosis whatever the beam. The cut is as high as leaves the fifth
         cumulant right to `_CUMULANT_ERROR` σ⁵, where σ is the width of P(D)'s core: that from the
-        sources of which there are more than one a beam. Areas are in deg².
+        sources of which there are more than one a beam. The first `kept` bins stay as they are.
+        Areas are in deg².
         """
         flux = (self.upper + self.lower) / 2
         m0, m1, m2, m3, m4, m5 = (np.cumsum((self.number * flux**n)[::-1])[::-1] for n in range(6))
         crowded = np.cumsum(self.number) * beam_area > 1
-        if not crowded.any():
+        if not crowded.any() or kept == len(flux):
             return self
         core = np.sqrt(m2[crowded.argmax()] * beam_area / 2)
         stand_in = np.divide(m4, m3, out=flux.copy(), where=m3 > 0)
         error = (m5 - m4 * stand_in) * beam_area / 5
         cut = int(np.argmax(crowded & (error <= _CUMULANT_ERROR * core**5)))
+        cut = cut and max(cut, kept)
         number = m3[cut] / stand_in[cut] ** 3
         if not cut or (m0[cut] - number) * cell_area < _WORTH_A_HAZE:
             return self
@@ -123,6 +157,8 @@ def draw_sources(
     expected = float(bins.number.sum()) * patch.area
     require_at_most(round(expected), _MAX_SOURCES, "sources", "simulate several smaller fields")
     rows, columns = patch.shape
+    if not expected:
+        return Sources(*np.zeros((3, 0)))
     if density is None:
         total = rng.poisson(expected)
         column, row = (rng.uniform(-0.5, side - 0.5, total) for side in (columns, rows))

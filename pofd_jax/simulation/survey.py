@@ -16,7 +16,7 @@ from pofd_jax.physics.counts import Counts
 from pofd_jax.simulation.lattice import Lattice
 from pofd_jax.simulation.observation import observe
 from pofd_jax.simulation.render import renderer
-from pofd_jax.simulation.sky import DrawsDensity, draw_sky
+from pofd_jax.simulation.sky import Arranges, draw_sky
 from pofd_jax.simulation.sources import FluxBins, Sources
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def simulate(
     maps: PlannedMap | Sequence[PlannedMap],
     *,
     seed: int = 0,
-    clustering: DrawsDensity | None = None,
+    clustering: Arranges | None = None,
     colours: Sequence[Colour] = (),
 ) -> list[SimulatedMap]:
     """Draw a map of these counts for each planned map. Each is a separate field.
@@ -90,7 +90,7 @@ def _simulate_field(
     bins: FluxBins,
     plans: Sequence[PlannedMap],
     colours: ColourModel,
-    clustering: DrawsDensity | None,
+    clustering: Arranges | None,
     seed: np.random.SeedSequence,
     index: int,
 ) -> list[SimulatedMap]:
@@ -116,7 +116,7 @@ def _check(counts: object, seed: object, clustering: object) -> None:
         raise InputError(f"simulate needs counts, like BrokenPowerLaw(...), not {counts!r}.")
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}.")
-    if not isinstance(clustering, DrawsDensity | None):
+    if not isinstance(clustering, Arranges | None):
         raise InputError(
             f"clustering must be Clustering(spectrum), not a {type(clustering).__name__}."
         )
