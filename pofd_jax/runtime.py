@@ -4,7 +4,6 @@ import os
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -13,16 +12,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pofd_jax.errors import InputError
+from pofd_jax.programs import Program, Store
 
-# JAX would take three quarters of a GPU's memory with the first array, which may precede any fit.
-os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-
-_CACHE_SECONDS = 0.1  # programs that compile sooner than this are not worth a file
-
-# With its older CPU emitters jaxlib 0.10 compiles the large programs in half the time, and they run
-# as fast. Later versions have no such option. It cannot be given to a `jit` inside another.
-_QUICKER = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__[:5] == "0.10." else None
-outermost_jit = partial(jax.jit, compiler_options=_QUICKER)
+outermost_jit = Program
 
 
 def find_devices(device: str | None = None) -> list[jax.Device]:
@@ -84,7 +76,8 @@ def enable_cache() -> Path | None:
     """Keep compiled programs between runs, and return where. Call it before any compilation.
 
     The environment variable POFD_CACHE names another folder, or is "off". A cache that the user
-    has set up for JAX is left as it is, and a folder that cannot be written means no cache.
+    has set up for JAX is used instead. A folder that cannot be written, or that others can
+    write to, means no cache.
     """
     choice = os.environ.get("POFD_CACHE")
     if choice == "off":
@@ -96,11 +89,16 @@ def enable_cache() -> Path | None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):  # the latter if the user has no home
         return None
-    if not os.access(folder, os.W_OK):
+    if not os.access(folder, os.W_OK) or not _is_private(folder):
         return None
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", _CACHE_SECONDS)
+    Program.store = Store(folder)
     return folder
+
+
+def _is_private(folder: Path) -> bool:
+    """Whoever can write a program there can have it run."""
+    status = folder.stat()
+    return sys.platform == "win32" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
 def _user_cache() -> Path:

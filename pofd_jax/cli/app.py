@@ -1,31 +1,25 @@
-"""The commands, their options, and the exit status."""
+"""The commands, their options, and the exit status. Help imports nothing that computes."""
 
 import gc
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from pofd_jax.automatic import configure
-from pofd_jax.cli import steps, studies
-from pofd_jax.cli.display import early_warnings_told, print_result, say, tell, tolerate_any_text
-from pofd_jax.config import load_config
-from pofd_jax.config.affine import convert_affine
-from pofd_jax.config.facts import Facts
-from pofd_jax.config.starter import starter_config
-from pofd_jax.config.surveys import SURVEYS, survey_config
-from pofd_jax.demo import INTRODUCTION, TRUTH, demo_configs, write_field
+from pofd_jax.cli.terminal import say, tell, tolerate_any_text
 from pofd_jax.errors import InputError
-from pofd_jax.files.describe import is_fits
-from pofd_jax.files.folder import atomic_file
-from pofd_jax.prediction import predict as predict_pofd
-from pofd_jax.results.versions import versions
-from pofd_jax.runtime import enable_cache
+
+if TYPE_CHECKING:
+    from pofd_jax.config.facts import Facts
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+SURVEY_NAMES = (
+    *(f"{name}-{band}" for name in ("blast", "hermes", "hatlas") for band in (250, 350, 500)),
+    "scuba2-850",
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -62,14 +56,21 @@ Exclude = Annotated[
 ]
 
 
-def _facts(*values: list[str] | None) -> Facts:
+def _facts(*values: list[str] | None) -> "Facts":
+    from pofd_jax.config.facts import Facts
+
     keys = "unit", "beam", "wavelength", "pixel", "hdu", "noise", "primary_beam", "exclude"
     return Facts(dict(zip(keys, values, strict=True)))
 
 
 def _show_version(asked: bool) -> None:
     if asked:
-        say(f"pofd {versions()['pofd_jax']}")
+        from importlib import metadata
+
+        try:
+            say(f"pofd {metadata.version('pofd_jax')}")
+        except metadata.PackageNotFoundError:
+            say("pofd unknown")
         raise typer.Exit
 
 
@@ -83,7 +84,6 @@ def _pofd(
 
     Exit status: 0 done, 2 bad input, 3 not converged (the results are still written).
     """
-    enable_cache()
 
 
 @app.command()
@@ -94,15 +94,9 @@ def demo(
     device: Device = None,
 ) -> None:
     """Simulate a Herschel field, fit it, and compare."""
-    steps.check_fit(output, overwrite, resume, device)
-    truth, _ = demo_configs()
-    say(INTRODUCTION)
-    file = write_field(steps.simulated(truth)[0].map, output, overwrite)
-    setup, maps = configure([file], output, Facts(), overwrite, say, {"report": {"truth": TRUTH}})
-    with early_warnings_told() as told:
-        result = steps.fit_and_save(setup, maps, output, overwrite, resume, device)
-    print_result(result, output, truth=truth.counts, told=told)
-    raise typer.Exit(0 if result.converged else NOT_CONVERGED)
+    from pofd_jax.cli import commands
+
+    _exit(commands.demo(output, overwrite, resume, device))
 
 
 @app.command()
@@ -127,26 +121,15 @@ def init(
         typer.Option(metavar="INIT SPEC", help="Convert a one-band pofd_affine set-up instead."),
     ] = None,
     survey: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help=f"Write a planned survey instead: {', '.join(SURVEYS)}."),
+        str | None, _fact("NAME", f"Write a planned survey instead: {', '.join(SURVEY_NAMES)}.")
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write the configuration that `fit` would choose for maps."""
-    steps.check_output(output, overwrite, inputs=[*(maps or ()), *(from_affine or ())])
-    folder = None if output is None else output.parent
+    from pofd_jax.cli import commands
+
     facts = _facts(unit, beam, wavelength, pixel, hdu, noise, primary_beam, exclude)
-    alone = sum(each is not None for each in (maps or None, from_affine, survey)) == 1
-    if alone and maps:
-        steps.write_config(starter_config(maps, folder, facts), output=output)
-    elif alone and from_affine is not None and not facts.given:
-        steps.write_config(*convert_affine(*from_affine, folder), output=output)
-    elif alone and survey is not None and not facts.given:
-        steps.write_config(survey_config(survey), output=output)
-    else:
-        raise InputError(
-            "give either a map (pofd init MAP), --survey NAME, or --from-affine INIT SPEC."
-        )
+    commands.init(maps, output, facts, from_affine, survey, overwrite)
 
 
 @app.command()
@@ -173,18 +156,10 @@ def fit(
     FITS maps need no settings: what is chosen for them is written as DIR/fit.toml. Options from
     --unit to --primary-beam say what their headers do not: once for all, or once for each.
     """
+    from pofd_jax.cli import commands
+
     facts = _facts(unit, beam, wavelength, pixel, hdu, noise, primary_beam, exclude)
-    if all(map(is_fits, files)):
-        steps.check_fit(output, overwrite, resume, device)
-        setup, maps = configure(files, output, facts, overwrite, say)
-    else:
-        setup = steps.only_config(files, facts)
-        steps.check_fit(output, overwrite, resume, device)
-        maps = steps.observed_maps(setup)
-    with early_warnings_told() as told:
-        result = steps.fit_and_save(setup, maps, output, overwrite, resume, device)
-    print_result(result, output, told=told)
-    raise typer.Exit(0 if result.converged else NOT_CONVERGED)
+    _exit(commands.fit(files, output, facts, overwrite, resume, device))
 
 
 @app.command()
@@ -194,30 +169,25 @@ def predict(
     overwrite: Overwrite = False,
 ) -> None:
     """Write the zero-mean P(D) of the first map."""
-    setup = load_config(config)
-    steps.check_output(output, overwrite, inputs=[config])
-    clustering = steps.true_clustering(setup)
-    table = predict_pofd(steps.true_counts(setup), setup.read_map(0), clustering=clustering)
-    with atomic_file(output) as scratch:
-        table.write(scratch, format="ascii.ecsv")
-    say(f"Wrote P(D) at {len(table):,} deflections to {output}")
+    from pofd_jax.cli import commands
+
+    commands.predict(config, output, overwrite)
 
 
 @app.command()
 def simulate(config: ConfigFile, output: Folder, overwrite: Overwrite = False) -> None:
     """Simulate the planned maps, with a fit.toml for them."""
-    setup = load_config(config)
-    steps.check_simulation_folder(setup, output, overwrite)
-    written = steps.write_simulation(setup, steps.simulated(setup), output)
-    say(f"Wrote {', '.join(written)} to {output}")
+    from pofd_jax.cli import commands
+
+    commands.simulate(config, output, overwrite)
 
 
 @app.command()
 def forecast(config: ConfigFile, output: Folder, overwrite: Overwrite = False) -> None:
     """Forecast a planned survey's errors, or a [sweep] of them."""
-    result = studies.forecast_and_save(load_config(config), output, overwrite)
-    studies.print_study(result, output)
-    raise typer.Exit(0 if result.converged else NOT_CONVERGED)
+    from pofd_jax.cli import commands
+
+    _exit(commands.forecast(config, output, overwrite))
 
 
 @app.command()
@@ -246,8 +216,10 @@ def validate(
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate and refit many times: bias, scatter, coverage."""
-    result = studies.validate_and_save(
-        load_config(config),
+    from pofd_jax.cli import commands
+
+    converged = commands.validate(
+        config,
         output,
         realisations=realisations,
         sampler=sampler,
@@ -257,14 +229,16 @@ def validate(
         resume=resume,
         overwrite=overwrite,
     )
-    studies.print_study(result, output)
-    raise typer.Exit(0 if result.converged else NOT_CONVERGED)
+    _exit(converged)
+
+
+def _exit(converged: bool) -> None:
+    raise typer.Exit(0 if converged else NOT_CONVERGED)
 
 
 def run() -> None:
     """The program itself, which spares the collector all that lasts as long as the process."""
-    gc.freeze()
-    gc.set_threshold(50_000)
+    gc.set_threshold(1_000_000)
     warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
     try:
         main()

@@ -8,7 +8,7 @@ import numpy as np
 
 from pofd_jax.checks import check_catalogue, check_clustering, check_jackknife, compare_models
 from pofd_jax.checks.models import roomiest_gap
-from pofd_jax.cli.display import tell
+from pofd_jax.cli.terminal import tell
 from pofd_jax.config import Config
 from pofd_jax.errors import InputError
 from pofd_jax.maps.skymap import Map

@@ -1,14 +1,12 @@
-"""What the commands print. It is plain text, so nothing in a name can pass for markup."""
+"""What a fit prints."""
 
-import io
-import re
-import sys
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pofd_jax.cli.terminal import say, tell
 from pofd_jax.inference.early_warnings import EarlyWarning
 from pofd_jax.physics.counts import Counts
 from pofd_jax.records.fit import is_fixed
@@ -17,21 +15,6 @@ from pofd_jax.text.fit import colours_text, counts_table, fixed_model, goodness
 
 if TYPE_CHECKING:
     from pofd_jax.results.fit_result import FitResult
-
-
-def tolerate_any_text() -> None:
-    """A terminal that has no µ or ² shows an escape for it, and does not stop the command."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
-
-
-def say(text: str) -> None:
-    print(_harmless(text), flush=True)
-
-
-def tell(text: str) -> None:
-    """On standard error."""
-    print(_harmless(text), file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -49,11 +32,6 @@ def early_warnings_told() -> Iterator[list[str]]:
     with warnings.catch_warnings(action="always", category=EarlyWarning):
         warnings.showwarning = showwarning
         yield told
-
-
-def _harmless(text: str) -> str:
-    """With control characters spelt out, since a terminal would act on them."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda each: repr(each[0])[1:-1], text)
 
 
 def print_result(

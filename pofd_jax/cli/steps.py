@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from pofd_jax.automatic import CHECKPOINT, FIT_CONFIG
 from pofd_jax.cli.checks import run_checks
-from pofd_jax.cli.display import say, tell
+from pofd_jax.cli.terminal import say, tell
 from pofd_jax.config import Config, load_config
 from pofd_jax.config.document import dump_toml, unfilled
 from pofd_jax.config.facts import Facts

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pofd_jax.cli import steps
-from pofd_jax.cli.display import say, tell
+from pofd_jax.cli.terminal import say, tell
 from pofd_jax.config import Config
 from pofd_jax.errors import InputError
 from pofd_jax.files.folder import check_writable

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from pofd_jax.programs import default_device
 from pofd_jax.runtime import outermost_jit
 
 _CPU_BATCH, _ACCELERATOR_BATCH = 10, 128
@@ -19,7 +20,7 @@ def batched(function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) 
     for index, each in enumerate(arguments):
         leaves, structure = jax.tree.flatten(each)
         alike.setdefault((structure, *map(np.shape, leaves)), []).append(index)
-    most = _CPU_BATCH if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
+    most = _CPU_BATCH if default_device().platform == "cpu" else _ACCELERATOR_BATCH
     results: list[Any] = [None] * len(arguments)
     for indices in alike.values():
         if len(indices) == 1:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import numpy as np
@@ -29,7 +30,7 @@ class Linearisation:
     fisher: np.ndarray
 
 
-@outermost_jit
+@partial(outermost_jit, brief=lambda posterior, *_: posterior.model.cheap)
 def derivatives(posterior: Posterior, theta: Array) -> tuple[tuple[Array, Array], ...]:
     """The Jacobians of the expected pixels and of the residuals, and their values."""
 

@@ -108,7 +108,7 @@ def _whiten(
     return whitening, 0.5 * float(np.sum(((pull + barrier * (2 * share - 1)) @ whitening) ** 2))
 
 
-@outermost_jit
+@partial(outermost_jit, brief=lambda posterior, *_: posterior.model.cheap)
 def descend(
     posterior: Posterior, logit: Array, whitening: Array, barrier: Array, tolerance: Array
 ) -> tuple[Array, Array]:

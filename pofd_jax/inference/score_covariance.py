@@ -197,7 +197,7 @@ class _Slopes:
         )
 
 
-@partial(outermost_jit, static_argnums=1)
+@partial(outermost_jit, static_argnums=1, brief=lambda model, *_: model.cheap)
 def _linearise(
     model: HistogramModel, group: int, values: Values, factors: Array, pixels: Array, weights: Any
 ) -> tuple[Array, Sky, Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any, Self
 
@@ -104,6 +105,11 @@ class HistogramModel(eqx.Module):
             skies.append(Sky(sources, mean, brightness, contrast))
         return skies
 
+    @property
+    def cheap(self) -> bool:
+        """Whether a best fit takes far less time than compiling it does."""
+        return not self.large and not jax.tree.leaves(self.groups[0].characteristic.density)
+
     def unclustered(self) -> Self:
         """The Poisson limit, with nothing new to compile."""
         return replace(self, clustered=jax.device_put(np.zeros(())))
@@ -118,7 +124,7 @@ def with_floor(pixels: Array) -> Array:
     return jnp.sqrt(pixels**2 + FLOOR**2)
 
 
-@outermost_jit
+@partial(outermost_jit, brief=lambda model, _: model.cheap)
 def expected_pixels(model: HistogramModel, values: Values) -> Array:
     return model.expected(values)
 

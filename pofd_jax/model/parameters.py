@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from pofd_jax.programs import LABELS
+
 Values: TypeAlias = dict[str, Array]
 """Every parameter, free or fixed, by block: "counts", "noise" (a zone each), "offset" (a map)."""
 
@@ -49,7 +51,7 @@ class Layout(eqx.Module):
     upper: Array
     whitening: dict[str, Array]
     free: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
-    labels: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    labels: tuple[tuple[str, ...], ...] = eqx.field(static=True, metadata=LABELS)
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         blocks = [block for block in blocks if len(block.labels)]

@@ -1,5 +1,7 @@
 """The mean level of each map, at many points at once."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,7 @@ def mean_levels(problem: Problem, theta: np.ndarray) -> np.ndarray:
     return levels
 
 
-@outermost_jit
+@partial(outermost_jit, brief=lambda _, posterior: posterior.model.cheap)
 def _means(theta: Array, posterior: Posterior) -> Array:
     def means(theta: Array) -> Array:
         skies = posterior.model.skies(posterior.layout.unpack(theta))

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 
 from pofd_jax.errors import InputError
+from pofd_jax.programs import repeated
 from pofd_jax.records.validation import Realisation
 from pofd_jax.runtime import cores, describe, find_devices
 from pofd_jax.storage.fingerprint import code_digest
@@ -83,7 +84,7 @@ def run_on_cluster(experiment: Experiment, indices: Sequence[int], client: Any) 
 
 def _run(experiment: Experiment, index: int) -> Realisation:
     device = find_devices(experiment.device)[0]
-    with jax.default_device(device):
+    with jax.default_device(device), repeated():
         record = experiment.run(index)
     return {**record, "device": describe([device]), "code": code_digest()}
 
@@ -97,6 +98,6 @@ def _run_packed(packed: bytes, index: int) -> Realisation:
 @lru_cache(maxsize=2)
 def _unpacked(packed: bytes) -> Experiment:
     experiment = pickle.loads(packed)
-    with jax.default_device(find_devices(experiment.device)[0]):
+    with jax.default_device(find_devices(experiment.device)[0]), repeated():
         _ = experiment.shared_bins  # built once, while the worker's other threads wait
     return experiment

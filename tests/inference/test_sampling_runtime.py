@@ -3,39 +3,39 @@ import os
 import jax
 import pytest
 
-from pofd_jax import InputError, runtime
+from pofd_jax import runtime
+from pofd_jax.errors import InputError
+from pofd_jax.programs import Program
 
 
-@pytest.fixture
-def options(monkeypatch, tmp_path):
-    """What `enable_cache` sets, kept from JAX itself."""
-    updates = {}
-    monkeypatch.setattr(jax.config, "update", updates.__setitem__)
+@pytest.fixture(autouse=True)
+def user_cache(monkeypatch, tmp_path):
+    monkeypatch.setattr(Program, "store", None)
     monkeypatch.setattr(runtime, "_user_cache", lambda: tmp_path)
     monkeypatch.delenv("POFD_CACHE")
     if jax.config.jax_compilation_cache_dir:
         pytest.skip("JAX has a compilation cache already")
-    return updates
 
 
-def test_the_cache_is_private_and_keyed_on_jaxlib(options, tmp_path):
+def test_the_cache_is_private_and_keyed_on_jaxlib(tmp_path):
     folder = runtime.enable_cache()
-    assert folder == tmp_path / "pofd_jax" / f"jaxlib-{jax.lib.__version__}"
-    assert options["jax_compilation_cache_dir"] == str(folder)
+    assert folder == Program.store.folder == tmp_path / "pofd_jax" / f"jaxlib-{jax.lib.__version__}"
     assert folder.stat().st_mode & 0o077 == 0
+    folder.chmod(0o777)
+    assert runtime.enable_cache() is None
 
 
-def test_the_cache_can_be_switched_off(options, monkeypatch, tmp_path):
+def test_the_cache_can_be_switched_off(monkeypatch, tmp_path):
     monkeypatch.setenv("POFD_CACHE", "off")
     assert runtime.enable_cache() is None
-    assert not options and not list(tmp_path.iterdir())
+    assert Program.store is None and not list(tmp_path.iterdir())
 
 
-def test_a_cache_that_cannot_be_made_is_done_without(options, monkeypatch, tmp_path):
+def test_a_cache_that_cannot_be_made_is_done_without(monkeypatch, tmp_path):
     (tmp_path / "file").touch()
     monkeypatch.setenv("POFD_CACHE", str(tmp_path / "file"))
     assert runtime.enable_cache() is None
-    assert not options
+    assert Program.store is None
 
 
 def test_devices_are_found_by_name():

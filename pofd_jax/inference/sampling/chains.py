@@ -28,13 +28,10 @@ class Chains:
         self._devices = [devices[group % len(devices)] for group in range(groups)]
         self._posteriors = [jax.device_put(posterior, device) for device in self._devices]
 
-    def lower(self, coordinates: Coordinates, state: State) -> list[jax.stages.Lowered]:
-        """The programs, ready to compile. Only the shapes of the arguments matter."""
-        programs = []
-        for group, device in enumerate(self._devices):
-            with jax.default_device(device):  # as in `advance`, or it would compile again
-                programs.append(advance.lower(*self._arguments(group, coordinates, state, 0)))
-        return programs
+    def prepare(self, coordinates: Coordinates, state: State) -> None:
+        """Compile the programs. Only the shapes of the arguments matter."""
+        for group in range(len(self._devices)):
+            advance.prepare(*self._arguments(group, coordinates, state, 0))
 
     def advance(self, pool: Executor, coordinates: Coordinates, state: State, chunks: int) -> State:
         """The state after every chain has made `chunks` more."""

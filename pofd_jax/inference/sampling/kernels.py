@@ -125,7 +125,7 @@ def advance(
     return jax.tree.map(lambda each: each[None], alone)
 
 
-@outermost_jit
+@partial(outermost_jit, brief=True)
 def parameters(posterior: Posterior, coordinates: Coordinates, z: Array) -> tuple[Array, Array]:
     """`Coordinates` for z of shape (chain, draw, n)."""
     return jax.vmap(jax.vmap(partial(coordinates, posterior)))(z)

@@ -131,8 +131,7 @@ def _begin(
         return coordinates
 
     learning = pool.submit(learned)
-    for program in chains.lower(blank, state):
-        program.compile()
+    chains.prepare(blank, state)
     return learning.result(), state
 
 

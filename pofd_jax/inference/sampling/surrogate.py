@@ -7,6 +7,8 @@ one feature, its power over the background, which sets the skewness that it give
 taken from the stand-in, so its errors cost only speed.
 """
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -74,7 +76,7 @@ class Surrogate(eqx.Module):
         return self.precision + (self.slopes.T / self.expected) @ self.slopes + slopes.T @ slopes
 
 
-@outermost_jit
+@partial(outermost_jit, brief=lambda posterior, *_: posterior.model.cheap)
 def _linear_model(posterior: Posterior, theta: Array) -> tuple[Array, ...]:
     """The features and their slopes by the parameters; the histograms and theirs by the features.
 

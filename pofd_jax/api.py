@@ -1,0 +1,107 @@
+"""The public names, which the package offers as its own."""
+
+from pofd_jax.automatic import fit_files
+from pofd_jax.checks import check_catalogue, check_clustering, check_jackknife, compare_models
+from pofd_jax.config import load_config
+from pofd_jax.config.surveys import load_survey
+from pofd_jax.config.tables import read_counts
+from pofd_jax.errors import InputError
+from pofd_jax.files.exclusions import Circle
+from pofd_jax.files.fits_beam import read_beam
+from pofd_jax.files.fits_map import read_jackknife, read_map
+from pofd_jax.files.fits_primary_beam import read_primary_beam
+from pofd_jax.fitting import fit, fit_many
+from pofd_jax.likelihood import Likelihood
+from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.noise_correlation import NoiseCorrelation
+from pofd_jax.maps.primary_beam import PrimaryBeam
+from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
+from pofd_jax.model.clustering import Clustering
+from pofd_jax.model.instrument import BeamWidthPrior, CalibrationPrior
+from pofd_jax.model.priors import BackgroundPrior, Prior, ShotNoisePrior, SmoothnessPrior
+from pofd_jax.model.smooth import SmoothCounts
+from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
+from pofd_jax.physics.colours import Colour
+from pofd_jax.physics.counts import (
+    BrokenPowerLaw,
+    Counts,
+    CustomCounts,
+    DoublePowerLaw,
+    PowerLaw,
+    Schechter,
+    Spline,
+)
+from pofd_jax.physics.observed import observed_counts
+from pofd_jax.physics.presets import preset_beam
+from pofd_jax.physics.spectrum import PowerSpectrum
+from pofd_jax.prediction import ForwardModel, effective_beam, predict
+from pofd_jax.results.fit_result import FitResult
+from pofd_jax.results.forecast_result import ForecastResult
+from pofd_jax.results.load import load_result
+from pofd_jax.results.sweep_result import SweepResult
+from pofd_jax.results.validation_result import ValidationResult
+from pofd_jax.simulation import simulate
+from pofd_jax.studies.forecasting import forecast, sweep
+from pofd_jax.studies.validation import validate
+
+__all__ = [
+    "BackgroundPrior",
+    "Beam",
+    "BeamWidthPrior",
+    "BrokenPowerLaw",
+    "CalibrationPrior",
+    "ChoppedBeam",
+    "Circle",
+    "Clustering",
+    "Colour",
+    "Counts",
+    "CustomCounts",
+    "DoublePowerLaw",
+    "Filter",
+    "FitResult",
+    "ForecastResult",
+    "ForwardModel",
+    "GaussianBeam",
+    "ImageBeam",
+    "InputError",
+    "LargeScaleNoise",
+    "Likelihood",
+    "Map",
+    "NoiseCorrelation",
+    "PlannedMap",
+    "PowerLaw",
+    "PowerSpectrum",
+    "PrimaryBeam",
+    "Prior",
+    "Schechter",
+    "ShotNoisePrior",
+    "SmoothCounts",
+    "SmoothnessPrior",
+    "Spline",
+    "SweepResult",
+    "Tier",
+    "ValidationResult",
+    "check_catalogue",
+    "check_clustering",
+    "check_jackknife",
+    "compare_models",
+    "effective_beam",
+    "fit",
+    "fit_files",
+    "fit_many",
+    "forecast",
+    "load_config",
+    "load_result",
+    "load_survey",
+    "observed_counts",
+    "predict",
+    "preset_beam",
+    "read_beam",
+    "read_counts",
+    "read_jackknife",
+    "read_map",
+    "read_primary_beam",
+    "simulate",
+    "sweep",
+    "validate",
+]

@@ -1,0 +1,91 @@
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+import pofd_jax as pofd
+from pofd_jax.cli.app import SURVEY_NAMES
+from pofd_jax.config.surveys import SURVEYS
+from pofd_jax.model.parameters import Block, Layout
+from pofd_jax.physics.counts.base import _log10_shapes
+from pofd_jax.programs import Program, Store, store
+
+FLUX, VALUES = np.array([0.01]), np.array([[6.0, 2.0]])
+LINE = pofd.BrokenPowerLaw([0.001, 0.1])
+
+
+@pytest.fixture
+def folder(monkeypatch, tmp_path):
+    monkeypatch.setattr(Program, "store", Store(tmp_path))
+    return tmp_path
+
+
+def in_a_new_run(counts=LINE, flux=FLUX):
+    """The counts at a flux, and whether they were traced."""
+    program, traced = Program(_log10_shapes.__wrapped__), []
+    lower = program.lower
+    program.lower = lambda *arguments: traced.append(True) or lower(*arguments)
+    return float(program(VALUES, counts, flux)[0, 0]), bool(traced)
+
+
+def test_a_stored_program_is_not_traced_and_serves_other_values(folder):
+    assert in_a_new_run() == (pytest.approx(4), True)
+    assert in_a_new_run(flux=10 * FLUX) == (pytest.approx(2), False)
+
+
+def test_other_static_values_shapes_or_source_get_their_own_program(folder, monkeypatch):
+    in_a_new_run()
+    assert in_a_new_run(pofd.BrokenPowerLaw([0.001, 10])) == (pytest.approx(5), True)
+    assert in_a_new_run(flux=np.array([0.1, 0.01])) == (pytest.approx(2), True)
+    monkeypatch.setattr(store, "_installation", lambda: "another release")
+    assert in_a_new_run() == (pytest.approx(4), True)
+
+
+def test_a_damaged_or_misplaced_program_is_compiled_again(folder):
+    in_a_new_run()
+    [path] = folder.iterdir()
+    whole = path.read_bytes()
+    in_a_new_run(pofd.BrokenPowerLaw([0.001, 10]))
+    [other] = set(folder.iterdir()) - {path}
+    flipped = whole[:-500] + bytes([whole[-500] ^ 1]) + whole[-499:]
+    for broken in (b"", whole[:-1], flipped, other.read_bytes()):
+        path.write_bytes(broken)
+        assert in_a_new_run() == (pytest.approx(4), True)
+    assert in_a_new_run() == (pytest.approx(4), False)
+
+
+def test_a_users_own_model_is_never_stored(folder):
+    class Raised(pofd.BrokenPowerLaw):
+        def log10_shape(self, flux, parameters):
+            return super().log10_shape(flux, parameters) + 1
+
+    assert in_a_new_run(Raised([0.001, 0.1])) == (pytest.approx(5), True)
+    assert not list(folder.iterdir())
+
+
+def test_the_names_of_maps_are_no_part_of_a_program(folder):
+    def name(block):
+        return Program.store.name(pofd.fit, None, [Layout([block])], jax.devices()[0])
+
+    block = Block(
+        "offset", ["a", "b"], np.zeros(2), np.array([[-1.0, 1]] * 2), np.array([1, 0]) > 0
+    )
+    assert name(block) == name(replace(block, labels=["c", "d"]))
+    assert name(block) != name(replace(block, free=~block.free))
+
+
+def test_help_imports_no_numerics_and_jax_is_still_in_float64():
+    script = (
+        "import sys, pofd_jax.cli\n"
+        "try: pofd_jax.cli.main(['init', '--help'])\n"
+        "except SystemExit: assert not {'jax', 'numpy', 'astropy'} & set(sys.modules)\n"
+        "import jax; print(jax.config.jax_enable_x64)"
+    )
+    clean = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
+    said = subprocess.check_output([sys.executable, "-c", script], env=clean, text=True)
+    assert "scuba2-850" in said and said.endswith("True\n")
+    assert tuple(SURVEYS) == SURVEY_NAMES
