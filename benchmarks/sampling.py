@@ -7,12 +7,15 @@
 
 An effective draw is one of the worst free parameter, by bulk ESS. For "demo" and "blast" the seed
 chooses the sky too. CPU seconds are those of all threads, with nothing left to compile.
+`sequential` is the gradients of each chain: in warm-up and restarts, plus for the draws kept.
 """
 
 import argparse
 import time
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from astropy.table import Table
@@ -21,12 +24,17 @@ import pofd_jax as pofd
 from pofd_jax.config import Config
 from pofd_jax.demo import demo_configs
 from pofd_jax.inference.draws import Draws
-from pofd_jax.inference.sampling import chains, sample
+from pofd_jax.inference.sampling import sample
+from pofd_jax.inference.sampling.lockstep import Lockstep
+from pofd_jax.inference.sampling.separate import Separate
 from pofd_jax.inference.solve import Solution, solve
 from pofd_jax.model.model import Model
 from pofd_jax.runtime import cores, describe, enable_cache, find_devices
 
-_COLUMNS = "seed converged divergences restarts draws ESS R-hat evals/ESS CPU-ms/ESS CPU-s wall-s"
+_COLUMNS = (
+    "seed sampling converged divergences restarts draws ESS R-hat sequential evals/ESS "
+    "CPU-ms/ESS CPU-s wall-s"
+)
 # Table 3 of Patanchon et al. 2009 at 250 µm: free nodes, of which three are only limits.
 _NODES = ["0.1 mJy", "20 mJy", "100 mJy", "250 mJy", "500 mJy", "1.2 Jy", "10 Jy"]
 _BLAST = {
@@ -64,23 +72,31 @@ class Run:
 
 
 def timed(solution: Solution, **options) -> Run:
-    advance, in_chains = chains.Chains.advance, []
+    in_chains = []
 
-    def clocked(*arguments):
-        start = time.process_time()
-        state = advance(*arguments)
-        in_chains.append(time.process_time() - start)
-        return state
+    def clocked(advance):
+        def advanced(*arguments):
+            start = time.process_time()
+            state = advance(*arguments)
+            in_chains.append(time.process_time() - start)
+            return state
 
-    chains.Chains.advance = clocked
-    try:
+        return advanced
+
+    with ExitStack() as stack:
+        for method in (Lockstep, Separate):
+            stack.enter_context(patch.object(method, "advance", clocked(method.advance)))
         cpu, wall = time.process_time(), time.perf_counter()
         draws = sample(solution, **options)
         cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
-    finally:
-        chains.Chains.advance = advance
     kept = draws.evaluations / (draws.evaluations + draws.discarded)
     return Run(draws, kept * sum(in_chains), cpu, wall)
+
+
+def widths(theta: np.ndarray, peer: Table) -> np.ndarray:
+    """Each node's 16-84% interval over the peer's."""
+    ends = np.percentile(theta.reshape(-1, theta.shape[-1]), [16, 84], axis=0)[:, : len(peer)]
+    return np.array((ends[1] - ends[0]) / (peer["upper"] - peer["lower"]))
 
 
 def distances(theta: np.ndarray, peer: Table) -> np.ndarray:
@@ -101,7 +117,7 @@ def solutions(name: str, rules: list[str] | None, seeds: int) -> dict[str, list[
         surveys = [config.maps]
     rules, model = (
         rules or [config.fit_options["errors"]],
-        Model.of(config.counts, priors=config.priors),
+        Model.of(config.counts, config.colours, config.priors, config.clustering),
     )
     found = solve(model, surveys, "calibrated" if "calibrated" in rules else "beam_area")
     by_rule = {"calibrated": found, "beam_area": [each.by_beam_area or each for each in found]}
@@ -110,8 +126,10 @@ def solutions(name: str, rules: list[str] | None, seeds: int) -> dict[str, list[
 
 def row(seed: int, run: Run) -> str:
     draws = run.draws
-    cells = [seed, draws.converged, draws.divergences, draws.restarts, draws.theta[..., 0].size]
+    cells = [seed, draws.method, draws.converged, draws.divergences, draws.restarts]
+    cells += [draws.theta[..., 0].size]
     cells += [f"{draws.ess.min():.0f}", f"{draws.rhat.max():.3f}"]
+    cells += [f"{draws.discarded // len(draws.theta)}+{draws.evaluations // len(draws.theta)}"]
     cells += [f"{run.evaluations_per_effective_draw:.1f}"]
     cells += [f"{1e3 * run.seconds_per_effective_draw:.1f}", f"{run.cpu:.1f}", f"{run.wall:.1f}"]
     return " ".join(
@@ -125,17 +143,21 @@ def main() -> None:
     parser.add_argument("--peer", type=Path, help="a table of pofd_affine's 16, 50 and 84%% points")
     parser.add_argument("--seeds", type=int, default=1, help="how many, from 0")
     parser.add_argument("--errors", nargs="+", help="by default the survey's own")
-    parser.add_argument("--sampler", default="nuts")
+    parser.add_argument("--sampler", default="auto")
+    parser.add_argument("--chains", type=int)
     parser.add_argument("--min-ess", type=int, default=400)
     parser.add_argument("--device", help="cpu, gpu or one such as gpu:1")
+    parser.add_argument("--no-rehearsal", action="store_true", help="let the first seed compile")
     given = parser.parse_args()
     enable_cache()
     devices = find_devices(given.device)
     options = {"sampler": given.sampler, "min_ess": given.min_ess, "devices": devices}
+    options["chains"] = given.chains
     print(f"{given.sampler} on {describe(devices)}, {cores()} cores")
     for name in given.surveys:
         found = solutions(name, given.errors, given.seeds)
-        sample(next(iter(found.values()))[0], max_draws=100, **options)  # compiles
+        if not given.no_rehearsal:
+            sample(next(iter(found.values()))[0], **options | {"min_ess": 1})
         for errors, each_seed in found.items():
             print(f"\n{name}, errors = {errors}")
             print(" ".join(f"{column:>5}" for column in _COLUMNS.split()))
@@ -143,9 +165,11 @@ def main() -> None:
             for seed, solution in enumerate(each_seed):
                 run = timed(solution, seed=seed, **options)
                 print(row(seed, run), *run.draws.warnings, sep="\n", flush=True)
-                pooled.append(run.draws.theta)
+                pooled.append(run.draws.theta.reshape(-1, run.draws.theta.shape[-1]))
             if given.peer:
-                away = distances(np.concatenate(pooled, axis=1), Table.read(given.peer))
+                theta, peer = np.concatenate(pooled), Table.read(given.peer)
+                print("widths over the peer's:", *(f"{each:.2f}" for each in widths(theta, peer)))
+                away = distances(theta, peer)
                 print("medians less the peer's, in sigma:", *(f"{each:+.2f}" for each in away))
 
 

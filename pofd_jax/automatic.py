@@ -43,6 +43,7 @@ def fit_files(
     errors: Errors = "calibrated",
     min_ess: int = 400,
     seed: int = 0,
+    chains: int | None = None,
     explain: bool = True,
     progress: bool = False,
     device: str | None = None,
@@ -63,7 +64,7 @@ def fit_files(
         primary_beam: A width or a FITS file, followed by ",corrected" or ",uncorrected" unless the
             header says which; or a Gaussian `PrimaryBeam`, or "none".
         exclude: DS9 region files and circles, to leave out of every map.
-        sampler: By default "nuts", but "none" for three bands.
+        sampler: By default "auto", but "none" for three bands.
         explain: Print each choice, with its reason.
         overwrite: Replace the results in `output`. Another fit.toml there is renamed.
     """
@@ -73,7 +74,7 @@ def fit_files(
     if resume and output is None:
         raise InputError("resume=True needs the folder to resume from: give output=path.")
     check_errors(errors)
-    Settings(sampler or "nuts", min_ess, seed)
+    settings = Settings(sampler or "auto", min_ess, seed, chains)
     find_devices(device)
     folder = None if output is None else Path(output)
     if folder is not None:
@@ -82,6 +83,7 @@ def fit_files(
     facts = {"unit": unit, "beam": beam, "wavelength": wavelength, "pixel": pixel, "hdu": hdu}
     facts |= {"noise": noise, "primary_beam": primary_beam, "exclude": exclude}
     options: dict[str, Any] = {"errors": errors, "min_ess": int(min_ess), "seed": int(seed)}
+    options |= {} if chains is None else {"chains": settings.chains}
     config, maps = configure(
         [Path(each).expanduser() for each in paths if isinstance(each, str | PathLike)],
         folder,

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict
+from importlib import import_module
 from os import PathLike
 
 from pofd_jax.errors import InputError
-from pofd_jax.inference.sampling import import_libraries, sample
+from pofd_jax.inference.sampling import sample
 from pofd_jax.inference.sampling.settings import Sampler, Settings
 from pofd_jax.inference.solve import Errors, Solution, check_errors, solve
 from pofd_jax.maps.skymap import Map
@@ -15,11 +15,14 @@ from pofd_jax.model.model import Model, Priors
 from pofd_jax.model.placement import Placement
 from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import Counts
+from pofd_jax.records.values import plain
 from pofd_jax.results.fit_result import BestFitTests, FitResult
+from pofd_jax.results.survey import histograms
 from pofd_jax.runtime import describe, find_devices, on_device, serial_blas
 from pofd_jax.storage.checkpoint import Checkpoint
-from pofd_jax.storage.migrations import as_checkpointed
-from pofd_jax.storage.results import import_figure_libraries
+from pofd_jax.storage.migrations import as_checkpointed, has_rounded_bins
+from pofd_jax.storage.painter import has_painter, import_figure_libraries
+from pofd_jax.storage.results import draw_ahead
 
 
 def fit(
@@ -29,10 +32,11 @@ def fit(
     colours: Sequence[Colour] = (),
     priors: Priors = (),
     clustering: Placement | None = None,
-    sampler: Sampler = "nuts",
+    sampler: Sampler = "auto",
     errors: Errors = "calibrated",
     min_ess: int = 400,
     seed: int = 0,
+    chains: int | None = None,
     progress: bool = False,
     device: str | None = None,
     checkpoint: str | PathLike | None = None,
@@ -43,10 +47,12 @@ def fit(
     Args:
         colours: For several bands, one for each but the first map's, whose counts are fitted.
         clustering: A `Clustering`, for how the sources lie on the sky; None takes them as Poisson.
-        sampler: "nuts", "metropolis" (the paper's), or "none" for the best fit and its errors.
+        sampler: "auto" for Hamiltonian chains in lockstep, and NUTS if they fail; "nuts";
+            "metropolis" (the paper's); or "none" for the best fit and its errors.
         errors: "calibrated", or "beam_area" for the paper's rule.
         min_ess: Sample until every parameter has this bulk ESS, and R-hat is below 1.01.
         seed: The same seed gives the same draws.
+        chains: How many. By default 4, but 256 in lockstep on a GPU.
         progress: Show a progress bar on standard error.
         device: "cpu", "gpu" (all there are) or one such as "gpu:1". By default, JAX's choice.
         checkpoint: A file in which to save the chains as they run. It is left there at the end,
@@ -54,13 +60,15 @@ def fit(
         resume: Continue from `checkpoint` if it exists, to the draws of an unbroken run.
     """
     check_errors(errors)
-    settings, devices = Settings(sampler, min_ess, seed), find_devices(device)
+    settings, devices = Settings(sampler, min_ess, seed, chains), find_devices(device)
     if resume and checkpoint is None:
         raise InputError("resume=True needs a checkpoint to resume from: give checkpoint=path.")
     saved = None if checkpoint is None else Checkpoint(checkpoint, resume, settings, errors)
-    run = asdict(settings) | {"errors": errors, "device": describe(devices)}
+    settings = settings if saved is None else saved.settings
+    run = settings.given() | {"errors": errors, "device": describe(devices)}
 
     model, skies = Model.of(counts, colours, priors, clustering), observed_maps(maps)
+    rounded = saved is None or has_rounded_bins(saved.version)
     if saved is not None:
         model, skies = as_checkpointed(saved.version, model, skies)
 
@@ -70,14 +78,16 @@ def fit(
 
     # Compiling leaves Python and the other cores idle, so a second thread does what it can ahead.
     with on_device(device), serial_blas(), ThreadPoolExecutor(1) as aside:
-        libraries = None if sampler == "none" else aside.submit(import_libraries)
-        [solution] = solve(model, [skies], errors, warn=True)
+        [solution] = solve(model, [skies], errors, warn=True, rounded=rounded)
+        if has_painter():
+            draw_ahead(plain(histograms(solution))["histograms"])
         tests, draws = aside.submit(test, solution), None
-        if libraries is not None:
-            libraries.result()
-            aside.submit(import_figure_libraries)
+        if sampler != "none":
+            aside.submit(import_module, "xarray")
+            if not has_painter():
+                aside.submit(import_figure_libraries)
             draws = sample(
-                solution, **asdict(settings), progress=progress, devices=devices, checkpoint=saved
+                solution, **settings.given(), progress=progress, devices=devices, checkpoint=saved
             )
         return FitResult.from_fit(solution, draws, run, tests.result())
 

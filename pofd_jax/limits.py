@@ -5,6 +5,7 @@ from pofd_jax.errors import InputError
 MAX_PIXELS = 1_000_000_000  # in one map
 MAX_NODES = 100
 MAX_BANDS = 3  # in one fit: memory grows about a hundredfold with each
+MAX_CHAINS = 65_536
 MAX_ZONES = 256  # in one fit, over all its maps
 MAX_TRANSFORM = 65_536  # points in one FFT of the forward model
 

@@ -57,7 +57,8 @@ def in_batches(function: Callable[..., jax.Array], rows: np.ndarray, *others: ob
     size = 1 if len(rows) == 1 else 1024
     padded = np.pad(rows, ((0, -len(rows) % size), (0, 0)), mode="edge")
     batches = padded.reshape(-1, size, rows.shape[1])
-    return np.concatenate([np.asarray(function(each, *others)) for each in batches])[: len(rows)]
+    found = jax.device_get([function(each, *others) for each in batches])
+    return np.concatenate(found)[: len(rows)]
 
 
 def describe(devices: list[jax.Device]) -> str:

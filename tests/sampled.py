@@ -27,6 +27,7 @@ noise = "3 mJy/beam"
 beam = {{ fwhm = "18 arcsec" }}
 
 [fit]
+sampler = "nuts"
 errors = "beam_area"
 min_ess = {MIN_ESS}
 seed = {SEED}
@@ -58,4 +59,4 @@ def solution():
 
 @cache
 def nuts_draws():
-    return sample(solution(), min_ess=MIN_ESS, seed=SEED)
+    return sample(solution(), sampler="nuts", min_ess=MIN_ESS, seed=SEED)

@@ -140,7 +140,7 @@ def test_files_are_fields_of_one_band_or_bands_of_one_field(no_fit):
 
     two, _ = chosen("a350.fits", "a250.fits")
     assert [each["band"] for each in two["maps"] + two["colours"]] == ["350 um", "250 um", "250 um"]
-    assert (two["priors"]["background"], two["fit"]["sampler"]) == ({"firas": "350 um"}, "nuts")
+    assert (two["priors"]["background"], two["fit"]["sampler"]) == ({"firas": "350 um"}, "auto")
     three, reasons = chosen("a250.fits", "a350.fits", "a500.fits")
     assert three["fit"]["sampler"] == "none" and "best fit" in reasons
     grid, _ = chosen("a250.fits", "b350.fits", "b250.fits", "a350.fits")

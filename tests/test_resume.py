@@ -17,7 +17,7 @@ from pofd_jax.storage.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.slow
 
-OPTIONS = {"errors": "beam_area", "min_ess": MIN_ESS, "seed": SEED}
+OPTIONS = {"sampler": "nuts", "errors": "beam_area", "min_ess": MIN_ESS, "seed": SEED}
 
 
 def chunks_done(path):
@@ -33,7 +33,7 @@ def interrupted(tmp_path_factory):
 
     def save_and_stop(checkpoint, coordinates, state):
         save(checkpoint, coordinates, state)
-        if state.length:
+        if state.chunks > 4:
             raise KeyboardInterrupt
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
@@ -78,7 +78,7 @@ def test_a_killed_command_resumes_to_the_draws_of_an_unbroken_fit(tmp_path, caps
 def test_a_fit_resumes_on_one_core_and_a_finished_one_resumes_at_once(checkpoint, monkeypatch):
     def resume():
         saved = Checkpoint(checkpoint, True, Settings("nuts", MIN_ESS, SEED), "beam_area")
-        return sample(solution(), min_ess=MIN_ESS, seed=SEED, checkpoint=saved)
+        return sample(solution(), sampler="nuts", min_ess=MIN_ESS, seed=SEED, checkpoint=saved)
 
     unbroken = nuts_draws()
     monkeypatch.setattr(run, "cores", lambda: 1)
@@ -87,7 +87,7 @@ def test_a_fit_resumes_on_one_core_and_a_finished_one_resumes_at_once(checkpoint
     draws = resume()
     assert np.array_equal(draws.theta, unbroken.theta)
     np.testing.assert_equal(draws.stats, unbroken.stats)
-    monkeypatch.setattr(run.Chains, "advance", None)
+    monkeypatch.setattr(run.Separate, "advance", None)
     assert np.array_equal(resume().theta, unbroken.theta)
 
 
@@ -95,6 +95,8 @@ def test_a_fit_resumes_on_one_core_and_a_finished_one_resumes_at_once(checkpoint
     ("change", "message"),
     [
         ({"seed": 6}, "seed was 5 and is now 6"),
+        ({"chains": 8}, "chains was None and is now 8"),
+        ({"sampler": "auto"}, "sampler was 'nuts'"),
         ({"min_ess": 7}, "min_ess was"),
         ({"sampler": "none"}, "sampler was 'nuts'"),
         ({"errors": "calibrated"}, "errors was"),
@@ -134,8 +136,8 @@ def test_damaged_newer_and_pickled_checkpoints_are_refused(checkpoint):
     for broken in (b"", whole[:-100], whole[:2000] + bytes(500) + whole[2500:]):
         checkpoint.write_bytes(broken)
         refused("is damaged or is not a checkpoint")
-    np.savez(checkpoint, **saved | {"format_version": 4})
-    refused("has format version 4")
+    np.savez(checkpoint, **saved | {"format_version": 5})
+    refused("has format version 5")
     np.savez(checkpoint, **saved | {"z": np.array([{}])})
     refused("is damaged or is not a checkpoint")
 

@@ -4,6 +4,7 @@ import gc
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -199,7 +200,7 @@ def validate(
     ] = 200,
     sampler: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="nuts or metropolis; by default [fit]'s, or else none."),
+        typer.Option(metavar="NAME", help="auto, nuts or metropolis; by default [fit]'s, or none."),
     ] = None,
     goodness_of_fit: Annotated[
         bool, typer.Option("--goodness-of-fit", help="Also collect each fit's p-value.")
@@ -240,10 +241,17 @@ def run() -> None:
     """The program itself, which spares the collector all that lasts as long as the process."""
     gc.set_threshold(1_000_000)
     warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
-    try:
+    arguments = sys.argv[1:]
+    fits = arguments[:1] in (["fit"], ["demo"]) and not {"-h", "--help"} & set(arguments)
+    with ExitStack() as stack:
+        stack.callback(gc.freeze)
+        if fits:
+            from pofd_jax.storage.arviz_trees import do_without_arviz
+            from pofd_jax.storage.painter import painter
+
+            do_without_arviz()
+            stack.enter_context(painter())
         main()
-    finally:
-        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -40,7 +40,7 @@ def validate_and_save(
             "-n, replace it with --overwrite, or choose another place."
         )
     check_writable(folder, RESULT_FILES, overwrite or (folder / CHECKPOINT).exists())
-    options = _fit_options(config, "errors", "min_ess", "seed", "device")
+    options = _fit_options(config, "errors", "min_ess", "chains", "seed", "device")
     options["sampler"] = config.fit_options["sampler"] if config.names_sampler else "none"
     options |= {key: value for key, value in flags.items() if value is not None}
     result = validate(

@@ -25,7 +25,7 @@ from pofd_jax.config.report import ReportSection
 from pofd_jax.config.studies import ForecastSection, SweepSection
 from pofd_jax.config.tables import tabulated_spectrum
 from pofd_jax.errors import InputError
-from pofd_jax.limits import MAX_ZONES, require_at_most
+from pofd_jax.limits import MAX_CHAINS, MAX_ZONES, require_at_most
 from pofd_jax.model.clustering import Clustering
 from pofd_jax.model.instrument import BeamWidthPrior, CalibrationPrior, InstrumentEffect
 from pofd_jax.model.priors import BackgroundPrior, Prior, ShotNoisePrior, SmoothnessPrior
@@ -168,10 +168,11 @@ class ClusteringSection(Section):
 class FitSection(Section):
     example = '[fit] with sampler = "nuts"'
 
-    sampler: Annotated[str, choice("nuts", "metropolis", "none")] = "nuts"
+    sampler: Annotated[str, choice("auto", "nuts", "metropolis", "none")] = "auto"
     errors: Annotated[str, choice("calibrated", "beam_area")] = "calibrated"
     min_ess: int = Field(default=400, gt=0)
     seed: int = Field(default=0, ge=0, lt=2**63)
+    chains: int | None = Field(default=None, gt=0, le=MAX_CHAINS)
 
 
 class Document(Section):

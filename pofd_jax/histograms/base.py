@@ -25,6 +25,7 @@ class Outline:
         colours: The mean and the width of each ln colour there, shape (2, fluxes, colours).
         noise: For each map, the least rms (Jy/beam) that each zone's noise may have.
         refine: How often the numerical steps are to be made finer than usual.
+        rounded: Whether the bins' range may be widened, so that like maps share their programs.
     """
 
     survey: Survey
@@ -34,6 +35,7 @@ class Outline:
     colours: np.ndarray
     noise: list[np.ndarray]
     refine: int
+    rounded: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,9 @@ class Draws:
         ess, rhat: Bulk effective sample size and R-hat of each parameter.
         evaluations: Of the log density or its gradient, for these draws.
         discarded: The same for warm-up, and for draws thrown away at a restart.
-        restarts: How often a divergence made sampling start again with half the step.
+        restarts: How often a divergence made sampling start again with a shorter step.
+        method: "lockstep", "nuts" or "metropolis".
+        nested: Whether `rhat` is the nested R-hat of many short chains.
     """
 
     theta: np.ndarray
@@ -27,6 +29,8 @@ class Draws:
     warnings: tuple[str, ...] = ()
     discarded: int = 0
     restarts: int = 0
+    method: str = "nuts"
+    nested: bool = False
 
     @property
     def divergences(self) -> int:

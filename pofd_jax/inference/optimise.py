@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from scipy.special import expit
 
@@ -113,6 +112,7 @@ def descend(
     posterior: Posterior, logit: Array, whitening: Array, barrier: Array, tolerance: Array
 ) -> tuple[Array, Array]:
     """One run of L-BFGS. Returns the new logits and the objective there."""
+    import optax
 
     def objective(step: Array) -> Array:
         moved = logit + whitening @ step

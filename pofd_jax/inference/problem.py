@@ -64,7 +64,7 @@ class SharedBins:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._first, self._kind = problem.outline, type(problem.histograms)
+        self._first, self._kind = replace(problem.outline, rounded=False), type(problem.histograms)
         self._laid_out: dict[int, Histograms] = {}
 
     def for_outline(self, outline: Outline) -> Histograms:
@@ -89,6 +89,7 @@ def build_problems(
     guide: Values | None = None,
     refine: int = 0,
     shared: SharedBins | None = None,
+    rounded: bool = False,
 ) -> list[Problem]:
     """Bin each survey and build its model, scaled by the paper's beam-area rule (section 4.2).
 
@@ -97,9 +98,16 @@ def build_problems(
     Args:
         guide: Values to choose the grids by, instead of a rough guess from the data.
         refine: How many times to make the grids finer than usual.
+        rounded: As for an `Outline`. It is not done with clustering, whose gradient is slow.
     """
     pairs = zip(models, surveys, strict=True)
     outlines, layouts = zip(*(_outline(*pair, guide, refine) for pair in pairs), strict=True)
+    if (
+        rounded
+        and not surveys[0].planned
+        and all(model.placement.spectrum is None for model in models)
+    ):
+        outlines = tuple(replace(each, rounded=True) for each in outlines)
     lay_out = histogram_kind(surveys[0].bands).lay_out
     histograms = lay_out(outlines) if shared is None else map(shared.for_outline, outlines)
     return [*map(_problem, models, outlines, layouts, histograms)]

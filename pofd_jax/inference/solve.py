@@ -79,6 +79,7 @@ def solve(
     simulate: Simulate | None = None,
     shared: SharedBins | None = None,
     warn: bool = False,
+    rounded: bool = True,
 ) -> list[Solution]:
     """A separate fit to each list of maps. Those whose zones correspond share each `vmap`.
 
@@ -86,6 +87,7 @@ def solve(
         simulate: Needed for the calibrated errors of planned maps.
         shared: Bins to use as long as they are fine enough.
         warn: Check the nodes against observed maps first, and issue any warning at once.
+        rounded: As for `build_problems`.
     """
     check_errors(errors)
     data = [[with_source_size(sky, model.counts.source_size) for sky in maps] for maps in data]
@@ -94,8 +96,9 @@ def solve(
     announce(dict.fromkeys(message for each in early for message in each.messages))
     placed = [*map(model.placed, surveys)]
     models = [*map(model.for_survey, surveys, (each.placement for each in placed))]
-    problems, bests = search(build_problems(models, surveys, shared=shared), errors)
-    grid_errors = []
+    problems = build_problems(models, surveys, shared=shared, rounded=rounded)
+    problems, bests = search(problems, errors)
+    accuracies = []
     for index, (own, survey) in enumerate(zip(models, surveys, strict=True)):
         for refine in range(survey.planned, _REBUILDS + 1):
             problem, theta = problems[index], bests[index].theta
@@ -104,9 +107,9 @@ def solve(
             guide = problem.posterior.layout.unpack(theta)
             rebuilt = build_problems([own], [survey], guide=guide, refine=refine)
             [problems[index]], [bests[index]] = search(rebuilt, errors)
-        grid_errors.append(error)
+        accuracies.append(error)
     solutions = with_errors(problems, bests, errors, simulate)
-    return [*map(_with_warnings, solutions, grid_errors, placed, early)]
+    return [*map(_with_warnings, solutions, accuracies, placed, early)]
 
 
 def search(problems: list[Problem], errors: Errors) -> tuple[list[Problem], list[BestFit]]:
@@ -174,15 +177,22 @@ def poisson_limit(solution: Solution) -> Solution:
 
 def grid_error(problem: Problem, theta: np.ndarray) -> float:
     """The most, in sigma, that a parameter could move if the finer model were used instead."""
+    return float(grid_errors(problem, theta[None], theta)[0])
+
+
+def grid_errors(problem: Problem, thetas: np.ndarray, best: np.ndarray) -> np.ndarray:
+    """`grid_error` for each row. A large model's parameters move as they would about `best`."""
     posterior = problem.posterior
-    values, weight = posterior.layout.unpack(theta), np.asarray(posterior.weight)
+    rows, weight = posterior.layout.unpack_rows(thetas), np.asarray(posterior.weight)
+    points = [{name: each[row] for name, each in rows.items()} for row in range(len(thetas))]
     models = posterior.model, problem.finer_model
-    own, fine = (np.asarray(expected_pixels(model, values)) for model in models)
+    found = [[expected_pixels(model, values) for values in points] for model in models]
+    own, fine = np.array(jax.device_get(found))
     if not posterior.model.large:
-        return float(np.sqrt(weight @ ((own - fine) ** 2 / (fine + 0.1))))
-    local = linearise(posterior, theta)
-    pull = (weight * (own - fine) / own) @ local.jacobian
-    return float(np.sqrt(pull @ covariance(posterior, local.fisher) @ pull))
+        return np.sqrt((own - fine) ** 2 / (fine + 0.1) @ weight)
+    local = linearise(posterior, best)
+    pull = (weight * (own - fine) / np.maximum(own, local.expected)) @ local.jacobian
+    return np.sqrt(np.sum(pull @ covariance(posterior, local.fisher) * pull, axis=1))
 
 
 def _gaussian(problem: Problem, best: BestFit, local: Linearisation) -> Solution:

@@ -20,6 +20,7 @@ class RunSettings(TypedDict, total=False):
     sampler: str
     errors: str
     min_ess: int
+    chains: int
     seed: int
     device: str
     precision: float

@@ -59,7 +59,7 @@ class BestFitEntry(TypedDict):
 
 
 class SamplingEntry(TypedDict):
-    """`draws` is the length of each chain."""
+    """`draws` is the length of each chain. `method` is "lockstep", "nuts" or "metropolis"."""
 
     converged: bool
     chains: int
@@ -67,6 +67,8 @@ class SamplingEntry(TypedDict):
     evaluations: int
     least_ess: Number
     largest_rhat: Number
+    method: NotRequired[str]
+    nested_rhat: NotRequired[bool]
 
 
 class UpperLimit(TypedDict):

@@ -1,7 +1,10 @@
 """The sections of a fit's report. Each is a function from the result to blocks."""
 
+import json
 from collections.abc import Iterator
-from typing import Final
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, Final
 
 import numpy as np
 
@@ -12,7 +15,7 @@ from pofd_jax.records.measured import set_by_prior
 from pofd_jax.records.values import numbers
 from pofd_jax.report import counts_plots, posterior_plots, survey_plots
 from pofd_jax.report.band_sections import colours, joint_histograms
-from pofd_jax.report.blocks import Block, Facts, Folded, Row, folded_if_long
+from pofd_jax.report.blocks import Block, Facts, Folded, Picture, Row, folded_if_long
 from pofd_jax.report.check_sections import checks
 from pofd_jax.report.clustering_sections import clustering
 from pofd_jax.report.counts_figures import differential
@@ -132,15 +135,25 @@ def histograms(result: FitData) -> Iterator[Block]:
         "in the tails, where bins widen. Residuals are in Poisson σ for independent pixels: one "
         "source covers many, so they are larger than 1 and come in runs, most of all in the tail."
     )
-    if len(zones) <= _LARGE_ZONES:
+    if drawn := zone_pictures(zones):
         titles = [f"{maps[zone['map']]['name']}, zone {zone['zone']}" for zone in zones]
-        pictures = list(map(picture, map(survey_plots.zone_figure, zones), titles))
+        pictures = [replace(each, caption=title) for each, title in zip(drawn, titles, strict=True)]
         yield Row(pictures, 2 if len(zones) in (1, 2, 4) else 3)
     else:
         names = [f"{maps[zone['map']]['name'][-12:]}, {zone['zone']}" for zone in zones]
         caption = "Every zone, by map and number, with the range of its residuals in brackets."
         yield picture(survey_plots.zones_sheet(zones, names), caption)
     yield folded_if_long(_zones(result.summary))
+
+
+def zone_pictures(zones: list[Any]) -> list[Picture]:
+    """None if they are too many. The last few are kept, so they can be drawn before the rest."""
+    return [_zone_picture(json.dumps(zone)) for zone in zones if len(zones) <= _LARGE_ZONES]
+
+
+@lru_cache(maxsize=_LARGE_ZONES)
+def _zone_picture(zone: str) -> Picture:
+    return picture(survey_plots.zone_figure(json.loads(zone)), "")
 
 
 def maps(result: FitData) -> Iterator[Block]:
@@ -204,7 +217,10 @@ def convergence(result: FitData) -> Iterator[Block]:
         return
     facts += [
         ("Draws", f"{_plural(sampling['chains'], 'chain')} of {sampling['draws']:,}"),
-        ("Largest R-hat", number(sampling["largest_rhat"], ".3f")),
+        (
+            "Largest nested R-hat" if sampling.get("nested_rhat") else "Largest R-hat",
+            number(sampling["largest_rhat"], ".3f"),
+        ),
         ("Divergences", f"{result.divergences:,}"),
     ]
     yield Facts(facts)
@@ -216,6 +232,9 @@ def convergence(result: FitData) -> Iterator[Block]:
         ess = numbers([each["ess"] for each in free[: len(cloud.names)]])
         shown = np.sort(np.argsort(ess)[: posterior_plots.MOST])
         chains = cloud.draws.reshape(sampling["chains"], -1, len(ess))[..., shown]
+        if sampling.get("nested_rhat"):  # short chains, of which every fourth shares its start
+            chains = chains[: len(chains) // 4 * 4].reshape(-1, 4, *chains.shape[1:])
+            chains = chains.swapaxes(0, 1).reshape(4, -1, len(shown))
         figure = posterior_plots.traces([cloud.names[index] for index in shown], chains)
         blocks.insert(0, picture(figure, "Thinned traces, chain after chain: they should agree."))
     yield Row(blocks)

@@ -185,6 +185,8 @@ class FitParts:
             "evaluations": self.draws.evaluations,
             "least_ess": np.min(self.draws.ess),
             "largest_rhat": np.max(self.draws.rhat),
+            "method": self.draws.method,
+            "nested_rhat": self.draws.nested,
         }
 
     def _maps(

@@ -6,19 +6,34 @@ tuple and one as a method. So that function gains a case for trees, and is other
 """
 
 import sys
+import warnings
 from functools import cache, wraps
 from importlib import metadata
+from types import ModuleType
 from typing import Any
 
-from pofd_jax.inference.sampling.diagnostics import import_arviz
-
 _CONVERTER = "convert_to_inference_data"
+_wanted = True
+
+
+def do_without_arviz() -> None:
+    """For a process that runs no user's code, and so need not wait for that import."""
+    global _wanted
+    _wanted = False
+
+
+def import_arviz() -> ModuleType:
+    if "arviz" not in sys.modules:
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    import arviz
+
+    return arviz
 
 
 @cache
 def let_arviz_take_trees() -> None:
     """Does nothing, and imports nothing, with ArviZ 1 or later."""
-    if not metadata.version("arviz").startswith("0."):
+    if not _wanted or not metadata.version("arviz").startswith("0."):
         return
     arviz = import_arviz()
     from xarray import DataTree

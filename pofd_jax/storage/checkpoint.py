@@ -18,11 +18,12 @@ from pofd_jax.inference.sampling.kernels import Position, Tuning
 from pofd_jax.inference.sampling.settings import Settings
 from pofd_jax.inference.sampling.state import State
 from pofd_jax.inference.solve import Solution
+from pofd_jax.storage.migrations import checkpointed_settings
 
-FORMAT_VERSION = 3
-"""Every version has the same arrays. The draws of an earlier one may be of another posterior (see
-`migrations`), so such a file is continued with that, and keeps its version. The coordinates of
-version 1 shear in one pass, and leave out the clustering's feature."""
+FORMAT_VERSION = 4
+"""Version 4 adds the chains' `method` to the arrays. The draws of an earlier version may be of
+another posterior (see `migrations`), so such a file is continued with that, and keeps its version.
+The coordinates of version 1 shear in one pass, and leave out the clustering's feature."""
 
 _COUNTERS = ("chunks", "restarts", "discarded", "goal")
 
@@ -42,22 +43,30 @@ class Checkpoint:
     """A file to save to and, with `resume`, to go on from if it exists.
 
     Making one checks all that can be checked before the best fit.
+
+    Attributes:
+        settings: Those to go on with, which are the given ones but for a default that has changed.
     """
 
     def __init__(self, path: str | PathLike, resume: bool, settings: Settings, errors: str) -> None:
         if not isinstance(path, str | PathLike):
             raise InputError(f"checkpoint must be the path of a file, not {path!r}.")
         self.path, self.version = Path(path), FORMAT_VERSION
-        self._settings = asdict(settings) | {"errors": errors}
+        self.settings, self._errors = settings, errors
         self._inputs: dict[str, np.ndarray] = {}
         self._saved: dict[str, np.ndarray] = {}
         if not has_checkpoint(self.path, resume):
             return
         self._saved, before = self._read()
         self.version = int(self._saved["format_version"])
+        self.settings = checkpointed_settings(self.version, before, settings)
         for name, value in self._settings.items():
             if before.get(name) != value:
                 raise self._changed(f"{name} was {before.get(name)!r} and is now {value!r}")
+
+    @property
+    def _settings(self) -> dict:
+        return asdict(self.settings) | {"errors": self._errors}
 
     def restore(self, solution: Solution, blank: Coordinates) -> tuple[Coordinates, State] | None:
         """What was saved, if anything. `blank` gives the form of the coordinates."""
@@ -89,12 +98,13 @@ class Checkpoint:
             {name[6:]: each for name, each in saved.items() if name.startswith("stats.")},
         )
         counters: dict = {name: int(saved[name]) for name in _COUNTERS}
+        counters["method"] = str(saved.get("method", self.settings.sampler))
         return jax.tree.unflatten(form, leaves), replace(state, **counters)
 
     def save(self, coordinates: Coordinates, state: State) -> None:
         arrays: dict = self._inputs | state.position._asdict() | state.tuning._asdict()
         arrays |= {"format_version": self.version, "settings": json.dumps(self._settings)}
-        arrays |= {name: getattr(state, name) for name in _COUNTERS}
+        arrays |= {name: getattr(state, name) for name in (*_COUNTERS, "method")}
         arrays |= {f"stats.{name}": each for name, each in state.stats.items()}
         arrays |= {f"coordinates.{i}": x for i, x in enumerate(jax.tree.leaves(coordinates))}
         with atomic_file(self.path) as scratch, scratch.open("wb") as file:

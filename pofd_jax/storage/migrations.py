@@ -1,8 +1,10 @@
 """What a fit must do as earlier releases did, to go on with chains that they began."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
+from pofd_jax.inference.sampling.settings import Settings
 from pofd_jax.maps.skymap import Map
 from pofd_jax.maps.survey import Survey
 from pofd_jax.model.clustering import DETECTED, LARGEST_ERROR, TO_MEASURE, Clustering
@@ -12,6 +14,18 @@ from pofd_jax.spectra import warnings as warn
 from pofd_jax.spectra.survey import SpectrumOfMaps
 
 _EARLIER = "These chains were begun by an earlier release, "
+
+
+def checkpointed_settings(version: int, before: Mapping[str, Any], now: Settings) -> Settings:
+    """Before version 4 the default sampler was NUTS, with four chains."""
+    if version < 4 and now.sampler == "auto" and before.get("sampler") == "nuts":
+        return replace(now, sampler="nuts")
+    return now
+
+
+def has_rounded_bins(version: int) -> bool:
+    """Before version 4 the bins ended at the brightest pixel."""
+    return version >= 4
 
 
 def as_checkpointed(version: int, model: Model, maps: Sequence[Map]) -> tuple[Model, list[Map]]:

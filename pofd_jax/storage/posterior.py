@@ -48,7 +48,9 @@ def for_arviz(tree: "DataTree", summary: Summary) -> "DataTree":
     groups = {name: node.to_dataset() for name, node in tree.children.items()}
     stats: Any = groups.get("sample_stats", {})
     added = {}
-    nuts = summary.get("settings", {}).get("sampler") == "nuts"
+    sampling: Any = summary.get("sampling") or {}
+    asked = summary.get("settings", {}).get("sampler")
+    nuts = (sampling.get("method") if asked == "auto" else asked) == "nuts"
     if nuts and "n_steps" in stats and "tree_depth" not in stats:
         # d doublings take from 2^(d - 1) to 2^d - 1 steps.
         depth = np.frexp(stats["n_steps"].values)[1].astype(int)

@@ -1,11 +1,11 @@
 """A result's folder: summary.json, the tables, posterior.nc, the figure and the report."""
 
-import importlib
 import io
 import json
 import os
 import warnings
 from collections.abc import Callable, Collection
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
@@ -20,6 +20,7 @@ from pofd_jax.records.fit import FitData
 from pofd_jax.records.studies import SweepSummary
 from pofd_jax.records.values import to_json
 from pofd_jax.storage.checksums import BLANK, is_ours, set_aside, signed
+from pofd_jax.storage.painter import painted
 from pofd_jax.storage.tables import band_counts_table, colours_table, covariance_table, sweep_rows
 from pofd_jax.text.latex import counts_tex
 
@@ -40,10 +41,17 @@ PAPER_FILES = (COVARIANCE, FIGURE, LATEX)
 Part = TypeVar("Part")
 
 
-def import_figure_libraries() -> None:
-    """Those that saving a fit needs, for a caller with a thread to spare beforehand."""
-    importlib.import_module("pofd_jax.report.fit_sections")
-    importlib.import_module("matplotlib.backends.backend_pdf")
+def draw_ahead(histograms: list[Any]) -> None:
+    """Have the painter draw the zones' histograms, which its report will then find drawn."""
+    painted(_draw_histograms, histograms)
+
+
+def _draw_histograms(histograms: list[Any]) -> None:
+    from pofd_jax.report.fit_sections import zone_pictures
+    from pofd_jax.report.style import report_style
+
+    with report_style():
+        zone_pictures(histograms)
 
 
 def write_result(result: ResultData[Summary], directory: str | PathLike) -> None:
@@ -52,16 +60,21 @@ def write_result(result: ResultData[Summary], directory: str | PathLike) -> None
     fit = result.summary["kind"] == "fit"
     replacing = fit or os.path.exists(folder / SUMMARY)  # noqa: PTH110
     outdated = [name for name in PAPER_FILES if replacing and is_ours(folder / name)]
+    plain = cast(FitData, ResultData(result.counts, result.summary, result.posterior))
+    makers: dict[str, Callable[[], bytes | None]] = {}
+    if fit:
+        makers = {COVARIANCE: partial(_covariance, plain), LATEX: partial(_latex, plain)}
+        makers[FIGURE] = painted(_figure, plain)
+    makers[REPORT] = painted(_report, plain if fit else result)
     with atomic_files(directory, replaces=[*RESULT_FILES, *outdated]) as scratch:
         for name, table in _tables(result).items():
             table.write(scratch / name)
         if result.posterior is not None:
             result.posterior.to_netcdf(scratch / POSTERIOR, engine="h5netcdf")
         (scratch / SUMMARY).write_text(to_json(result.summary) + "\n", encoding="utf-8")
-    makers = {COVARIANCE: _covariance, LATEX: _latex, FIGURE: _figure} if fit else {}
-    for name, make in (makers | {REPORT: _report}).items():
+    for name, make in makers.items():
         try:
-            if (data := make(cast(FitData, result))) is not None:
+            if (data := make()) is not None:
                 with atomic_file(folder / name) as path:
                     path.write_bytes(data)
                     if name in PAPER_FILES:

@@ -8,7 +8,7 @@ import numpy as np
 from pofd_jax.inference.goodness import goodness_of_fit
 from pofd_jax.inference.problem import SharedBins
 from pofd_jax.inference.sampling import sample
-from pofd_jax.inference.sampling.settings import Sampler
+from pofd_jax.inference.sampling.settings import Sampler, Settings
 from pofd_jax.inference.solve import Errors, Solution, solve
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.model.model import Model
@@ -30,6 +30,7 @@ class Experiment:
     seed: int = 0
     goodness_of_fit: bool = False
     device: str | None = None
+    chains: int | None = None
 
     def seed_of(self, index: int) -> int:
         """The seed that `simulate` and the sampler get for this realisation."""
@@ -66,9 +67,8 @@ class Experiment:
         record |= {"grid_error": solution.grid_error, "warnings": list(solution.warnings)}
         theta = None
         if self.sampler != "none":
-            draws = sample(
-                solution, sampler=self.sampler, min_ess=self.min_ess, seed=record["seed"]
-            )
+            settings = Settings(self.sampler, self.min_ess, record["seed"], self.chains)
+            draws = sample(solution, **settings.given())
             theta, record["divergences"] = draws.theta, draws.divergences
             record["converged"] = record["converged"] and draws.converged
         values = reported_estimate(problem, solution.best.theta, solution.covariance, theta)

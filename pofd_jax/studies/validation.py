@@ -44,6 +44,7 @@ def validate(
     errors: Errors = "calibrated",
     min_ess: int = 400,
     seed: int = 0,
+    chains: int | None = None,
     goodness_of_fit: bool = False,
     checkpoint: str | PathLike | None = None,
     overwrite: bool = False,
@@ -57,7 +58,7 @@ def validate(
     Each is fitted as `fit` would, without the true values of the free parameters.
 
     Args:
-        sampler: With "nuts" or "metropolis", coverage is that of the posterior's 68% intervals.
+        sampler: With any but "none", coverage is that of the posterior's 68% intervals.
         seed: A realisation depends only on this and its index, wherever it runs.
         goodness_of_fit: Also test each fit, for the distribution of the p-values.
         checkpoint: A file that keeps finished realisations. A later call runs only the others.
@@ -69,7 +70,7 @@ def validate(
     """
     check_errors(errors)
     model = Model.of(counts, colours, priors, clustering)
-    Settings(sampler, min_ess, seed)  # refuses bad values
+    chains = Settings(sampler, min_ess, seed, chains).chains  # refuses bad values
     _check_whole("realisations", realisations, 2, MAX_REALISATIONS)
     if workers is not None:
         _check_whole("workers", workers, 1, 1024)
@@ -79,6 +80,7 @@ def validate(
     ess = 0 if sampler == "none" else int(min_ess)
     options: dict[str, Any] = {"sampler": sampler, "errors": errors, "min_ess": ess}
     options |= {"seed": int(seed), "goodness_of_fit": bool(goodness_of_fit)}
+    options |= {"chains": chains} if ess and chains else {}
     experiment = Experiment(model, tuple(whole_plans(maps)), **options, device=device)
     store = Realisations(checkpoint, validation_inputs(model, priors, plans, **options), overwrite)
     if store.path is not None:
@@ -103,6 +105,8 @@ def validate(
     settings["seed"] = int(seed)
     if ess:
         settings["min_ess"] = ess
+    if ess and chains:
+        settings["chains"] = chains
     settings["device"] = ", ".join(sorted({record.get("device", "cpu") for record in records}))
     accurate = bool(np.median([each.get("grid_error", 0) for each in records]) < GRID_TOLERANCE)
     return ValidationResult.from_records(

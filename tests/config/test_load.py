@@ -75,7 +75,7 @@ def test_a_planned_survey_reaches_every_option(load):
     assert (background.mean, background.sigma) == pytest.approx((0.858, 0.1), abs=1e-3)
     assert others == [ShotNoisePrior(8000, 800, below=0.05), SmoothnessPrior(2)]
     assert config.clustering.spectrum == PowerSpectrum.power_law(400, -1.2)
-    options = {"sampler": "nuts", "errors": "calibrated", "min_ess": 400, "seed": 7}
+    options = {"sampler": "auto", "errors": "calibrated", "min_ess": 400, "seed": 7}
     assert config.fit_options == options
     resolved = json.loads(json.dumps(config.resolved()))
     assert Config(resolved, "elsewhere.toml").resolved() == resolved

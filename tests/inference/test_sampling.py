@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from sampled import MIN_ESS, SEED, nuts_draws, solution, survey
@@ -8,8 +9,10 @@ from scipy.special import ndtri
 
 import pofd_jax as pofd
 from pofd_jax.inference.posterior import Posterior
-from pofd_jax.inference.sampling import chains, diagnostics, run, sample
+from pofd_jax.inference.sampling import chains, diagnostics, learning, run, sample
 from pofd_jax.inference.sampling.coordinates import Coordinates
+from pofd_jax.inference.sampling.settings import Settings
+from pofd_jax.storage.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.slow
 
@@ -91,13 +94,88 @@ def test_another_posterior_is_told_apart_and_compiles_nothing(metropolis, caplog
 
 def test_vectorised_chains_sample_the_same_posterior(monkeypatch, quantiles):
     monkeypatch.setattr(chains, "vectorises", lambda device: True)
-    draws = sample(solution(), seed=SEED)
+    draws = sample(solution(), sampler="nuts", seed=SEED)
     assert draws.converged and not draws.divergences
     assert discrepancy(draws, quantiles) < NOISE
 
 
+@pytest.mark.parametrize("count", [None, 5, 256])
+def test_chains_in_lockstep_match_quadrature(quantiles, count):
+    draws = sample(solution(), chains=count, min_ess=MIN_ESS, seed=SEED)
+    assert (draws.method, draws.converged, draws.warnings) == ("lockstep", True, ())
+    assert (len(draws.theta), draws.nested) == (count or 4, bool(count))
+    assert len(np.unique(draws.theta[:, -1], axis=0)) == len(draws.theta)
+    assert draws.evaluations / draws.ess.min() < 12
+    assert discrepancy(draws, quantiles) < NOISE
+    density = jax.jit(Posterior.log_density)(solution().problem.posterior, draws.theta[2, 7])
+    assert draws.stats["lp"][2, 7] == pytest.approx(float(density))
+    if count == 256:
+        assert (draws.evaluations + draws.discarded) / count <= 150
+
+
+@pytest.mark.parametrize("chunks", [3, 6])
+def test_chains_in_lockstep_resume_to_the_same_draws(tmp_path, monkeypatch, chunks):
+    """From within warm-up, and from after it."""
+    settings, save = Settings("auto", 4000, SEED, 256), Checkpoint.save
+
+    def sampled(resume):
+        saved = Checkpoint(tmp_path / "chains.npz", resume, settings, "beam_area")
+        return sample(solution(), **settings.given(), checkpoint=saved)
+
+    def save_and_stop(checkpoint, coordinates, state):
+        save(checkpoint, coordinates, state)
+        if state.chunks >= chunks:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "save", save_and_stop)
+        patch.setattr(run, "_SAVING_SHARE", np.inf)
+        sampled(False)
+    unbroken = sample(solution(), **settings.given())
+    monkeypatch.setattr(run, "learn", None)
+    assert np.array_equal(sampled(True).theta, unbroken.theta)
+
+
+def test_nuts_takes_over_from_chains_that_diverge_and_is_resumed(tmp_path, monkeypatch):
+    def sampled():
+        settings = Settings("auto", MIN_ESS, SEED, 256)
+        saved = Checkpoint(tmp_path / "chains.npz", True, settings, "beam_area")
+        return sample(solution(), **settings.given(), checkpoint=saved)
+
+    def spoilt(blank, surrogate, posterior, rng, schedule):
+        if schedule == learning.QUICK:
+            return replace(blank, root=blank.root * 3e3)
+        return learning.learn(blank, surrogate, posterior, rng, schedule)
+
+    monkeypatch.setattr(run, "learn", spoilt)
+    draws = sampled()
+    assert (draws.method, draws.converged) == ("nuts", True)
+    assert "256 chains in lockstep diverged or mixed slowly" in draws.warnings[0]
+    assert np.array_equal(draws.theta, nuts_draws().theta)
+    monkeypatch.setattr(run, "learn", None)
+    assert np.array_equal(sampled().theta, draws.theta)
+
+
+class Funnel(pofd.Prior):
+    """The second node's width falls by e¹⁰ along the first one's plateau, and keeps its mass."""
+
+    def residuals(self, counts):
+        return np.zeros(0)
+
+    def beyond_gaussian(self, counts):
+        ln_width = 2 * (counts.values[0] - 7) - 4
+        return -0.5 * ((counts.values[1] - 6.2) * jnp.exp(-ln_width)) ** 2 - ln_width
+
+
+def test_chains_in_lockstep_give_up_a_funnel(monkeypatch):
+    monkeypatch.setattr(run._Run, "separately", lambda *_: nuts_draws())  # which takes minutes
+    assert sample(with_posterior(priors=(Funnel(),)), chains=256, seed=SEED).method == "nuts"
+
+
 def test_the_cap_on_draws_is_reported_and_progress_is_shown(capsys):
-    draws = sample(solution(), min_ess=10**6, seed=SEED, max_draws=400, progress=True)
+    draws = sample(
+        solution(), sampler="nuts", min_ess=10**6, seed=SEED, max_draws=400, progress=True
+    )
     assert not draws.converged
     assert "limit of 400 draws without converging" in draws.warnings[0]
     assert np.array_equal(draws.theta, nuts_draws().theta[:, :100])
@@ -109,7 +187,7 @@ def test_divergences_restart_the_chains_and_then_are_said(monkeypatch):
         return replace(blank, root=blank.root * 3e3)
 
     monkeypatch.setattr(run, "learn", useless)
-    draws = sample(solution(), seed=SEED, max_draws=400)
+    draws = sample(solution(), sampler="nuts", seed=SEED, max_draws=400)
     assert draws.restarts == 2 and draws.divergences > 4 and not draws.converged
     assert any(f"{draws.divergences} of 400 draws diverged" in each for each in draws.warnings)
 
@@ -117,7 +195,7 @@ def test_divergences_restart_the_chains_and_then_are_said(monkeypatch):
 def test_grids_that_fail_at_one_extreme_draw_are_said(monkeypatch):
     draws = nuts_draws()
     highest = draws.theta[..., 1].max()
-    monkeypatch.setattr(diagnostics, "grid_error", lambda *given: given[-1][1] == highest and 0.9)
+    monkeypatch.setattr(diagnostics, "grid_errors", lambda _, at, __: 0.9 * (at[:, 1] == highest))
     _, warnings = diagnostics.check_draws(
         solution(), draws.theta, np.zeros(1), draws.ess, draws.rhat, 1
     )
@@ -131,6 +209,8 @@ def test_grids_that_fail_at_one_extreme_draw_are_said(monkeypatch):
         ({"errors": "sandwich"}, "errors must be"),
         ({"min_ess": 0}, "min_ess must be a whole number, 1 or more, not 0"),
         ({"min_ess": 400.5}, "min_ess must be"),
+        ({"chains": 0}, "chains must be a whole number, 1 or more, not 0"),
+        ({"chains": 10**6}, "chains must be 65,536 or fewer"),
         ({"seed": -1}, "seed must be"),
         ({"seed": True}, "seed must be"),
         ({"device": "tpu:x"}, "device must be"),

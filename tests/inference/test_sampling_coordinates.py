@@ -11,12 +11,13 @@ from hypothesis import strategies as st
 from sampled import nuts_draws, solution
 
 import pofd_jax as pofd
-from pofd_jax.inference.sampling import kernels, learning
+from pofd_jax.inference.sampling import kernels, learning, lockstep
 from pofd_jax.inference.sampling.diagnostics import loose_first_node
-from pofd_jax.inference.sampling.state import State
 from pofd_jax.inference.sampling.surrogate import features
 
 pytestmark = pytest.mark.slow
+
+POSITION = kernels.Position(np.zeros((4, 3)), np.zeros(4), np.zeros((4, 3)))
 
 
 @pytest.fixture(scope="module")
@@ -56,10 +57,11 @@ def test_the_volume_is_the_jacobians_whatever_the_weights(start, clustered, is_c
     assert np.linalg.det(matrix) == pytest.approx(constant * np.exp(volume), rel=1e-7, abs=0)
 
 
-def test_training_keeps_the_map_triangular(start):
+@pytest.mark.parametrize("schedule", [learning.THOROUGH, learning.QUICK])
+def test_training_keeps_the_map_triangular(start, schedule):
     posterior, blank, surrogate = start
     posterior = jax.device_put(posterior, jax.devices()[0])
-    trained = learning.learn(blank, surrogate, posterior, np.random.default_rng(0))
+    trained = learning.learn(blank, surrogate, posterior, np.random.default_rng(0), schedule)
     weights = jax.tree.leaves((trained.marginal, trained.conditional))
     for each, rates in zip(weights, jax.tree.leaves(learning._rates(3)), strict=True):
         assert np.array_equal(each != 0, rates > 0)
@@ -110,16 +112,22 @@ def test_a_plateau_of_the_first_node_is_warned_of(start, clustered, is_clustered
 
 @pytest.mark.parametrize("sampler", ["nuts", "metropolis"])
 def test_vectorised_chains_lower_for_cuda_with_no_call_to_the_host(start, sampler):
-    state = State.first(sampler, 3, np.random.default_rng(0))
-    seeds = np.zeros((4, 2), np.uint32)
-    arguments = (*start[:2], state.tuning, state.position, seeds)
+    arguments = (*start[:2], kernels.Tuning(0.1, np.ones(3)), POSITION, np.zeros((4, 2), np.uint32))
     assert_lowers(lambda *given: unwrap(kernels.advance)(sampler, *given), arguments)
+
+
+def test_chains_in_lockstep_lower_for_cuda(start):
+    flags, each = np.ones(2, bool), np.ones((2, 4))
+    moves = lockstep.Moves(flags, flags, each, np.ones((2, 4, 3)), each)
+    assert_lowers(unwrap(lockstep.leapfrogs), (*start[:2], np.ones(3), POSITION, moves))
 
 
 def test_training_lowers_for_cuda(start):
     posterior, blank, surrogate = start
-    schedule = (np.zeros((2, 4, 3)), np.ones(2), np.ones(2))
-    assert_lowers(unwrap(learning.train), (blank, surrogate, posterior, *schedule))
+    networks = blank.marginal, blank.conditional
+    adam, whitening = (np.int32(0), networks, networks), [np.eye(len(n[1])) for n in networks]
+    schedule = (np.ones(2), np.zeros((2, 4, 3)), np.ones(2), np.ones(2))
+    assert_lowers(unwrap(learning.train), (blank, surrogate, posterior, adam, whitening, *schedule))
 
 
 def assert_lowers(function, arguments):

@@ -19,7 +19,7 @@ FITS = ["bands", "given", "measured"]
 def test_chains_resume_to_the_result_that_their_release_gave(tmp_path, monkeypatch, name):
     config = pofd.load_config(STORED / f"{name}.toml")
     path = Path(shutil.copy(STORED / f"{name}.npz", tmp_path))
-    monkeypatch.setattr(run.Chains, "advance", None)
+    monkeypatch.setattr(run.Separate, "advance", None)
     sky = {key: getattr(config, key) for key in ("colours", "priors", "clustering")}
     result = pofd.fit(
         config.counts, config.maps, checkpoint=path, resume=True, **sky, **config.fit_options

@@ -15,6 +15,8 @@ from pofd_jax.physics.profile import beam_profile
 _MOST_POINTS = 16_384  # beyond them, bright pixels are counted but not binned
 _TAIL_WIDTH = 0.06  # of a bin in the tail, over its deflection
 _COARSEST = 8
+_MOST_ROUNDED = 1600  # steps: on a longer range, sampling takes more time than compiling
+_NEAR_TOP = 2.5  # within this factor of the model's brightest source, the range goes up to that
 _CHUNK = 2_000_000  # pixels binned at a time
 
 
@@ -60,6 +62,7 @@ class GridSize:
         low, high, core: As for `choose_grid`.
         coarseness: For each (map, zone), how many steps its own step may be.
         origins: For each map, where its bins are narrowest.
+        reach: How far each map's bins go below and above its origin, if that is the same for all.
     """
 
     step: float
@@ -68,6 +71,7 @@ class GridSize:
     core: float
     coarseness: dict[tuple[int, int], int]
     origins: dict[int, float]
+    reach: tuple[int, int] | None = None
 
     def bins(self, start: int, periods: int) -> BeamBins:
         """The bins, from place `start` in the vector, on a period `periods` times the usual."""
@@ -75,13 +79,31 @@ class GridSize:
         zones = []
         for key, width in sorted(self.coarseness.items(), key=lambda item: item[::-1]):
             origin = round(self.origins[key[0]] / width)
-            below = _growing_edges(origin - int(np.ceil(unit.low / width)))
-            above = _growing_edges(int(unit.high / width) - origin)
+            reach = origin - int(np.ceil(unit.low / width)), int(unit.high / width) - origin
+            if self.reach is not None:
+                reach = self.reach[0] // width, self.reach[1] // width
+            below, above = map(_growing_edges, reach)
             edges = origin + np.concatenate([-below[:0:-1], above])
             span = slice(start, start := start + len(edges))
             zones.append(ZoneEdges(*key, span, width, edges, width * self.step))
         grid = Grid(self.step, periods * unit.size, unit.low * self.step, unit.high * self.step)
         return BeamBins(grid, tuple(zones))
+
+    def rounded(self, top: float) -> "GridSize":
+        """With one of a few ranges, which the brightest and the faintest pixel seldom change.
+
+        `top` is the signal of the model's brightest source.
+        """
+        first, last = min(self.origins.values()), max(self.origins.values())
+        below, above = round(2 ** (np.ceil(2 * np.log2(last - self.low)) / 2)), self.high - first
+        if above <= top < _NEAR_TOP * above:
+            above = top
+        else:
+            ratio = 2.0 if above < top else 2**0.25
+            above = top * ratio ** np.ceil(np.log(above / top) / np.log(ratio))
+        if below + above > _MOST_ROUNDED:
+            return self
+        return replace(self, low=first - below, high=last + above, reach=(below, int(above)))
 
     def shared_with(self, others: Sequence["GridSize"]) -> "GridSize":
         """A size that covers the others' too, so that all their models have arrays of one shape."""
@@ -92,6 +114,7 @@ class GridSize:
             max(each.core for each in others),
             {key: min(each.coarseness[key] for each in others) for key in self.coarseness},
             others[0].origins,
+            self.reach if len(others) == 1 else None,
         )
 
 
@@ -114,7 +137,7 @@ def grid_size(outline: Outline, indices: Sequence[int]) -> GridSize:
     widest = max(max(extent.rms) for extent in extents)
     low = min(min(extent.low, extent.core - 5 * widest) for extent in extents)
     high = max(max(extent.high, extent.core + 5 * widest) for extent in extents)
-    return GridSize(
+    size = GridSize(
         step=step,
         low=(low - widest) / step,
         high=(1.02 * high + widest) / step,
@@ -122,6 +145,8 @@ def grid_size(outline: Outline, indices: Sequence[int]) -> GridSize:
         coarseness={k: min(_COARSEST, 2 ** int(np.log2(each / step))) for k, each in steps.items()},
         origins={index: outline.extents[index].core / step for index in indices},
     )
+    top = np.exp(outline.basis.edges[-1]) / step
+    return size.rounded(top) if outline.rounded else size
 
 
 def _growing_edges(last: int) -> np.ndarray:

@@ -1,6 +1,7 @@
-"""The four chains on whatever hardware there is: a thread each, or vectorised on each GPU."""
+"""Chains on whatever hardware there is: in groups, each in a thread and on one device."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -9,58 +10,69 @@ import numpy as np
 
 from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.sampling.coordinates import Coordinates
-from pofd_jax.inference.sampling.kernels import Position, advance
+from pofd_jax.inference.sampling.learning import THOROUGH
 from pofd_jax.inference.sampling.settings import Settings
-from pofd_jax.inference.sampling.state import CHAINS, State
+from pofd_jax.inference.sampling.state import State
 
 
-class Chains:
-    """Groups of chains, each group on one device. Every chain has its own random numbers."""
+class Chains(ABC):
+    """A method of sampling. Every chain has its own random numbers.
 
-    def __init__(
-        self, posterior: Posterior, settings: Settings, devices: Sequence[jax.Device]
-    ) -> None:
-        groups = CHAINS
-        if vectorises(devices[0]):
-            groups = max(count for count in (1, 2, CHAINS) if count <= len(devices))
-        self._settings = settings
-        self._groups = np.split(np.arange(CHAINS), groups)
-        self._devices = [devices[group % len(devices)] for group in range(groups)]
-        self._posteriors = [jax.device_put(posterior, device) for device in self._devices]
+    Attributes:
+        superchain: As for `ess_and_rhat`, if chains share their starting points.
+        schedule: How its coordinates are learned.
+        has_fallback: Whether another method takes over if this one fails.
+    """
 
+    method: str
+    count: int
+    superchain: np.ndarray | None = None
+    schedule = THOROUGH
+    has_fallback = False
+
+    @abstractmethod
+    def first(self, size: int) -> State:
+        """Chains scattered over a posterior with this many parameters."""
+
+    @abstractmethod
+    def warming_up(self, state: State) -> bool: ...
+
+    @abstractmethod
+    def whole(self, draws: float) -> int:
+        """The least length that the chains can stop at, from this one on."""
+
+    def hopeless(self, state: State) -> bool:
+        """Whether to leave the posterior to another method."""
+        return False
+
+    @abstractmethod
     def prepare(self, coordinates: Coordinates, state: State) -> None:
         """Compile the programs. Only the shapes of the arguments matter."""
-        for group in range(len(self._devices)):
-            advance.prepare(*self._arguments(group, coordinates, state, 0))
 
-    def advance(self, pool: Executor, coordinates: Coordinates, state: State, chunks: int) -> State:
-        """The state after every chain has made `chunks` more."""
+    @abstractmethod
+    def advance(self, pool: Executor, coordinates: Coordinates, state: State, draws: int) -> State:
+        """The state after one round, of warm-up or towards this many more draws in each chain."""
 
-        def run(group: int) -> tuple[Position, dict[str, np.ndarray]]:
-            position, parts = None, []
-            for chunk in range(chunks):
-                *constant, first, seeds = self._arguments(group, coordinates, state, chunk)
-                with jax.default_device(self._devices[group]):
-                    position, part = jax.device_get(advance(*constant, position or first, seeds))
-                parts.append(part)
-            assert position is not None
-            return position, _join(parts, axis=1)
+    def _place(
+        self, posterior: Posterior, settings: Settings, devices: Sequence[jax.Device], groups: int
+    ) -> None:
+        """Groups of one size, so that one program serves. The last is filled by repeats."""
+        width = -(-self.count // groups)
+        self._settings = settings
+        self._groups = np.resize(np.arange(self.count), (-(-self.count // width), width))
+        placed = [jax.device_put(posterior, device) for device in devices[:groups]]
+        self._posteriors = [placed[group % len(placed)] for group in range(len(self._groups))]
 
-        ends = list(pool.map(run, range(len(self._groups))))
-        return state.advanced(self._settings.sampler, *_join(ends, axis=0))
-
-    def _arguments(self, group: int, coordinates: Coordinates, state: State, chunk: int) -> tuple:
-        chains, settings = self._groups[group], self._settings
-        seeds = settings.random(2, state.chunks + chunk).integers(2**32, size=(CHAINS, 2))
-        position = Position(*(each[chains] for each in state.position))
-        constant = (settings.sampler, self._posteriors[group], coordinates, state.tuning)
-        return *constant, position, seeds[chains].astype(np.uint32)
+    def _collect(self, pool: Executor, run: Callable[[int], Any]) -> Any:
+        """What `run` gives for each group, as arrays whose first axis is that of all chains."""
+        joined = join(list(pool.map(run, range(len(self._groups)))), axis=0)
+        return jax.tree.map(lambda each: each[: self.count], joined)
 
 
 def vectorises(device: jax.Device) -> bool:
-    """In step, every chain waits for the longest trajectory, which only pays on an accelerator."""
+    """Whether a device wants all its chains in one wide program."""
     return device.platform != "cpu"
 
 
-def _join(parts: list[Any], axis: int) -> Any:
+def join(parts: list[Any], axis: int) -> Any:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis), *parts)

@@ -66,9 +66,15 @@ class Coordinates(eqx.Module):
         return logit + shear, jnp.sum(jnp.log(slope) + ln_scale)
 
 
+def hidden_units(networks: tuple[Network, Network], z: Array) -> tuple[Array, Array]:
+    """What the output layers of the marginal and the conditional network are given."""
+    bent, _ = _marginal(networks[0], z)
+    return _marginal_units(networks[0], z), _conditional_units(networks[1], bent)
+
+
 def _marginal(network: Network, z: Array) -> tuple[Array, Array]:
     """A rising function of each coordinate, straight but for rounded bends, and its slope."""
-    outputs = _layer(network[1], _squash(_layer(network[0], z), 1)).reshape(-1, len(z))
+    outputs = _layer(network[1], _marginal_units(network, z)).reshape(-1, len(z))
     shift, slopes = outputs[0], jnp.exp(_squash(outputs[1:], 4))
     mean, bends = 0.5 * (slopes[0] + slopes[-1]), 0.5 * (slopes[1:] - slopes[:-1])
     distance = jnp.sqrt((z - KNOTS) ** 2 + _ROUNDING)
@@ -76,13 +82,20 @@ def _marginal(network: Network, z: Array) -> tuple[Array, Array]:
     return value, mean + jnp.sum(bends * (z - KNOTS) / distance, axis=0)
 
 
+def _marginal_units(network: Network, z: Array) -> Array:
+    return _squash(_layer(network[0], z), 1)
+
+
 def _conditional(network: Network, bent: Array) -> tuple[Array, Array]:
-    """Half the hidden units level off. The others go on straight, as the arms of a ridge do."""
+    shift, ln_scale = _layer(network[1], _conditional_units(network, bent)).reshape(2, -1)
+    return shift, _squash(ln_scale, 3)
+
+
+def _conditional_units(network: Network, bent: Array) -> Array:
+    """Half of them level off. The others go on straight, as the arms of a ridge do."""
     inputs = _layer(network[0], bent)
     level = _squash(inputs, 1)
-    hidden = jnp.where(np.arange(len(inputs)) % 2, level, inputs * level - 0.5)
-    shift, ln_scale = _layer(network[1], hidden).reshape(2, -1)
-    return shift, _squash(ln_scale, 3)
+    return jnp.where(np.arange(len(inputs)) % 2, level, inputs * level - 0.5)
 
 
 def _layer(weights: Array, inputs: Array) -> Array:

@@ -1,45 +1,15 @@
 """Whether the draws can be trusted, and the words to say it in if not."""
 
-import sys
-import warnings
-from types import ModuleType
-
 import numpy as np
 
 from pofd_jax.inference.posterior import Posterior
-from pofd_jax.inference.solve import Solution, grid_error
+from pofd_jax.inference.sampling.convergence import MAX_RHAT, shortfall
+from pofd_jax.inference.solve import Solution, grid_errors
 from pofd_jax.model.placement import CLUSTERING
 
-MAX_RHAT = 1.01
 _MAX_DIVERGENT = 0.01  # share of the draws, beyond which they do not count as converged
 _GRID_TOLERANCE = 0.3  # sigma, at the most extreme draws
 _PLATEAU = 2.5  # dex, of the central 95% of a node's draws
-
-
-def import_arviz() -> ModuleType:
-    """It takes seconds, so it is left until there is sampling to do."""
-    if "arviz" not in sys.modules:
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-    import arviz
-
-    return arviz
-
-
-def ess_and_rhat(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """ArviZ's bulk ESS and rank R-hat, from shape (chain, draw, n). Stuck chains fail both."""
-    arviz = import_arviz()
-    import xarray as xr
-
-    data = xr.Dataset({"theta": (("chain", "draw", "parameter"), theta)})
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ess, rhat = arviz.ess(data)["theta"].values, arviz.rhat(data)["theta"].values
-    return np.nan_to_num(ess), np.where(np.isnan(rhat), np.inf, rhat)
-
-
-def shortfall(ess: np.ndarray, rhat: np.ndarray, min_ess: int) -> float:
-    """About how many times longer the chains have to be: 1 or less once they have converged."""
-    by_rhat = (rhat.max() - 1) / (MAX_RHAT - 1)
-    return max(min_ess / max(ess.min(), 1e-9), 0 if rhat.max() < MAX_RHAT else max(by_rhat, 1.01))
 
 
 def check_draws(
@@ -69,7 +39,7 @@ def check_draws(
             "data barely constrain."
         )
     extremes = draws[np.union1d(draws.argmin(axis=0), draws.argmax(axis=0))]
-    error = np.max([grid_error(problem, each) for each in extremes])
+    error = np.max(grid_errors(problem, extremes, solution.best.theta))
     if not error < _GRID_TOLERANCE:
         notes.append(
             f"At the most extreme draws the model changes by {error:.2g} sigma on finer grids, so "

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.sampling.coordinates import Coordinates
-from pofd_jax.runtime import outermost_jit
+from pofd_jax.inference.sampling.surrogate import without_bins
+from pofd_jax.runtime import in_batches, outermost_jit
 
 CHUNK = 25
 MAX_DEPTH = 9
@@ -33,6 +35,12 @@ class Tuning(NamedTuple):
 
 Stats = dict[str, Array]
 Potential = Callable[[Array], Array]
+
+
+def potential(posterior: Posterior, coordinates: Coordinates, z: Array) -> Array:
+    """Minus the log density of z."""
+    theta, volume = coordinates(posterior, z)
+    return -posterior.log_density(theta) - volume
 
 
 def _nuts(
@@ -110,14 +118,11 @@ def advance(
     Args:
         seeds: Two 32-bit words for each chain.
     """
-
-    def potential(z: Array) -> Array:
-        theta, volume = coordinates(posterior, z)
-        return -posterior.log_density(theta) - volume
+    kernel = _nuts if sampler == "nuts" else _metropolis
 
     def chain(start: Position, seed: Array) -> tuple[Position, Stats]:
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-        return (_nuts if sampler == "nuts" else _metropolis)(potential, start, tuning, key)
+        return kernel(partial(potential, posterior, coordinates), start, tuning, key)
 
     if len(seeds) > 1:
         return jax.vmap(chain)(start, seeds)
@@ -125,7 +130,15 @@ def advance(
     return jax.tree.map(lambda each: each[None], alone)
 
 
+def to_parameters(
+    posterior: Posterior, coordinates: Coordinates, z: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The draws and their ln volumes, for z of shape (chain, draw, n)."""
+    rows = in_batches(parameters, z.reshape(-1, z.shape[-1]), without_bins(posterior), coordinates)
+    return rows[:, :-1].reshape(z.shape), rows[:, -1].reshape(z.shape[:2])
+
+
 @partial(outermost_jit, brief=True)
-def parameters(posterior: Posterior, coordinates: Coordinates, z: Array) -> tuple[Array, Array]:
-    """`Coordinates` for z of shape (chain, draw, n)."""
-    return jax.vmap(jax.vmap(partial(coordinates, posterior)))(z)
+def parameters(z: Array, posterior: Posterior, coordinates: Coordinates) -> Array:
+    """`Coordinates` for each row, with the ln volume as a last column."""
+    return jnp.column_stack(jax.vmap(partial(coordinates, posterior))(z))

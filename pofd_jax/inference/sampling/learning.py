@@ -1,35 +1,53 @@
 """Fit the sampler's coordinates to the surrogate posterior, by variational inference."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from scipy.special import expit
 
 from pofd_jax.inference.fisher import linearise
 from pofd_jax.inference.posterior import Posterior
-from pofd_jax.inference.sampling.coordinates import KNOTS, Coordinates
-from pofd_jax.inference.sampling.surrogate import Surrogate, build_surrogate, features
+from pofd_jax.inference.sampling.coordinates import KNOTS, Coordinates, hidden_units
+from pofd_jax.inference.sampling.surrogate import Surrogate, build_surrogate, features, without_bins
 from pofd_jax.model.parameters import log_volume
 from pofd_jax.model.placement import CLUSTERING
 from pofd_jax.runtime import outermost_jit
 
-TEMPERATURE = 3.0
-"""A variational fit neglects the tails, where NUTS diverges. So it is made to the density raised to
-the power 1 / TEMPERATURE, whose bulk reaches those tails."""
-
-# Rounds of training, and the temperatures at its start and from 70% of it on. With clustering the
-# plateaus take longer to find, and a hotter fit settles on a side arm of the ridge.
-_POISSON, _CLUSTERED = (8, [6.0, TEMPERATURE]), (24, [2.0, 2.0])
 _VOLUME_POWER = 0.5  # the same for the logits' own volume, so that it reaches the bounds too
-_STEPS, _BATCH = 250, 64
-_RATE = 0.02
 _LINEAR = 0.11  # dex: the widest error of a node that may count as stiff
+
+
+class Schedule(NamedTuple):
+    """How the networks are trained.
+
+    Attributes:
+        rounds: Each is `steps` of Adam, on `batch` points a step. Clustering takes three times as
+            many, since its plateaus take longer to find.
+        decays: Adam's β₁ and β₂.
+        ridge: If any, the hidden units are whitened after each round, with this added to their
+            variances. They are nearly collinear, which is most of what slows Adam.
+        temperature: A variational fit neglects the tails, where chains diverge. So it is made to
+            the density raised to the power 1 / this, whose bulk reaches those tails. It starts
+            twice as hot.
+    """
+
+    rounds: int
+    steps: int
+    batch: int
+    rate: float
+    decays: tuple[float, float]
+    ridge: float | None
+    temperature: float
+
+
+THOROUGH = Schedule(8, 250, 64, 0.02, (0.9, 0.99), None, 3.0)
+QUICK = Schedule(10, 24, 256, 0.06, (0.8, 0.85), 0.05, 2.0)
+
+_CLUSTERED = [2.0, 2.0]  # first and last temperatures: a hotter fit settles on a side arm
 
 
 def first_coordinates(
@@ -106,19 +124,41 @@ def _first_network(rates: tuple[np.ndarray, np.ndarray], rng: np.random.Generato
 
 
 def learn(
-    coordinates: Coordinates, surrogate: Surrogate, posterior: Posterior, rng: np.random.Generator
+    coordinates: Coordinates,
+    surrogate: Surrogate,
+    posterior: Posterior,
+    rng: np.random.Generator,
+    schedule: Schedule = THOROUGH,
 ) -> Coordinates:
     """Train the networks, in rounds so that only one round's random numbers are held at a time."""
-    rounds, ends = _CLUSTERED if CLUSTERING in posterior.layout.defaults else _POISSON
-    elapsed = np.linspace(0, 1, rounds * _STEPS, endpoint=False).reshape(rounds, _STEPS)
-    rate = _RATE * np.minimum(1, 0.05 + 20 * elapsed) * (1 - elapsed)
-    for schedule in zip(rate, np.interp(elapsed, [0, 0.7], ends), strict=True):
-        z = rng.normal(size=(_STEPS, _BATCH, len(coordinates.centre)))
-        marginal, conditional = jax.device_get(
-            train(coordinates, surrogate, posterior, z, *schedule)
+    clustered, size = CLUSTERING in posterior.layout.defaults, len(coordinates.centre)
+    rounds, steps, batch, rate, decays, ridge, last = schedule
+    rounds, ends = (3 * rounds, _CLUSTERED) if clustered else (rounds, [2 * last, last])
+    elapsed = np.linspace(0, 1, rounds * steps, endpoint=False).reshape(rounds, steps)
+    rates = rate * np.minimum(1, 0.05 + 20 * elapsed) * (1 - elapsed)
+    posterior, networks = without_bins(posterior), (coordinates.marginal, coordinates.conditional)
+    zeros = jax.tree.map(np.zeros_like, networks)
+    adam, whitening = (np.zeros((), np.int32), zeros, zeros), [np.eye(len(n[1])) for n in networks]
+    for each in zip(rates, np.interp(elapsed, [0, 0.7], ends), strict=True):
+        z = rng.normal(size=(steps, batch, size))
+        networks, adam, moments = jax.device_get(
+            train(coordinates, surrogate, posterior, adam, whitening, np.array(decays), z, *each)
         )
-        coordinates = replace(coordinates, marginal=marginal, conditional=conditional)
+        coordinates = replace(coordinates, marginal=networks[0], conditional=networks[1])
+        if ridge is not None and np.isfinite(moments).all():
+            whitening = [_whitening(own, ridge) for own in moments]
     return coordinates
+
+
+def _whitening(moments: np.ndarray, ridge: float) -> np.ndarray:
+    """From the weights of uncorrelated units to those of the hidden ones, with the bias last.
+
+    Each new unit mixes in only the bias and earlier units, which see no more coordinates than it
+    does. So the weights that must be zero stay so.
+    """
+    bias_first = np.roll(np.arange(len(moments)), 1)
+    padded = (moments + ridge * np.eye(len(moments)))[np.ix_(bias_first, bias_first)]
+    return np.roll(np.triu(np.linalg.inv(np.linalg.cholesky(padded)).T), -1, axis=(0, 1))
 
 
 @outermost_jit
@@ -126,14 +166,21 @@ def train(
     coordinates: Coordinates,
     surrogate: Surrogate,
     posterior: Posterior,
+    adam: tuple[Any, ...],
+    whitening: list[Array],
+    decays: Array,
     z: Array,
     rate: Array,
     temperature: Array,
 ) -> Any:
-    """Steps of Adam on the reverse Kullback-Leibler divergence. Returns both networks."""
-    weights, unravel = ravel_pytree((coordinates.marginal, coordinates.conditional))
-    rates = np.concatenate([each.ravel() for each in jax.tree.leaves(_rates(z.shape[-1]))])
-    adam = optax.chain(optax.clip_by_global_norm(10.0), optax.scale_by_adam(b2=0.99))
+    """Steps of Adam on the reverse Kullback-Leibler divergence.
+
+    Returns both networks, Adam's state, and the second moments of each network's hidden units.
+    """
+    import optax
+
+    rates = tuple(_rates(z.shape[-1]))
+    clip, scale = optax.clip_by_global_norm(10.0), optax.scale_by_adam(decays[0], decays[1])
 
     def potential_at(theta: Array) -> Array:
         return surrogate.potential(features(posterior, theta))
@@ -150,15 +197,23 @@ def train(
         eased = jnp.minimum(potential, high) + high * jnp.log(jnp.maximum(potential / high, 1))
         return eased - volume - _VOLUME_POWER * log_volume(logit)
 
-    def step(carry: tuple[Array, Any], inputs: tuple[Array, ...]) -> tuple[Any, None]:
-        (weights, state), (z, rate, temperature) = carry, inputs
-        batch = jax.vmap(loss, (None, 0, None))
-        slopes = jax.grad(lambda networks: batch(networks, z, temperature).mean())(unravel(weights))
-        gradient = ravel_pytree(slopes)[0]
-        update, state = adam.update(
-            jnp.where((rates > 0) & jnp.isfinite(gradient), gradient, 0), state
-        )
-        return (weights - rate * rates * update, state), None
+    def mixed(weights: Any, matrices: list[Array]) -> Any:
+        return tuple((a, matrix @ b) for (a, b), matrix in zip(weights, matrices, strict=True))
 
-    (weights, _), _ = jax.lax.scan(step, (weights, adam.init(weights)), (z, rate, temperature))
-    return unravel(weights)
+    def allowed(slope: Array, relative: np.ndarray) -> Array:
+        return jnp.where((relative > 0) & jnp.isfinite(slope), slope, 0)
+
+    def step(carry: tuple[Any, Any], inputs: tuple[Array, ...]) -> tuple[Any, None]:
+        (networks, state), (z, rate, temperature) = carry, inputs
+        batch = jax.vmap(loss, (None, 0, None))
+        slopes = jax.grad(lambda networks: batch(networks, z, temperature).mean())(networks)
+        slopes = jax.tree.map(allowed, mixed(slopes, [each.T for each in whitening]), rates)
+        update, state = scale.update(clip.update(slopes, optax.EmptyState())[0], state)
+        update = mixed(jax.tree.map(lambda u, r: rate * r * u, update, rates), whitening)
+        return (jax.tree.map(jnp.subtract, networks, update), state), None
+
+    first = (coordinates.marginal, coordinates.conditional), optax.ScaleByAdamState(*adam)
+    (networks, state), _ = jax.lax.scan(step, first, (z, rate, temperature))
+    units = jnp.stack(jax.vmap(hidden_units, (None, 0))(networks, z[-1]))
+    units = jnp.pad(units, [(0, 0), (0, 0), (0, 1)], constant_values=1)
+    return networks, tuple(state), units.swapaxes(1, 2) @ units / z.shape[1]

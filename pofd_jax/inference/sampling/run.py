@@ -1,6 +1,5 @@
 """Run the chains until they have converged."""
 
-import importlib
 import time
 from collections.abc import Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -12,24 +11,20 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.inference.draws import Draws
-from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.sampling.chains import Chains, vectorises
+from pofd_jax.inference.sampling.convergence import ess_and_rhat, shortfall
 from pofd_jax.inference.sampling.coordinates import Coordinates
-from pofd_jax.inference.sampling.diagnostics import (
-    check_draws,
-    ess_and_rhat,
-    import_arviz,
-    shortfall,
-)
-from pofd_jax.inference.sampling.kernels import CHUNK, parameters
+from pofd_jax.inference.sampling.diagnostics import check_draws
+from pofd_jax.inference.sampling.kernels import to_parameters
 from pofd_jax.inference.sampling.learning import first_coordinates, learn
-from pofd_jax.inference.sampling.progress import progress_bar
+from pofd_jax.inference.sampling.lockstep import Lockstep
+from pofd_jax.inference.sampling.progress import Show, progress_bar
+from pofd_jax.inference.sampling.separate import Separate
 from pofd_jax.inference.sampling.settings import Sampler, Settings
-from pofd_jax.inference.sampling.state import CHAINS, State
+from pofd_jax.inference.sampling.state import State
 from pofd_jax.inference.solve import Solution
 from pofd_jax.runtime import cores, find_devices
 
-_ROUND = 4  # chunks at most, between chances to save or to be interrupted
 _SAVING_SHARE = 0.05  # of the time, at most
 
 
@@ -42,18 +37,13 @@ class Checkpoint(Protocol):
     def save(self, coordinates: Coordinates, state: State) -> None: ...
 
 
-def import_libraries() -> None:
-    """Those that only sampling needs, for a caller with a thread to spare beforehand."""
-    importlib.import_module("numpyro.infer.hmc")
-    import_arviz()
-
-
 def sample(
     solution: Solution,
     *,
-    sampler: Sampler = "nuts",
+    sampler: Sampler = "auto",
     min_ess: int = 400,
     seed: int = 0,
+    chains: int | None = None,
     progress: bool = False,
     devices: Sequence[jax.Device] | None = None,
     checkpoint: Checkpoint | None = None,
@@ -64,86 +54,124 @@ def sample(
     A second posterior with arrays of the same shapes compiles nothing.
 
     Args:
-        max_draws: Over all chains. By default 20 times `min_ess`, and at least 20,000.
+        max_draws: Over all chains. By default 20 times `min_ess`, and at least 20,000, and at
+            least 100 for each chain.
     """
-    settings = Settings(sampler, min_ess, seed)
+    settings = Settings(sampler, min_ess, seed, chains)
     if sampler == "none":
-        raise InputError('sampler "none" makes no draws: choose "nuts" or "metropolis".')
+        raise InputError('sampler "none" makes no draws: choose "auto", "nuts" or "metropolis".')
     devices = devices or find_devices()
-    longest = _whole_chunks((max_draws or max(20_000, 20 * min_ess)) / CHAINS)
-    chains = Chains(solution.problem.posterior, settings, devices)
-    posterior = jax.device_put(solution.problem.posterior, devices[0])
-    workers = CHAINS if vectorises(devices[0]) else min(CHAINS, cores())
-    with progress_bar(progress) as show, ThreadPoolExecutor(workers) as pool:
+    workers = max(2, len(devices)) if vectorises(devices[0]) else cores()
+    with (
+        jax.default_device(devices[0]),
+        progress_bar(progress) as show,
+        ThreadPoolExecutor(workers) as pool,
+    ):
+        run = _Run(solution, settings, devices, pool, show, checkpoint, max_draws)
+        if sampler != "auto":
+            return run.separately(settings)
+        if draws := run.in_lockstep():
+            return draws
+        draws = run.separately(Settings("nuts", min_ess, seed))
+    note = (
+        f"The {chains} chains in lockstep diverged or mixed slowly on this posterior, so the draws "
+        "are those of four chains of NUTS."
+    )
+    return replace(draws, warnings=(note, *draws.warnings)) if chains else draws
+
+
+class _Run:
+    """The sampling of one posterior, by one method and then perhaps by another."""
+
+    def __init__(
+        self,
+        solution: Solution,
+        settings: Settings,
+        devices: Sequence[jax.Device],
+        pool: Executor,
+        show: Show,
+        checkpoint: Checkpoint | None,
+        max_draws: int | None,
+    ) -> None:
+        self._solution, self._settings, self._devices = solution, settings, devices
+        self._pool, self._show, self._checkpoint = pool, show, checkpoint
+        self._max_draws, self._spent = max_draws, 0
+        self._posterior = posterior = solution.problem.posterior
         show("Learning the shape of the posterior", 0)
-        coordinates, state = _begin(solution, posterior, settings, chains, pool, checkpoint)
-        next_save = 0.0
-        while True:
-            if state.length >= min(state.goal, longest):
-                theta, volume = _parameters(posterior, coordinates, state.stats["z"])
-                ess, rhat = ess_and_rhat(theta)
+        rng = settings.random(0)
+        self._blank, self._surrogate = first_coordinates(posterior, solution.best.centre, rng)
+        self._restored = checkpoint.restore(solution, self._blank) if checkpoint else None
+
+    def separately(self, settings: Settings) -> Draws:
+        draws = self._sample(Separate(self._posterior, settings, self._devices))
+        assert draws is not None
+        return draws
+
+    def in_lockstep(self) -> Draws | None:
+        """None if the chains fail, or had failed before the checkpoint."""
+        if self._restored and self._restored[1].method != Lockstep.method:
+            return None
+        settings = self._settings
+        if self._restored:  # perhaps begun on a device with another default
+            settings = replace(settings, chains=len(self._restored[1].position.z))
+        return self._sample(Lockstep(self._posterior, settings, self._devices))
+
+    def _sample(self, chains: Chains) -> Draws | None:
+        min_ess, checkpoint = self._settings.min_ess, self._checkpoint
+        most = self._max_draws or max(20_000, 20 * min_ess, 100 * chains.count)
+        longest, next_save = chains.whole(max(4, most / chains.count)), 0.0
+        coordinates, state = self._restored or self._begin(chains)
+        while not chains.hopeless(state):
+            if chains.warming_up(state):
+                self._show("Warming up", 0)
+            elif state.length >= min(state.goal, longest):
+                theta, volume = to_parameters(self._posterior, coordinates, state.stats["z"])
+                ess, rhat = ess_and_rhat(theta, chains.superchain)
                 factor = shortfall(ess, rhat, min_ess)
                 text = f"{ess.min():,.0f} effective draws of {min_ess:,}, R-hat {rhat.max():.3f}"
-                show(text, 1 / max(factor, 1))
-                if factor <= 1 or state.length >= longest:
+                self._show(text, 1 / max(factor, 1))
+                if factor > 1 and state.length >= longest and chains.has_fallback:
                     break
-                state = replace(state, goal=_whole_chunks(state.length * np.clip(factor, 1.1, 1.5)))
-            elif state.warming_up:
-                show("Warming up", 0)
-            chunks = min(_ROUND, (min(state.goal, longest) - state.length) // CHUNK)
-            state = chains.advance(pool, coordinates, state, 1 if state.warming_up else chunks)
+                if factor <= 1 or state.length >= longest:
+                    if checkpoint:
+                        checkpoint.save(coordinates, state)
+                    return self._draws(state, theta, volume, ess, rhat, chains)
+                # R-hat is noisy, and says less than the ESS of how far there is to go.
+                growth = np.clip(factor, 1.1, 1.5 if ess.min() < min_ess else 1.2)
+                state = replace(state, goal=chains.whole(state.length * growth))
+            wanted = min(state.goal, longest) - state.length
+            state = chains.advance(self._pool, coordinates, state, wanted)
             if checkpoint and (began := time.monotonic()) >= next_save:
                 checkpoint.save(coordinates, state)
                 next_save = began + (time.monotonic() - began) / _SAVING_SHARE
-        if checkpoint:
-            checkpoint.save(coordinates, state)
+        self._restored, self._spent = None, state.discarded + state.evaluations
+        return None
 
-    stats = dict(sorted(state.stats.items()))
-    del stats["z"]
-    stats["lp"] = -stats.pop("potential") - volume
-    stats["step_size"] = np.full(volume.shape, state.tuning.step_size)
-    diverging = stats.get("diverging", np.zeros(1, bool))
-    converged, warnings = check_draws(solution, theta, diverging, ess, rhat, min_ess)
-    evaluations = int(stats["n_steps"].sum())
-    return Draws(
-        theta, stats, ess, rhat, evaluations, converged, warnings, state.discarded, state.restarts
-    )
+    def _begin(self, chains: Chains) -> tuple[Coordinates, State]:
+        """Learn the coordinates and compile the sampler, side by side."""
+        blank, size, rng = self._blank, len(self._blank.centre), self._settings.random(4)
+        state = replace(chains.first(size), discarded=self._spent)
+        compiling = self._pool.submit(chains.prepare, blank, state)
+        coordinates = learn(blank, self._surrogate, self._posterior, rng, chains.schedule)
+        if not compiling.done():  # there is time to compile this too
+            to_parameters(self._posterior, coordinates, np.zeros((1, 2, size)))
+        compiling.result()
+        return coordinates, state
 
-
-def _begin(
-    solution: Solution,
-    posterior: Posterior,
-    settings: Settings,
-    chains: Chains,
-    pool: Executor,
-    checkpoint: Checkpoint | None,
-) -> tuple[Coordinates, State]:
-    """Learn the coordinates and compile the sampler, side by side."""
-    rng = settings.random(0)
-    blank, surrogate = first_coordinates(solution.problem.posterior, solution.best.centre, rng)
-    if checkpoint and (restored := checkpoint.restore(solution, blank)):
-        return restored
-    state = State.first(settings.sampler, len(blank.centre), settings.random(1))
-
-    def learned() -> Coordinates:
-        coordinates = learn(blank, surrogate, posterior, rng)
-        _parameters(posterior, coordinates, np.zeros((CHAINS, CHUNK, len(blank.centre))))
-        return coordinates
-
-    learning = pool.submit(learned)
-    chains.prepare(blank, state)
-    return learning.result(), state
-
-
-def _parameters(
-    posterior: Posterior, coordinates: Coordinates, z: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The draws and their ln volumes, a chunk at a time so that one compilation serves."""
-    chunks = np.split(z, z.shape[1] // CHUNK, axis=1)
-    parts = jax.device_get([parameters(posterior, coordinates, each) for each in chunks])
-    theta, volume = (np.concatenate(each, axis=1) for each in zip(*parts, strict=True))
-    return theta, volume
-
-
-def _whole_chunks(draws: float) -> int:
-    return CHUNK * int(np.ceil(draws / CHUNK))
+    def _draws(
+        self,
+        state: State,
+        theta: np.ndarray,
+        volume: np.ndarray,
+        ess: np.ndarray,
+        rhat: np.ndarray,
+        chains: Chains,
+    ) -> Draws:
+        stats = dict(sorted(state.stats.items()))
+        del stats["z"]
+        stats["lp"] = -stats.pop("potential") - volume
+        stats["step_size"] = np.full(volume.shape, state.tuning.step_size)
+        diverging, min_ess = stats.get("diverging", np.zeros(1, bool)), self._settings.min_ess
+        converged, warnings = check_draws(self._solution, theta, diverging, ess, rhat, min_ess)
+        costs = state.evaluations, converged, warnings, state.discarded, state.restarts
+        return Draws(theta, stats, ess, rhat, *costs, state.method, chains.superchain is not None)

@@ -7,6 +7,7 @@ one feature, its power over the background, which sets the skewness that it give
 taken from the stand-in, so its errors cost only speed.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import equinox as eqx
@@ -31,6 +32,13 @@ def features(posterior: Posterior, theta: Array) -> Array:
     dnds = model.dnds(values)
     skewness = values.get(CLUSTERING, jnp.zeros(0)) / (model.sources.intensity @ dnds)
     return jnp.concatenate([dnds, others, posterior.prior_residuals(values), skewness])
+
+
+def without_bins(posterior: Posterior) -> Posterior:
+    """All that `features` needs, so that their programs serve any map."""
+    none = jax.device_put(np.zeros(0))
+    model = replace(posterior.model, groups=(), pixels=none)
+    return replace(posterior, model=model, observed=none, weight=none, correction=None)
 
 
 def _is_noise(posterior: Posterior) -> np.ndarray:
