@@ -1,7 +1,7 @@
 """A regular grid of cells on the tangent plane."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import fft
@@ -54,7 +54,7 @@ class Lattice:
         steps = tuple(step / parts for step in self.steps)
         return Lattice(shape, steps, self.offsets(first, first))
 
-    def offsets(self, column: np.ndarray | float, row: np.ndarray | float) -> tuple:
+    def offsets(self, column: np.ndarray | float, row: np.ndarray | float) -> tuple[Any, Any]:
         """Arcsec east and north of the field's centre."""
         a, b, c, d = self.steps
         return a * column + b * row + self.origin[0], c * column + d * row + self.origin[1]
