@@ -18,6 +18,7 @@ from pofd_jax.maps.primary_beam import PrimaryBeam
 from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
 from pofd_jax.model.clustering import Clustering
 from pofd_jax.model.instrument import BeamWidthPrior, CalibrationPrior
+from pofd_jax.model.mocks import LightCone, SoneiraPeebles
 from pofd_jax.model.priors import BackgroundPrior, Prior, ShotNoisePrior, SmoothnessPrior
 from pofd_jax.model.smooth import SmoothCounts
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
@@ -65,6 +66,7 @@ __all__ = [
     "ImageBeam",
     "InputError",
     "LargeScaleNoise",
+    "LightCone",
     "Likelihood",
     "Map",
     "NoiseCorrelation",
@@ -77,6 +79,7 @@ __all__ = [
     "ShotNoisePrior",
     "SmoothCounts",
     "SmoothnessPrior",
+    "SoneiraPeebles",
     "Spline",
     "SweepResult",
     "Tier",

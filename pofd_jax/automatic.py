@@ -50,7 +50,7 @@ def fit_files(
     overwrite: bool = False,
     resume: bool = False,
 ) -> FitResult:
-    """Fit smooth counts to FITS maps, with the filter and the priors chosen from them.
+    """Fit smooth counts to FITS maps, with the filter, priors and clustering chosen from them.
 
     Several files are fields of one band, or bands of one field. `unit` to `primary_beam` are needed
     only where the headers lack them, and an `InputError` names all that are. Each is one value for
@@ -97,6 +97,7 @@ def fit_files(
         maps,
         colours=config.colours,
         priors=config.priors,
+        clustering=config.clustering,
         progress=progress,
         device=device,
         checkpoint=None if folder is None else folder / CHECKPOINT,

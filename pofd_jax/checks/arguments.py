@@ -8,8 +8,9 @@ from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_NODES
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map
-from pofd_jax.model.clustering import Clustering, placement_of
-from pofd_jax.model.placement import CLUSTERING
+from pofd_jax.model.clustering import placement_of
+from pofd_jax.model.placement import CLUSTERING, Placement
+from pofd_jax.model.spectral import WithSpectrum
 from pofd_jax.physics.counts import Counts, Spline
 from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.records.common import BandEntry
@@ -109,8 +110,8 @@ def fitted_noise(sky: PreparedMap, result: FitResult | None) -> np.ndarray:
 
 
 def fitted_clustering(
-    clustering: Clustering | None, result: FitResult | None, band: str | None
-) -> Clustering | None:
+    clustering: Placement | None, result: FitResult | None, band: str | None
+) -> Placement | None:
     """The clustering of a map's band, with its power at the result's best fit."""
     placement_of(clustering)
     amplitude = None if result is None else result.summary["parameters"].get(CLUSTERING)
@@ -118,9 +119,11 @@ def fitted_clustering(
         if amplitude:
             raise InputError("the result is that of clustered sources: give its `clustering` too.")
         return None
+    if not isinstance(clustering, WithSpectrum):
+        return clustering
     spectrum = band_spectrum(clustering.given, result, band)
     factor = amplitude[0]["best"] if amplitude else 1.0
-    return Clustering(replace(spectrum, power=factor * np.array(spectrum.power)))
+    return replace(clustering, spectrum=replace(spectrum, power=factor * np.array(spectrum.power)))
 
 
 def require_observed(map: object) -> None:

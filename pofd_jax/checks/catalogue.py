@@ -20,7 +20,7 @@ from pofd_jax.maps.extended import extended
 from pofd_jax.maps.prepare import filter_like, prepare
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import ARCSEC2_PER_DEG2, Map, with_source_size
-from pofd_jax.model.clustering import Clustering
+from pofd_jax.model.placement import Placement
 from pofd_jax.physics.colours import ColourModel
 from pofd_jax.physics.counts import Counts
 from pofd_jax.quantities import pixel_area, to_positive
@@ -69,7 +69,7 @@ def check_catalogue(
     result: FitResult | None = None,
     threshold: float = 4.0,
     simulations: int = 100,
-    clustering: Clustering | None = None,
+    clustering: Placement | None = None,
     seed: int = 0,
 ) -> CatalogueCheck:
     """Count the peaks of a map, and of simulations with its footprint, noise, beam and filter.
@@ -164,7 +164,7 @@ def _simulated(
     map: Map,
     noise: np.ndarray | float,
     gain: float,
-    clustering: Clustering | None,
+    clustering: Placement | None,
     seed: int,
     number: int,
 ) -> Iterator[np.ndarray]:

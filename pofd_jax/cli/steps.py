@@ -22,7 +22,7 @@ from pofd_jax.files.folder import atomic_file, atomic_files, check_writable
 from pofd_jax.fitting import fit
 from pofd_jax.inference.early_warnings import announce
 from pofd_jax.maps.skymap import Map, PlannedMap
-from pofd_jax.model.clustering import Clustering
+from pofd_jax.model.placement import Placement
 from pofd_jax.physics.counts import Counts
 from pofd_jax.runtime import find_devices
 from pofd_jax.simulation import SimulatedMap, simulate
@@ -83,8 +83,10 @@ def true_counts(config: Config) -> Counts:
     return config.counts
 
 
-def true_clustering(config: Config) -> Clustering | None:
-    if config.clustering is not None and config.clustering.spectrum == "measure":
+def true_clustering(config: Config) -> Placement | None:
+    if (given := config.resolved().get("clustering", {})).get(
+        "measure"
+    ) and "catalogue" not in given:
         remedy = "is for `pofd fit`, which has maps to measure: give the power spectrum itself."
         raise refusal(config.path, [(["clustering", "measure"], remedy)])
     return config.clustering
@@ -191,8 +193,10 @@ def write_simulation(config: Config, maps: Sequence[SimulatedMap], folder: Path)
         "[report] keeps them to be drawn, whatever [counts] is changed to."
     )
     with atomic_files(folder) as scratch:
-        spectrum = None if config.clustering is None else config.clustering.given
-        if spectrum is not None and "power_spectrum" in given["clustering"]:
+        spectrum = config.clustering and config.clustering.spectrum
+        if config.clustering and not spectrum:
+            given["clustering"] = {"measure": True, "model": "halo"}
+        elif spectrum and "power_spectrum" in given["clustering"]:
             given["clustering"]["power_spectrum"] = _SPECTRUM
             write_spectrum(spectrum, scratch / _SPECTRUM)
         document = given | {"maps": write_maps(maps, scratch, planned_maps(config))}

@@ -1,6 +1,7 @@
 """What a fit with no settings chooses from a map's pixels, each with its reason in one line."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -19,9 +20,11 @@ from pofd_jax.maps.noise_correlation import BEAM_LIKE
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map
+from pofd_jax.model.spectral import DETECTED, TO_MEASURE
 from pofd_jax.physics.background import FIRAS_RELATIVE_ERROR, firas_background
 from pofd_jax.physics.counts import flux_label
 from pofd_jax.quantities import pixel_area
+from pofd_jax.spectra.survey import spectrum_of
 
 Choice: TypeAlias = tuple[dict[str, Any] | None, str]
 """The keys that were chosen, if any, and why."""
@@ -103,6 +106,24 @@ def choose_background(wavelength: float | None, unfit: str | None, remedy: str) 
     return {"firas": f"{wavelength:.6g} um"}, (
         f"FIRAS's {mean:.2g} MJy/sr ± {FIRAS_RELATIVE_ERROR:.0%} at {wavelength:.4g} um, which "
         "limits the sources that are too faint to measure."
+    )
+
+
+def choose_clustering(skies: Sequence[Map], unfit: str | None) -> Choice:
+    """The halo model if these maps, of the first band and with their filters, show clustering."""
+    if not skies:
+        return None, "none, as no map could be read yet."
+    bare = [replace(sky, band=None, field=None) for sky in skies]
+    found = spectrum_of(bare, [*map(prepare, bare)], TO_MEASURE, DETECTED)
+    if found is None:
+        return None, "none, as the maps hold too few scales to measure it."
+    if found.fit.spectrum is None:
+        return None, "none, as the power spectrum shows none."
+    if unfit:
+        return None, f"none, as the halo model is that of a blank field, and {unfit}."
+    return {"measure": True, "model": "halo"}, (
+        f"the halo model, as the power spectrum shows clustering, with {found.share():.0%} of the "
+        "variance of the shot noise."
     )
 
 

@@ -1,4 +1,4 @@
-"""The whole configuration, with its [priors], [clustering] and [fit] sections."""
+"""The whole configuration, with its [priors] and [fit] sections."""
 
 import os
 from typing import Annotated, Any, Self
@@ -6,11 +6,10 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from pofd_jax.config.checks import ChecksSection
+from pofd_jax.config.clustering import ClusteringSection
 from pofd_jax.config.colours import ColourSections
 from pofd_jax.config.counts import CountsSection
 from pofd_jax.config.fields import (
-    Angle,
-    File,
     Flux,
     Intensity,
     KeyFault,
@@ -23,13 +22,10 @@ from pofd_jax.config.fields import (
 from pofd_jax.config.maps import AnyMapSection, MapSection, ObservedSection
 from pofd_jax.config.report import ReportSection
 from pofd_jax.config.studies import ForecastSection, SweepSection
-from pofd_jax.config.tables import tabulated_spectrum
 from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_CHAINS, MAX_ZONES, require_at_most
-from pofd_jax.model.clustering import Clustering
 from pofd_jax.model.instrument import BeamWidthPrior, CalibrationPrior, InstrumentEffect
 from pofd_jax.model.priors import BackgroundPrior, Prior, ShotNoisePrior, SmoothnessPrior
-from pofd_jax.physics.spectrum import PowerSpectrum
 
 
 class BackgroundSection(Section):
@@ -113,56 +109,6 @@ class PriorsSection(Section):
             with at(key):
                 priors.append(section.build())
         return tuple(priors)
-
-
-class PowerLawSection(Section):
-    example = 'power_law = { amplitude = "400 Jy2/sr", slope = -1.2, pivot = "1 arcmin-1" }'
-
-    amplitude: Power
-    slope: float
-    pivot: Annotated[str, quantity("1/arcmin", "1 arcmin-1")] = "1 arcmin-1"
-
-
-class CorrelationSection(Section):
-    example = (
-        'correlation = { amplitude = 0.01, slope = -0.8, pivot = "1 deg", '
-        'background = "0.4 MJy/sr" }'
-    )
-
-    amplitude: float
-    slope: float
-    pivot: Angle
-    background: Intensity
-
-
-class ClusteringSection(Section):
-    example = '[clustering] with power_spectrum = "pk.ecsv"'
-
-    power_spectrum: File | None = None
-    low_slope: float | None = Field(None, gt=-2)
-    power_law: PowerLawSection | None = None
-    correlation: CorrelationSection | None = None
-    measure: bool | None = None
-    amplitude_sigma: float | None = None
-
-    def build(self) -> Clustering:
-        if self.measure is False:
-            raise KeyFault("can only be true: remove it, or the whole section.", "measure")
-        spectrum = self._spectrum()
-        with at("amplitude_sigma"):
-            return Clustering(spectrum or "measure", amplitude_sigma=self.amplitude_sigma)
-
-    def _spectrum(self) -> PowerSpectrum | None:
-        kind = self.one_of("power_spectrum", "power_law", "correlation", "measure")
-        if kind != "power_spectrum":
-            self.refuse(["low_slope"], f"goes with power_spectrum, not with {kind}: remove it.")
-        given = getattr(self, kind)
-        with at(kind):
-            if kind == "power_spectrum":
-                return tabulated_spectrum(given, self.low_slope or 0.0)
-            if kind == "power_law":
-                return PowerSpectrum.power_law(**given.options())
-            return None if kind == "measure" else PowerSpectrum.from_correlation(**given.options())
 
 
 class FitSection(Section):

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,6 +14,7 @@ from pofd_jax.config.map_files import MapFile
 from pofd_jax.config.schema import FitSection
 from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_ZONES, require_at_most
+from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.primary_beam import EXAMPLE
 from pofd_jax.maps.radial_rms import radial_rms_notes
 from pofd_jax.maps.skymap import Map
@@ -23,6 +24,10 @@ Stated: TypeAlias = dict[str, dict[str, Any]]
 """Keys of a configuration, by their section."""
 
 _MODEL = "smooth, with nodes from the maps and as much curvature as the data ask for."
+_BEAM_WIDTH = (
+    "assumed known to 2%, as an error in it passes for clustering: give a measured beam and its "
+    "own error."
+)
 _SAMPLERS = 'Or sampler = "none", for just the best fit and its Gaussian errors.'
 _THREE_BANDS = "none, so the best fit and Gaussian errors only: three bands are slow to sample."
 _EXCLUDE = """\
@@ -138,12 +143,14 @@ def _write(
     starter.add("Model", _MODEL, model="smooth")
 
     unfit, colours = None, ([f"{FILL_IN}: a flux near twice the first band's rms"], "constant.")
+    first_band = []
     for file, keys in zip(files, grouping.keys, strict=True):
         sky = None if file.missing else file.sky
         of = f" of {file.path.name}" * (len(files) > 1)
         filter = _write_map(starter, file, sky, keys, missing[file], of, facts)
         if keys.get("band") == grouping.keys[0].get("band"):
             unfit = unfit or choices.no_blank_field(file, sky)
+            first_band += [replace(sky, filter=Filter(**filter) if filter else None)] if sky else []
         if bands and sky is not None and file is files[0]:
             colours = choices.choose_colour_nodes(sky, filter)
     for band in bands[1:]:
@@ -152,8 +159,13 @@ def _write(
 
     wavelength = files[0].wavelength
     background, reason = choices.choose_background(wavelength, unfit, facts.name("wavelength"))
-    starter.lines += ["", "[priors]"] if background else [""]
+    clustering, why = choices.choose_clustering(first_band, unfit)
+    starter.lines += ["", "[priors]"] if background or clustering else [""]
     starter.add("Background", reason, background=background)
+    if clustering:
+        starter.add("Beam width", _BEAM_WIDTH, beam_width={"sigma": 0.02})
+    starter.lines += ["", "[clustering]"] if clustering else [""]
+    starter.add("Clustering", why, **clustering or {})
     if report := entries({"compare": published_at(wavelength) or None} | stated.get("report", {})):
         starter.lines += ["", "[report]", *report]
 

@@ -23,12 +23,13 @@ from pofd_jax.maps.skymap import Map, PlannedMap, with_source_size
 from pofd_jax.maps.survey import Survey
 from pofd_jax.model.expected import expected_pixels
 from pofd_jax.model.model import Model
-from pofd_jax.model.placement import Placed, Poisson
+from pofd_jax.model.placement import Estimate, Placed, Placement, Poisson
+from pofd_jax.physics.counts import Counts
 from pofd_jax.spectra.survey import SpectrumOfMaps
 
 Errors: TypeAlias = Literal["calibrated", "beam_area"]
-Simulate: TypeAlias = Callable[[Survey], Survey]
-"""From a planned survey to a simulated one with the same zones, of any size."""
+Simulate: TypeAlias = Callable[[Survey, Placement], Survey]
+"""From a planned survey and its placement to a simulated one with the same zones, of any size."""
 
 GRID_TOLERANCE = 0.05  # in sigma, by the beam-area rule, of the most affected combination
 _REBUILDS = 3
@@ -94,7 +95,7 @@ def solve(
     surveys = [prepare_survey(maps, model.colours.bands) for maps in data]
     early = [early_warnings(model, survey) if warn else EarlyWarnings() for survey in surveys]
     announce(dict.fromkeys(message for each in early for message in each.messages))
-    placed = [*map(model.placed, surveys)]
+    placed = [model.placed(survey, fit_placement) for survey in surveys]
     models = [*map(model.for_survey, surveys, (each.placement for each in placed))]
     problems = build_problems(models, surveys, shared=shared, rounded=rounded)
     problems, bests = search(problems, errors)
@@ -110,6 +111,14 @@ def solve(
         accuracies.append(error)
     solutions = with_errors(problems, bests, errors, simulate)
     return [*map(_with_warnings, solutions, accuracies, placed, early)]
+
+
+def fit_placement(counts: Counts, placement: Placement, sky: Map) -> Estimate:
+    """A placement's parameters from one mock map. `counts` are its own, all fixed."""
+    [solution] = solve(Model.of(counts, clustering=placement), [[sky]], "beam_area")
+    own = sum(block.free.sum() for block in solution.problem.model.placement.blocks())
+    last = slice(len(solution.best.theta) - own, None)
+    return Estimate(solution.best.theta[last], solution.covariance[last, last])
 
 
 def search(problems: list[Problem], errors: Errors) -> tuple[list[Problem], list[BestFit]]:
@@ -138,7 +147,9 @@ def with_errors(
     if errors == "calibrated":
         papers = [*map(_gaussian, problems, bests, local)]
         problems = [
-            with_sandwich(each, best.theta, point, simulate(each.survey) if simulate else None)
+            with_sandwich(
+                each, best.theta, point, simulate and simulate(each.survey, each.model.placement)
+            )
             for each, best, point in zip(problems, bests, local, strict=True)
         ]
         bests, local = _settled(problems, bests)

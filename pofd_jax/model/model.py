@@ -1,14 +1,15 @@
 """All that is to be fitted, as the user states it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
 
 from pofd_jax.errors import InputError
+from pofd_jax.maps.skymap import Map
 from pofd_jax.maps.survey import Survey
 from pofd_jax.model.clustering import placement_of
 from pofd_jax.model.instrument import BeamWidthPrior, InstrumentEffect
-from pofd_jax.model.placement import Placed, Placement
+from pofd_jax.model.placement import Context, Estimate, Placed, Placement
 from pofd_jax.model.population import Population
 from pofd_jax.model.priors import BackgroundPrior, Prior
 from pofd_jax.physics.colours import Colour, ColourModel
@@ -69,11 +70,12 @@ class Model:
         counts = self.counts.for_maps(survey.maps[:: survey.bands])
         return replace(self.with_population(counts=counts), placement=placement)
 
-    def placed(self, survey: Survey) -> Placed:
+    def placed(self, survey: Survey, fit: Callable[[Counts, Placement, Map], Estimate]) -> Placed:
         """The placement for one survey, given what the priors say of its background and beam."""
         backgrounds = [each.mean for each in self.priors if isinstance(each, BackgroundPrior)]
         widths = [e.sigmas(survey)[0] for e in self.effects if isinstance(e, BeamWidthPrior)]
-        return self.placement.for_survey(survey, next(iter(backgrounds), None), float(sum(widths)))
+        context = Context(self.counts, next(iter(backgrounds), None), float(sum(widths)), fit)
+        return self.placement.for_survey(survey, context)
 
     def described_priors(self) -> list[dict[str, Any]]:
         """As a summary lists them."""

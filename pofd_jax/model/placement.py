@@ -4,15 +4,18 @@ Given a density ρ(r), with a mean of 1, the sources are Poisson. If ψ_s is the
 paper's equation 7 for the part s of the beam, then φ(w) = E exp Σ_s ρ_s ψ_s(w).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
+from pofd_jax.maps.skymap import Map
 from pofd_jax.maps.survey import Survey
 from pofd_jax.model.parameters import Block, Values
+from pofd_jax.physics.counts import Counts
 from pofd_jax.physics.field_beams import BeamSamples, FieldBeams
 from pofd_jax.physics.forward import exp_parts
 from pofd_jax.simulation.lattice import Lattice
@@ -75,13 +78,8 @@ class Placement:
     follows_density: ClassVar[bool] = False
     least_density: ClassVar[float] = 1.0
 
-    def for_survey(self, survey: Survey, background: float | None, width: float) -> "Placed":
-        """The placement to fit these maps with, and what their power spectrum says of it.
-
-        Args:
-            background: The mean of a prior on it (MJy/sr).
-            width: The sigma of a prior on the first band's beam width.
-        """
+    def for_survey(self, survey: Survey, context: "Context") -> "Placed":
+        """The placement to fit these maps with, and what their power spectrum says of it."""
         return Placed(self)
 
     def blocks(self) -> list[Block]:
@@ -111,6 +109,29 @@ class Placement:
         return None
 
 
+class Estimate(NamedTuple):
+    """The best fit of a placement's free parameters, in the order of its blocks."""
+
+    best: np.ndarray
+    covariance: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What a placement may use, besides the maps.
+
+    Attributes:
+        background: The mean of a prior on it (MJy/sr).
+        width: The sigma of a prior on the first band's beam width.
+        fit: Fits a placement to a mock map whose counts are known.
+    """
+
+    counts: Counts
+    background: float | None
+    width: float
+    fit: Callable[[Counts, Placement, Map], Estimate]
+
+
 @dataclass(frozen=True, eq=False)
 class Placed:
     """A placement for one survey, with the maps' spectrum where that is worth reporting."""
@@ -123,16 +144,16 @@ class Placed:
 class Poisson(Placement):
     """Sources that lie at random, as the paper has them."""
 
-    def for_survey(self, survey: Survey, background: float | None, width: float) -> Placed:
-        found = first_band_spectrum(survey, _TO_CHECK, _CERTAIN, width)
+    def for_survey(self, survey: Survey, context: Context) -> Placed:
+        found = first_band_spectrum(survey, _TO_CHECK, _CERTAIN, context.width)
         warnings = () if found is None else tuple(warn.not_poisson(found))
         return Placed(self, found if warnings else None, warnings)
 
 
-def amplitude_block(sigma: float) -> Block:
-    """A factor on the power spectrum, with a Gaussian prior of mean 1."""
+def amplitude_block(sigma: float, mean: float = 1.0) -> Block:
+    """A factor on the power spectrum, with a Gaussian prior."""
     labels, bounds, free = ["clustering amplitude"], np.array([[1e-6, 10.0]]), np.array([sigma > 0])
-    return Block(CLUSTERING, labels, np.ones(1), bounds, free, np.array([[sigma**2]]))
+    return Block(CLUSTERING, labels, np.array([mean]), bounds, free, np.array([[sigma**2]]))
 
 
 def first_band_spectrum(survey: Survey, *options: Any, **named: Any) -> SpectrumOfMaps | None:

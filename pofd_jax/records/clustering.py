@@ -51,10 +51,16 @@ class PoissonCounts(Estimates):
 
 
 class ClusteringEntry(TypedDict):
-    """If the fit takes the sources as Poisson, `source` is None and only `measured` follows."""
+    """If the fit takes the sources as Poisson, `source` is None and only `measured` follows.
+
+    `error_share` is the share of each node's variance that would go if the clustering's parameters
+    were known. Stored results that lack `model` are log-normal.
+    """
 
     source: Literal["given", "measured"] | None
     measured: MeasuredSpectra | None
+    model: NotRequired[Literal["lognormal", "halo"]]
+    error_share: NotRequired[Vector]
     spectrum: NotRequired[SpectrumTable]
     maps: NotRequired[list[ClusteredMap]]
     poisson: NotRequired[PoissonCounts | None]

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pofd_jax.physics.counts import flux_label
+from pofd_jax.physics.groups import two_halo
 from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.records.clustering import ClusteringEntry
 from pofd_jax.records.fit import FitData, OtherCounts
@@ -19,7 +20,17 @@ from pofd_jax.text.table import TextTable, flux_unit, interval, number
 
 _SPECTRUM = (
     "Power spectrum. Points are the maps' own, before filtering, with the noise taken out "
-    "and the beam divided out."
+    "and the beam divided out. The two-halo part is the linear spectrum that fits under the "
+    "largest scales, and the one-halo part is the rest."
+)
+_HALOES = (
+    "Sources are taken to lie in groups, of all sizes down to well within the beam, whose power "
+    "adds up to the spectrum. How rich they are, and which fluxes their members have (the tilt "
+    "and the rise), are marginalised under a prior from light cones."
+)
+_LOG_NORMAL = (
+    "Sources of every flux are taken to follow one log-normal field. Any that blend in groups "
+    "smaller than the beam are counted as single, brighter sources: the halo model allows for them."
 )
 
 
@@ -32,18 +43,19 @@ def clustering(result: FitData) -> Iterator[Block]:
         return
     [amplitude], sky = result.summary["parameters"]["clustering"], entry["maps"][0]
     scale, unit = flux_unit(sky["rms"])
+    groups = result.summary["parameters"].get("groups", [])
+    in_haloes = entry.get("model") == "halo"
     yield Facts(
         [
+            ("Model", "halo" if in_haloes else "log-normal"),
             ("Spectrum", entry["source"]),
             ("Factor on its power", interval(amplitude) if amplitude["free"] else "fixed"),
             (f"Clustering rms in {sky['name']}", f"{number(sky['rms'] * scale)} {unit}/beam"),
             ("Rms of the density in a beam", number(sky["contrast"], ".2g")),
+            *((each["name"].capitalize(), interval(each)) for each in groups),
         ]
     )
-    yield (
-        "Sources of every flux are taken to follow one log-normal field. Any that blend in groups "
-        "smaller than the beam are counted as single, brighter sources, and no test here shows it."
-    )
+    yield _HALOES if in_haloes else _LOG_NORMAL
     spectrum = picture(_spectrum(entry), _SPECTRUM)
     if not (poisson := entry["poisson"]) or not poisson["converged"]:
         yield Row([spectrum])
@@ -71,6 +83,11 @@ def clustering(result: FitData) -> Iterator[Block]:
     ]
     header = ["Flux", "With clustering", "Without", "Change (dex)"]
     note = "Best fits of log10 dN/dS with Gaussian errors, to the same histograms and priors."
+    if "error_share" in entry:
+        header.append("Variance from clustering")
+        for row, share in zip(rows, numbers(entry["error_share"]), strict=True):
+            row.append(f"{share:.0%}")
+        note += " The last column is the share that would go if the clustering were known."
     yield folded_if_long(TextTable(header, rows, "What clustering changes", note))
 
 
@@ -96,14 +113,17 @@ def _spectrum(entry: ClusteringEntry) -> Axes:
         shot = np.full(len(k), maps[0]["shot_noise"])
         curve(shot, ":", GREY, "Shot noise")
         if measured["spectrum"]:
-            power = PowerSpectrum(**measured["spectrum"])(k)
-            curve(power, "--", BLUE, "Clustering, measured")
+            fitted = PowerSpectrum(**measured["spectrum"])
+            power, linear = fitted(k), two_halo(fitted)(k)
+            curve(np.where(linear > shot / 100, linear, np.nan), "-.", BLUE, "Two-halo")
+            curve(np.where(linear < 0.9 * power, power - linear, np.nan), "--", BLUE, "One-halo")
             curve(power + shot, "-", INK, "Their sum")
     if entry["source"] == "given":
         curve(PowerSpectrum(**entry["spectrum"])(k), "-", BLUE, "Clustering, given")
     low, high = np.log10(k[[0, -1]])
     decade_ticks(axes.xaxis, low, high)
     axes.set_xlim(low, high)
-    counts_plots.fit_height(axes, np.concatenate(heights), 6.0)
+    shown = np.concatenate(heights)
+    counts_plots.fit_height(axes, shown[np.isfinite(shown)], 6.0)
     axes.legend(loc="best", handlelength=1.8)
     return axes

@@ -185,7 +185,7 @@ def maps(result: FitData) -> Iterator[Block]:
 
 def other_parameters(result: FitData) -> Iterator[Block]:
     for name, block in result.summary["parameters"].items():
-        if block and name not in ("counts", "colours", "noise", "offset", "clustering"):
+        if block and name not in ("counts", "colours", "noise", "offset", "clustering", "groups"):
             yield folded_if_long(_parameters(name, block))
 
 

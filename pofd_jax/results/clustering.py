@@ -1,10 +1,16 @@
 """What a fit's summary says of clustering: the spectra, and the counts without the correction."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from pofd_jax.inference.solve import Solution, poisson_limit
 from pofd_jax.model.clustering import Clustering
-from pofd_jax.model.placement import CLUSTERING
+from pofd_jax.model.group_prior import UNINFORMED
+from pofd_jax.model.groups import GROUPS
+from pofd_jax.model.haloes import Haloes
+from pofd_jax.model.placement import CLUSTERING, Placement
 from pofd_jax.model.shells import beam_shells
 from pofd_jax.physics.counts import dnds_at
 from pofd_jax.physics.spectrum import PowerSpectrum
@@ -20,6 +26,7 @@ from pofd_jax.results.estimates import Points
 from pofd_jax.spectra.survey import SpectrumOfMaps
 
 _MOST_CONTRAST = 1.5  # rms of the density over a beam
+_MOST_PULL = 3.0  # sigma
 
 
 def clustering_summary(solution: Solution) -> tuple[ClusteringEntry | None, list[str]]:
@@ -53,10 +60,14 @@ def clustering_summary(solution: Solution) -> tuple[ClusteringEntry | None, list
         maps += [{"name": sky.name, "rms": own, "contrast": contrast} for sky, own in each]
     entry |= {
         "source": "measured" if placement.measured else "given",
+        "model": "halo" if GROUPS in values else "lognormal",
+        "error_share": _error_share(solution),
         "spectrum": _table(placement.spectrum),
         "maps": maps,
         "poisson": _poisson_counts(solution),
     }
+    if GROUPS in values:
+        return entry, far_from_prior(solution)
     if (most := max(each["contrast"] for each in maps)) < _MOST_CONTRAST:
         return entry, []
     return entry, [
@@ -66,12 +77,49 @@ def clustering_summary(solution: Solution) -> tuple[ClusteringEntry | None, list
     ]
 
 
-def fitted_clustering(summary: FitSummary) -> Clustering | None:
-    """The clustering of a fit, at its best amplitude."""
+def fitted_clustering(summary: FitSummary) -> Placement | None:
+    """The clustering of a fit, with any groups at their best, before the factor on its power."""
     if not (entry := summary.get("clustering")) or not (table := entry.get("spectrum")):
         return None
-    power = summary["parameters"]["clustering"][0]["best"] * np.array(table["power"])
-    return Clustering(PowerSpectrum(table["k"], power, low_slope=table["low_slope"]))
+    if not (groups := summary["parameters"].get(GROUPS)):
+        return Clustering(PowerSpectrum(**table))
+    best: Any = tuple(each["best"] for each in groups)
+    return Haloes(PowerSpectrum(**table), prior=replace(UNINFORMED, mean=best))
+
+
+def _error_share(solution: Solution) -> np.ndarray:
+    problem, covariance = solution.problem, solution.covariance
+    layout, points = problem.posterior.layout, Points.around(solution.best.theta, covariance, None)
+    spans = [layout.span(block.name) for block in problem.model.placement.blocks()]
+    own = points.deviations(np.hstack([points.theta[:, span] for span in spans]))
+    counts = layout.unpack_rows(points.theta)["counts"]
+    nodes = points.deviations(problem.model.counts.log10_dnds_at_nodes(counts))
+    if not np.isfinite(nodes).all():
+        return np.full(nodes.shape[1], np.nan)
+    shared = np.sum((np.linalg.qr(own)[0].T @ nodes) ** 2, axis=0)
+    return shared / np.maximum(np.sum(nodes**2, axis=0), 1e-30)
+
+
+def far_from_prior(solution: Solution) -> list[str]:
+    """A warning for a halo fit whose histograms ask for other groups than its prior allows."""
+    layout = solution.problem.posterior.layout
+    if GROUPS not in layout.defaults:
+        return []
+    pulls = np.concatenate(
+        [
+            np.asarray(layout.whitening[name])
+            @ np.asarray(layout.unpack(solution.best.theta)[name] - layout.defaults[name])
+            for name in (CLUSTERING, GROUPS)
+            if name in layout.whitening
+        ]
+    )
+    if (pull := float(np.linalg.norm(pulls))) < _MOST_PULL:
+        return []
+    return [
+        f"The histograms pull the groups {pull:.2g} sigma from the halo model's prior, so this sky "
+        "is unlike its light cones, and the counts may be further off than their errors say. Check "
+        "the beam and the background prior, or give a `catalogue` of your own."
+    ]
 
 
 def _measured(found: SpectrumOfMaps) -> MeasuredSpectra:

@@ -18,9 +18,11 @@ from pofd_jax.spectra.band_powers import BandPowers, BeamPowerByWidth
 
 _NOISE_SIGMA = 0.3  # of the logarithm of the noise power, about that stated
 _BEND = 0.5  # the change of slope from one octave to the next
-_LAST_SLOPE = (-1.8, 0.25)  # mean and sigma where the beam takes over, as in halo models
 _LOW_SLOPE = -1.0  # beyond the largest scale that is measured
 _SMALL_STRETCH = 1e-3
+
+STEEP, SHALLOW = (-1.8, 0.25), (-1.4, 0.3)
+"""Priors (mean, sigma) on the slope where the beam takes over: without compact groups, and with."""
 
 
 class FreeWidth(NamedTuple):
@@ -89,6 +91,16 @@ class MeasuredSpectrum:
             *map(float, (parts.sum(), np.sqrt(shared @ slopes), weight.sum(), by_width))
         )
 
+    def leverage(self, beam: Beam) -> np.ndarray:
+        """The slope of ln P at each knot in ln σ_c², over the spectra that the fit allows."""
+        assert self.spectrum is not None
+        knots = np.array(self.spectrum.k)
+        covariance = self.covariance[: len(knots), : len(knots)]
+        k, weight = _variance_weights(beam)
+        parts = weight * self.spectrum(k)
+        slopes = parts @ _hats(k, knots) / parts.sum()
+        return covariance @ slopes / (slopes @ covariance @ slopes)
+
     def for_stated_beam(self, beam: Beam) -> PowerSpectrum:
         """The spectrum, scaled to give the first map's variance through its stated beam."""
         assert self.spectrum is not None
@@ -108,7 +120,11 @@ class MeasuredSpectrum:
 
 
 def fit_spectrum(
-    bands: Sequence[BandPowers], least_gain: float, floor: float, width: FreeWidth | None = None
+    bands: Sequence[BandPowers],
+    least_gain: float,
+    floor: float,
+    width: FreeWidth | None = None,
+    last_slope: tuple[float, float] = STEEP,
 ) -> MeasuredSpectrum:
     """Clustering is kept only if it lowers χ² by `least_gain`.
 
@@ -140,7 +156,7 @@ def fit_spectrum(
         if len(heights):
             sky = sky + np.exp(hats @ heights)
             slope = np.diff(heights) / np.log(knots[1] / knots[0])
-            priors += [np.diff(slope) / _BEND, (slope[-1:] - _LAST_SLOPE[0]) / _LAST_SLOPE[1]]
+            priors += [np.diff(slope) / _BEND, (slope[-1:] - last_slope[0]) / last_slope[1]]
         model = np.sum(np.concatenate(windows(pull)) * sky, axis=1) + np.exp(white)[owner] * shape
         return np.concatenate([(np.log(model) - observed) / errors, *priors])
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map
+from pofd_jax.physics.spectrum import PowerSpectrum, clustering_variance
 from pofd_jax.quantities import pixel_area
 from pofd_jax.spectra.band_powers import BeamPowerByWidth, band_powers
-from pofd_jax.spectra.fit import FreeWidth, MeasuredSpectrum, fit_spectrum
+from pofd_jax.spectra.fit import STEEP, FreeWidth, MeasuredSpectrum, fit_spectrum
 
 _FLOOR = 0.015  # on the error of a band's logarithm, so that a slightly wrong beam detects nothing
 _EXACT = 1e-4  # a prior on the width that fixes it, and still gives the slope by it
@@ -21,6 +22,13 @@ class SpectrumOfMaps:
 
     maps: tuple[PreparedMap, ...]
     fit: MeasuredSpectrum
+
+    def share(self, spectrum: PowerSpectrum | None = None) -> float:
+        """The variance of the clustering, or of another spectrum, over that of the shot noise."""
+        beam = self.maps[0].beam
+        variance = self.fit.through(beam)
+        added = variance.clustering if spectrum is None else clustering_variance(spectrum, beam)
+        return float(added / (variance.per_shot * self.fit.shot[0]))
 
     def patch_error(self, survey: Sequence[PreparedMap], background: float) -> float:
         """The fractional error of the power from measuring only a part of the survey.
@@ -45,13 +53,15 @@ def spectrum_of(
     width_sigma: float = 0.0,
     *,
     precise: bool = False,
+    last_slope: tuple[float, float] = STEEP,
 ) -> SpectrumOfMaps | None:
     """None if no map holds scales enough.
 
     Args:
         most: How many maps to use, and how many pixels in all.
         width_sigma: The prior on the beams' width.
-        precise: Having detected clustering, fit it again with no floor on the errors.
+        precise: Having detected clustering, fit it again with no floor on the errors, and with
+            the prior `last_slope`.
     """
 
     def worth(index: int) -> float:
@@ -68,5 +78,5 @@ def spectrum_of(
         width = FreeWidth(max(width_sigma, _EXACT), beam_powers)
     fit = fit_spectrum(bands, least_gain, _FLOOR, width)
     if precise and fit.spectrum is not None:
-        fit = fit_spectrum(bands, least_gain, 0.0, width)
+        fit = fit_spectrum(bands, least_gain, 0.0, width, last_slope)
     return SpectrumOfMaps(tuple(prepared[index] for index in usable), fit)

@@ -7,9 +7,10 @@ from typing import Any
 from pofd_jax.inference.sampling.settings import Settings
 from pofd_jax.maps.skymap import Map
 from pofd_jax.maps.survey import Survey
-from pofd_jax.model.clustering import DETECTED, LARGEST_ERROR, TO_MEASURE, Clustering
+from pofd_jax.model.clustering import Clustering
 from pofd_jax.model.model import Model
-from pofd_jax.model.placement import first_band_spectrum
+from pofd_jax.model.placement import Context, first_band_spectrum
+from pofd_jax.model.spectral import DETECTED, LARGEST_ERROR, TO_MEASURE
 from pofd_jax.spectra import warnings as warn
 from pofd_jax.spectra.survey import SpectrumOfMaps
 
@@ -52,7 +53,7 @@ class _ClusteringOfVersion1(Clustering):
         return first_band_spectrum(survey, TO_MEASURE, DETECTED)
 
     def from_measured(
-        self, found: SpectrumOfMaps, survey: Survey, background: float | None, width: float
+        self, found: SpectrumOfMaps, survey: Survey, context: Context
     ) -> tuple[Clustering, list[str]]:
         beam, sigma = found.maps[0].beam, self.amplitude_sigma
         if sigma is None:

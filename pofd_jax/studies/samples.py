@@ -11,6 +11,7 @@ from pofd_jax.maps.prepare import filter_array
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.survey import Field, Survey
 from pofd_jax.model.model import Model
+from pofd_jax.model.placement import Placement
 from pofd_jax.quantities import pixel_area
 from pofd_jax.simulation import simulate
 from pofd_jax.simulation.lattice import Lattice
@@ -27,22 +28,25 @@ class Samples:
         self._model, self._seed = model, seed
         self._last: dict[Any, list[tuple[Any, Any]]] = {}
 
-    def __call__(self, survey: Survey) -> Survey:
+    def __call__(self, survey: Survey, placement: Placement) -> Survey:
         """A planned survey with one patch for each zone, side by side with gaps between."""
-        return Survey(tuple(map(self._of, survey.fields)))
+        return Survey(tuple(self._of(field, placement) for field in survey.fields))
 
-    def _of(self, field: Field) -> Field:
+    def _of(self, field: Field, placement: Placement) -> Field:
         plans: Sequence[Any] = field.given
         key = (
             field.beams.beams,
+            placement.spectrum,
             *((p.large_scale_noise, p.autocorrelation.lags.tobytes()) for p in plans),
         )
         if key not in self._last:
-            self._last = dict(list(self._last.items())[-3:]) | {key: self._patches(plans)}
+            self._last = dict(list(self._last.items())[-3:]) | {
+                key: self._patches(plans, placement)
+            }
         patches = zip(field.maps, self._last[key], strict=True)
         return replace(field, maps=tuple(_by_zone(sky, *patch) for sky, patch in patches))
 
-    def _patches(self, plans: Sequence[Any]) -> list[tuple[Any, Any]]:
+    def _patches(self, plans: Sequence[Any], placement: Placement) -> list[tuple[Any, Any]]:
         """At a field's positions: each band's filtered sky less its mean, and noise of unit rms."""
         side = min(np.sqrt(pixel_area(plan.pixel)) for plan in plans)
         widest = max(side, *(plan.beam.fwhm for plan in plans))
@@ -50,7 +54,7 @@ class Samples:
         patches = [replace(plan, area=area, tiers=(), primary_beam=None) for plan in plans]
         quiet = [replace(each, noise=1e-9 * each.noise, large_scale_noise=None) for each in patches]
         model = self._model
-        options: dict[str, Any] = {"clustering": model.placement, "colours": model.colours.colours}
+        options: dict[str, Any] = {"clustering": placement, "colours": model.colours.colours}
         made = simulate(model.counts, quiet, seed=self._seed, **options)
         rng, skies, noises = np.random.default_rng([self._seed, 1]), [], []
         for plan, patch, each in zip(plans, patches, made, strict=True):

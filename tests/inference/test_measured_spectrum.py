@@ -8,6 +8,7 @@ from clustered_skies import COUNTS, FILTER, HALO_MODEL, PLAN, clustered_map, poi
 from scipy import ndimage
 
 import pofd_jax as pofd
+from pofd_jax.inference.solve import fit_placement
 from pofd_jax.maps.alignment import prepare_survey
 from pofd_jax.maps.prepare import filter_array, prepare
 from pofd_jax.model.model import Model
@@ -20,7 +21,7 @@ BACKGROUND = pofd.BackgroundPrior(0.3, 0.03)
 
 
 def look(sky, clustering, priors=(BACKGROUND,)):
-    placed = Model.of(COUNTS, (), priors, clustering).placed(prepare_survey([sky]))
+    placed = Model.of(COUNTS, (), priors, clustering).placed(prepare_survey([sky]), fit_placement)
     return placed.placement, placed.spectrum, list(placed.warnings)
 
 

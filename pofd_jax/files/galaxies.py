@@ -1,0 +1,109 @@
+"""A catalogue of galaxies, read a block of rows at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import ascii, fits
+from astropy.table import Table
+
+from pofd_jax.errors import InputError
+from pofd_jax.files.table_units import table_unit
+
+_ROWS = 2_000_000
+_CSV_BYTES = 50_000_000
+_FITS = (".fits", ".fit", ".fts")
+
+
+@dataclass(frozen=True, eq=False)
+class Galaxies:
+    """Iterates over blocks of (ra, dec, flux), in degrees and Jy: the units of bare columns.
+
+    FITS and CSV files are streamed. Any other table that astropy reads is read whole.
+
+    Attributes:
+        source: A file, or a table.
+    """
+
+    source: Any
+    flux_column: str = "flux"
+
+    @property
+    def name(self) -> str:
+        return str(self.source) if isinstance(self.source, str | PathLike) else "the catalogue"
+
+    def check(self) -> None:
+        """Refuses a file that is missing, and a FITS file or a table that lacks a column."""
+        if not isinstance(self.source, str | PathLike | Table):
+            raise InputError(
+                "a catalogue must be a file or an astropy Table, with the columns ra, dec and "
+                f"flux, not a {type(self.source).__name__}."
+            )
+        if not isinstance(self.source, Table) and not Path(self.source).expanduser().is_file():
+            raise InputError(f"there is no catalogue at {self.name}: check the path.")
+        if isinstance(self.source, Table) or Path(self.source).suffix.lower() in _FITS:
+            self._columns(next(self._tables())[:1], 0)
+
+    def __iter__(self) -> Iterator[tuple[np.ndarray, ...]]:
+        first = 0
+        for table in self._tables():
+            for start in range(0, len(table), _ROWS):
+                yield self._columns(table[start : start + _ROWS], first + start)
+            first += len(table)
+
+    def _tables(self) -> Iterator[Table]:
+        if isinstance(self.source, Table):
+            yield self.source
+            return
+        path = Path(self.source).expanduser()
+        try:
+            if path.suffix.lower() == ".csv":
+                blocks = {"chunk_size": _CSV_BYTES, "chunk_generator": True}
+                yield from ascii.read(str(path), format="csv", guess=False, fast_reader=blocks)
+            elif path.suffix.lower() in _FITS:
+                with fits.open(path, memmap=True) as file:
+                    yield Table.read(file, mask_invalid=False, unit_parse_strict="silent")
+            else:
+                yield Table.read(path)
+        except Exception as error:  # astropy's readers raise many kinds
+            raise InputError(
+                f"{self.name} is not a table that can be read ({str(error).splitlines()[0]}): give "
+                "a FITS or CSV table with the columns ra, dec and flux."
+            ) from None
+
+    def _columns(self, table: Table, first: int) -> tuple[np.ndarray, ...]:
+        wanted = (("ra", u.deg, -360, 360), ("dec", u.deg, -90, 90))
+        found = []
+        for name, unit, low, high in (*wanted, (self.flux_column, u.Jy, 0, 1e5)):
+            values = self._column(table, name, unit)
+            if (bad := ~((values >= low) & (values <= high))).any():
+                raise InputError(
+                    f"{self.name}: {name} is {values[bad][0]:g} {unit} in row "
+                    f"{first + bad.argmax() + 1:,}, but must be from {low} to {high:g}: mend or "
+                    "remove such rows."
+                )
+            found.append(values)
+        return tuple(found)
+
+    def _column(self, table: Table, name: str, unit: u.UnitBase) -> np.ndarray:
+        names = [each for each in table.colnames if each.lower() == name.lower()]
+        if not names:
+            hint = "name the first band's with flux_column" if unit == u.Jy else "rename its own"
+            others = ", ".join(table.colnames[:30])
+            raise InputError(f"{self.name} has no column {name!r}, only {others}: {hint}.")
+        column = table[name if name in names else names[0]]
+        values = np.asarray(column)
+        if values.ndim != 1 or values.dtype.kind not in "fiu":
+            raise InputError(f"{self.name}: {name} must hold one number in each row.")
+        own = column.unit or unit
+        if isinstance(own, u.UnrecognizedUnit):
+            own = table_unit(str(own)) or own
+        if not own.is_equivalent(unit):
+            raise InputError(
+                f"{self.name}: {name} is in {str(own)!r}, which does not convert to {unit}."
+            )
+        return own.to(unit, np.where(getattr(column, "mask", False), np.nan, values.astype(float)))

@@ -1,0 +1,134 @@
+"""The halo model, with its groups taken from a user's own light cone.
+
+The catalogue is observed as the survey's deepest map was, and that mock is fitted with its own
+counts held fixed. What the groups then are becomes the prior for the real maps.
+"""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pofd_jax.errors import InputError
+from pofd_jax.files.galaxies import Galaxies
+from pofd_jax.maps.alignment import prepare_survey
+from pofd_jax.maps.convolution import median_noise
+from pofd_jax.maps.extended import extended
+from pofd_jax.maps.skymap import Map
+from pofd_jax.maps.survey import Survey
+from pofd_jax.model.group_prior import UNINFORMED, GroupPrior, learned_scatter
+from pofd_jax.model.haloes import Haloes
+from pofd_jax.model.placement import Context, Density, Placed
+from pofd_jax.physics.counts import Counts
+from pofd_jax.physics.field_beams import FieldBeams
+from pofd_jax.quantities import pixel_area
+from pofd_jax.simulation.catalogue import render_catalogue
+from pofd_jax.simulation.lattice import Lattice
+from pofd_jax.simulation.sources import Arrangement, FluxBins
+
+LEAST_BEAMS = 10_000  # squares of a FWHM on a side
+LEAST_GALAXIES = 10_000  # per deg²
+_MOST_MISMATCH = 3.0  # between the catalogue's background and the prior's
+_SHALLOW = 0.6  # of the prior's background
+_TRANSFER = 0.5  # of the variance between light cones: for counts unlike the catalogue's
+_UNMEASURED = 0.3  # the error of the catalogue's own spectrum, as that of the real sky
+
+
+@dataclass(frozen=True)
+class CatalogueHaloes(Haloes):
+    """The maps' own spectrum is used where they show one, and else the catalogue's."""
+
+    _: KW_ONLY
+    galaxies: Galaxies
+
+    def for_survey(self, survey: Survey, context: Context) -> Placed:
+        deepest = min(survey.fields, key=lambda field: field.maps[0].zones[0].noise)
+        mock, counts = self._observed(deepest.given[0], context.counts.source_size)
+        background, name = float(counts.background()), self.galaxies.name
+        warnings = self._compare(background, context.background)
+        own = replace(context, background=background, width=0.0)
+        trial = (
+            Haloes("measure", prior=UNINFORMED).for_survey(prepare_survey([mock]), own).placement
+        )
+        if not isinstance(trial, Haloes):
+            raise InputError(
+                f"{name} shows no clustering, through this beam and noise: check that its "
+                "positions are clustered, and give a larger area."
+            )
+        (amplitude, *groups), covariance = context.fit(counts, trial, mock)
+        scale = np.array([amplitude, 1, 1, 1])
+        relative = covariance / np.outer(scale, scale) + _TRANSFER * learned_scatter()
+        prior = GroupPrior.of(np.array([np.log(amplitude), *groups]), relative)
+        placed = None
+        if not survey.planned:
+            placed = self._as_haloes("measure", prior).measured_in(survey, context)
+        if placed is None or placed.placement.spectrum is None:
+            scale = prior.amplitude * ((context.background or background) / background) ** 2
+            spectrum = replace(trial.given, power=scale * np.array(trial.given.power))
+            given = self._as_haloes(spectrum, replace(prior, amplitude=1.0))
+            if self.amplitude_sigma is None:
+                given = replace(given, amplitude_sigma=_UNMEASURED)
+            placed = given.for_survey(survey, context)
+            if not survey.planned:
+                warnings.append(
+                    f"The maps show no clustering of their own, so the spectrum is that of {name}, "
+                    f"with an error of {given.amplitude_sigma:.0%}."
+                )
+        return replace(placed, warnings=(*warnings, *placed.warnings))
+
+    def density(self, beams: FieldBeams, step: np.ndarray, refine: int) -> Density:
+        raise self._only_for_fits()
+
+    def beam_parts(self, beams: FieldBeams) -> list[Any]:
+        raise self._only_for_fits()
+
+    def arrange(self, bins: FluxBins, patch: Lattice, rng: np.random.Generator) -> Arrangement:
+        raise self._only_for_fits()
+
+    def _only_for_fits(self) -> InputError:
+        return InputError(
+            "a catalogue is one sky, which serves a fit or a forecast. To simulate or predict "
+            "others, give a LightCone or a power spectrum."
+        )
+
+    def _as_haloes(self, spectrum: Any, prior: GroupPrior) -> Haloes:
+        return Haloes(spectrum, amplitude_sigma=self.amplitude_sigma, prior=prior)
+
+    def _observed(self, like: Any, source_size: float | None) -> tuple[Map, Counts]:
+        """A mock with the beam, pixel size, typical noise and filter of a map, and its counts."""
+        pixel, name = float(np.sqrt(pixel_area(like.pixel))), self.galaxies.name
+        made = render_catalogue(self.galaxies, extended(like.beam, source_size), pixel)
+        if made.area < (least := LEAST_BEAMS * (like.beam.fwhm / 3600) ** 2):
+            raise InputError(
+                f"{name} covers {made.area:.2g} deg² within its edges, and this beam needs "
+                f"{least:.2g} deg² or more, in one piece: give a larger light cone."
+            )
+        if (density := made.histogram.sum() / made.area) < LEAST_GALAXIES:
+            raise InputError(
+                f"{name} has {density:,.0f} galaxies per deg², and needs {LEAST_GALAXIES:,} or "
+                "more, since faint ones make up most of a group: give it without a cut in flux."
+            )
+        noise = median_noise(like.data, like.noise) if isinstance(like, Map) else like.noise
+        data = made.sky + np.random.default_rng(0).normal(0, noise, made.sky.shape)
+        kernel = like.filter and replace(like.filter, applied=False)
+        options = {"filter": kernel, "noise_correlation": "none", "name": name}
+        return Map(data, pixel=pixel, beam=like.beam, noise=noise, **options), made.counts(
+            source_size
+        )
+
+    def _compare(self, background: float, expected: float | None) -> list[str]:
+        """Fluxes in the wrong unit or band, or cut too bright, give the wrong background."""
+        if expected is None:
+            return []
+        said = (
+            f"the galaxies of {self.galaxies.name} add up to {background:.2g} MJy/sr, where the "
+            f"background prior has {expected:.2g}"
+        )
+        if not 1 / _MOST_MISMATCH < background / expected < _MOST_MISMATCH:
+            raise InputError(
+                f"{said}: check that its fluxes are of the first band, in Jy unless the column has "
+                "a unit, and not cut."
+            )
+        if background > _SHALLOW * expected:
+            return []
+        return [f"T{said[1:]}, so its groups lack faint members: a deeper one is better."]
