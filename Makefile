@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test test-quick lint
+.PHONY: demo test test-quick lint gpu
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/pofd demo --overwrite
@@ -17,6 +17,15 @@ lint: $(VENV)/.installed
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy pofd_jax
 	$(VENV)/bin/lint-imports --no-cache
+
+# Needs no GPU, but 6 GB for NVIDIA's compiler and libraries.
+gpu: .venv-cuda/.installed
+	.venv-cuda/bin/python benchmarks/gpu.py
+
+.venv-cuda/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/python -m pip install --quiet --editable ".[cuda]"
+	touch $@
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

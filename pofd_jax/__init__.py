@@ -5,6 +5,7 @@ float32 can hold. JAX itself, like the rest, is imported when the first name is 
 """
 
 import importlib as _importlib
+import importlib.util as _util
 import os as _os
 import sys as _sys
 import typing as _typing
@@ -22,6 +23,8 @@ _os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def __getattr__(name: str) -> _typing.Any:
+    if name.isidentifier() and _util.find_spec(f"pofd_jax.{name}"):  # perhaps asked for by `api`
+        return _importlib.import_module(f"pofd_jax.{name}")
     if not name.startswith("_") or name == "__all__":
         api = _importlib.import_module("pofd_jax.api")
         globals().update({each: getattr(api, each) for each in [*api.__all__, "__all__"]})

@@ -5,8 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from os import PathLike
 
+import numpy as np
+
 from pofd_jax.errors import InputError
-from pofd_jax.inference.sampling import sample
+from pofd_jax.inference.posterior import Posterior
+from pofd_jax.inference.sampling import compile_ahead, sample
 from pofd_jax.inference.sampling.settings import Sampler, Settings
 from pofd_jax.inference.solve import Errors, Solution, check_errors, solve
 from pofd_jax.maps.skymap import Map
@@ -76,9 +79,13 @@ def fit(
         with on_device(device):  # which holds for one thread only
             return BestFitTests.of(solution)
 
-    # Compiling leaves Python and the other cores idle, so a second thread does what it can ahead.
-    with on_device(device), serial_blas(), ThreadPoolExecutor(1) as aside:
-        [solution] = solve(model, [skies], errors, warn=True, rounded=rounded)
+    # Compiling leaves Python and the other cores idle, so other threads do what they can ahead.
+    with on_device(device), serial_blas(), ThreadPoolExecutor(2) as aside:
+
+        def ahead(posterior: Posterior, start: np.ndarray) -> None:
+            aside.submit(compile_ahead, posterior, start, settings, devices)
+
+        [solution] = solve(model, [skies], errors, warn=True, rounded=rounded, ahead=ahead)
         if has_painter():
             draw_ahead(plain(histograms(solution))["histograms"])
         tests, draws = aside.submit(test, solution), None

@@ -107,7 +107,7 @@ class ForwardModel(eqx.Module):
     @property
     def frequency(self) -> Array:
         """The w (beam/Jy) at which `characteristic` is given."""
-        return self.response.responses[0].iw[0, 1]
+        return self.response.responses[0].phase(jnp.ones(1))[1]
 
     def characteristic(
         self,

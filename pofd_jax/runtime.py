@@ -2,8 +2,8 @@
 
 import os
 import sys
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 import jax
@@ -45,6 +45,17 @@ def find_devices(device: str | None = None) -> list[jax.Device]:
 def on_device(device: str | None) -> AbstractContextManager:
     """Compute on the first device of this name, in this thread."""
     return nullcontext() if device is None else jax.default_device(find_devices(device)[0])
+
+
+@contextmanager
+def all_threads_on(device: str | None) -> Iterator[None]:
+    """`on_device` for the whole process, for a command."""
+    before = jax.config.values["jax_default_device"]
+    jax.config.update("jax_default_device", before if device is None else find_devices(device)[0])
+    try:
+        yield
+    finally:
+        jax.config.update("jax_default_device", before)
 
 
 def serial_blas() -> AbstractContextManager:

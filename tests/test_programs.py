@@ -1,18 +1,24 @@
 import os
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
 
 import jax
 import numpy as np
 import pytest
+from scipy import fft
 
 import pofd_jax as pofd
 from pofd_jax.cli.app import SURVEY_NAMES
 from pofd_jax.config.surveys import SURVEYS
+from pofd_jax.inference.problem import build_problems
+from pofd_jax.maps.alignment import prepare_survey
+from pofd_jax.model.model import Model
 from pofd_jax.model.parameters import Block, Layout
 from pofd_jax.physics.counts.base import _log10_shapes
-from pofd_jax.programs import Program, Store, store
+from pofd_jax.programs import Program, Store, store, transforms
+from pofd_jax.storage.painter import painted, painter
 
 FLUX, VALUES = np.array([0.01]), np.array([[6.0, 2.0]])
 LINE = pofd.BrokenPowerLaw([0.001, 0.1])
@@ -76,6 +82,51 @@ def test_the_names_of_maps_are_no_part_of_a_program(folder):
     )
     assert name(block) == name(replace(block, labels=["c", "d"]))
     assert name(block) != name(replace(block, free=~block.free))
+
+
+def test_a_device_takes_scipys_large_transforms(monkeypatch):
+    image, done = np.random.default_rng(0).normal(size=(300, 240)).astype(np.float32), []
+    program = transforms.transform
+    monkeypatch.setattr(transforms, "transform", lambda *given: done.append(1) or program(*given))
+
+    def smoothed():
+        spectrum = fft.rfft2(image, np.array([600, 256]))
+        spectrum *= fft.rfft(np.hanning(256)).astype(np.complex64) / 128
+        return fft.irfft(fft.ifft(spectrum, axis=0, overwrite_x=True), 256)
+
+    with transforms.transforms_on(jax.devices()[0]):
+        found = smoothed()
+    assert found.dtype == np.float32 and found == pytest.approx(smoothed(), abs=1e-5)
+    assert len(done) == 3
+
+
+def test_two_maps_of_one_survey_have_arrays_of_one_shape():
+    counts = pofd.BrokenPowerLaw([0.002, 0.02, 0.5], [7.0, 5.1, 0.8])
+    plan = pofd.PlannedMap(beam=pofd.GaussianBeam(18), pixel=8, area=0.5, noise=5e-3)
+    surveys = [prepare_survey([pofd.simulate(counts, plan, seed=n)[0].map]) for n in (0, 2)]
+
+    def shapes(survey, rounded):
+        [problem] = build_problems([Model.of(counts)], [survey], rounded=rounded)
+        assert problem.posterior.observed[-1] == 0  # no pixel is outside the bins
+        return [np.shape(each) for each in jax.tree.leaves(problem.posterior)]
+
+    assert shapes(surveys[0], False) != shapes(surveys[1], False)
+    assert shapes(surveys[0], True) == shapes(surveys[1], True)
+
+
+def test_the_painter_works_in_another_process_and_its_failure_loses_nothing(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+    with painter():
+        assert painted(os.getpid)() != os.getpid()
+        with pytest.warns(UserWarning, match="said there"):
+            painted(warnings.warn, "said there")()
+        with pytest.raises(ZeroDivisionError):
+            painted(divmod, 1, 0)()
+        assert painted(os.getpid)() == os.getpid()
+
+
+def test_a_module_can_be_imported_before_any_public_name():
+    subprocess.run([sys.executable, "-c", "import pofd_jax.files.fits_image"], check=True)
 
 
 def test_help_imports_no_numerics_and_jax_is_still_in_float64():

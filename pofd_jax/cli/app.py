@@ -97,7 +97,8 @@ def demo(
     """Simulate a Herschel field, fit it, and compare."""
     from pofd_jax.cli import commands
 
-    _exit(commands.demo(output, overwrite, resume, device))
+    with commands.all_threads_on(device):
+        _exit(commands.demo(output, overwrite, resume, device))
 
 
 @app.command()
@@ -160,7 +161,8 @@ def fit(
     from pofd_jax.cli import commands
 
     facts = _facts(unit, beam, wavelength, pixel, hdu, noise, primary_beam, exclude)
-    _exit(commands.fit(files, output, facts, overwrite, resume, device))
+    with commands.all_threads_on(device):
+        _exit(commands.fit(files, output, facts, overwrite, resume, device))
 
 
 @app.command()
@@ -184,11 +186,14 @@ def simulate(config: ConfigFile, output: Folder, overwrite: Overwrite = False) -
 
 
 @app.command()
-def forecast(config: ConfigFile, output: Folder, overwrite: Overwrite = False) -> None:
+def forecast(
+    config: ConfigFile, output: Folder, overwrite: Overwrite = False, device: Device = None
+) -> None:
     """Forecast a planned survey's errors, or a [sweep] of them."""
     from pofd_jax.cli import commands
 
-    _exit(commands.forecast(config, output, overwrite))
+    with commands.all_threads_on(device):
+        _exit(commands.forecast(config, output, overwrite))
 
 
 @app.command()
@@ -215,6 +220,7 @@ def validate(
         bool, typer.Option("--resume", help="Add to a finished run. A broken one always resumes.")
     ] = False,
     overwrite: Overwrite = False,
+    device: Device = None,
 ) -> None:
     """Simulate and refit many times: bias, scatter, coverage."""
     from pofd_jax.cli import commands
@@ -229,6 +235,7 @@ def validate(
         workers=workers,
         resume=resume,
         overwrite=overwrite,
+        device=device,
     )
     _exit(converged)
 

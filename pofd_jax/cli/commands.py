@@ -17,6 +17,7 @@ from pofd_jax.errors import InputError
 from pofd_jax.files.describe import is_fits
 from pofd_jax.files.folder import atomic_file
 from pofd_jax.prediction import predict as predict_pofd
+from pofd_jax.runtime import all_threads_on as all_threads_on
 from pofd_jax.runtime import enable_cache
 
 

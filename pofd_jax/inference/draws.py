@@ -16,7 +16,7 @@ class Draws:
         evaluations: Of the log density or its gradient, for these draws.
         discarded: The same for warm-up, and for draws thrown away at a restart.
         restarts: How often a divergence made sampling start again with a shorter step.
-        method: "lockstep", "nuts" or "metropolis".
+        method: "lockstep", "guided", "nuts" or "metropolis".
         nested: Whether `rhat` is the nested R-hat of many short chains.
     """
 

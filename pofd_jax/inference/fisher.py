@@ -1,8 +1,9 @@
 """The autodiff Fisher matrix (equation 20), and the Gaussian errors that follow (equation 19)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -34,16 +35,21 @@ class Linearisation:
 def derivatives(posterior: Posterior, theta: Array) -> tuple[tuple[Array, Array], ...]:
     """The Jacobians of the expected pixels and of the residuals, and their values."""
 
-    def twice(theta: Array) -> tuple[tuple[Array, Array], ...]:
+    def twice(theta: Array) -> tuple[Any, Any]:
         values = posterior.layout.unpack(theta)
         expected = posterior.model.expected(values)
         terms = expected, posterior.residuals(values, expected)
         return terms, terms
 
-    if posterior.model.large:  # a batch of its arrays would not stay in cache
-        _, slope, terms = jax.linearize(twice, theta, has_aux=True)
-        return jax.tree.map(lambda rows: rows.T, jax.lax.map(slope, np.eye(len(theta)))), terms
-    return jax.jacfwd(twice, has_aux=True)(theta)
+    return jacobian(twice, theta, posterior.model.large)
+
+
+def jacobian(function: Callable[[Array], tuple[Any, Any]], at: Array, large: bool) -> Any:
+    """`jax.jacfwd` with `has_aux`; for a large model a column at a time, to stay in cache."""
+    if not large:
+        return jax.jacfwd(function, has_aux=True)(at)
+    _, slope, aux = jax.linearize(function, at, has_aux=True)
+    return jax.tree.map(lambda rows: rows.T, jax.lax.map(slope, np.eye(len(at)))), aux
 
 
 def linearise(posterior: Posterior, theta: np.ndarray) -> Linearisation:
@@ -58,11 +64,11 @@ def linearise_all(
 
 
 def _assemble(posterior: Posterior, found: tuple[tuple[np.ndarray, ...], ...]) -> Linearisation:
-    (jacobian, slopes), (expected, residuals) = found
+    (by_theta, slopes), (expected, residuals) = found
     weight, observed = jax.device_get((posterior.weight, posterior.observed))
-    gradient = (weight * (1 - observed / expected)) @ jacobian + residuals @ slopes
-    fisher = (jacobian.T * (weight / expected)) @ jacobian + slopes.T @ slopes
-    return Linearisation(expected, jacobian, gradient, fisher)
+    gradient = (weight * (1 - observed / expected)) @ by_theta + residuals @ slopes
+    fisher = (by_theta.T * (weight / expected)) @ by_theta + slopes.T @ slopes
+    return Linearisation(expected, by_theta, gradient, fisher)
 
 
 def covariance(posterior: Posterior, fisher: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ placed them. Each run of L-BFGS is in coordinates whitened by the Fisher matrix.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ from pofd_jax.runtime import outermost_jit
 _BARRIERS = (100.0, 10.0, 1.0, 0.1, 1e-2, 1e-3, 1e-5)
 _RUNS = 12  # at most, with one barrier
 _EVALUATIONS = 80  # in one run
+_QUICK = 10  # evaluations, within which a run shows that its whitening is still good
 _TOLERANCE = 1e-4  # in ln posterior: within 0.015 sigma of the maximum
 
 
@@ -60,11 +61,11 @@ def best_fits(
         each.layout.logit(start, 1e-3) for each, start in zip(posteriors, starts, strict=True)
     ]
     values = [np.nan] * len(logits)
+    thetas = [*map(_bounded, posteriors, logits)]
+    local = linearise_all(posteriors, thetas)
     for barrier in _BARRIERS[2 if near else 0 :]:
         tolerance = max(_TOLERANCE, barrier) / 100
         for run in range(_RUNS + 1):
-            thetas = [*map(_bounded, posteriors, logits)]
-            local = linearise_all(posteriors, thetas)
             whitenings, shortfalls = zip(
                 *map(partial(_whiten, barrier=barrier), posteriors, local, logits), strict=True
             )
@@ -73,7 +74,13 @@ def best_fits(
                 break
             runs = zip(posteriors, logits, whitenings, strict=True)
             found = batched(descend, [(*each, barrier, tolerance) for each in runs])
-            logits, values = map(list, zip(*found, strict=True))
+            logits, values, counts = map(list, zip(*found, strict=True))
+            thetas = [*map(_bounded, posteriors, logits)]
+            # A large model's Fisher matrix costs as much as a run, so it is kept while it serves.
+            if posteriors[0].model.large and max(counts) <= _QUICK and barrier > _BARRIERS[-1]:
+                local = [*map(partial(_at_rest, barrier=barrier), posteriors, local, logits)]
+            else:
+                local = linearise_all(posteriors, thetas)
         if barrier == 1:
             centres = thetas
     return [
@@ -87,6 +94,14 @@ def best_fits(
 def _bounded(posterior: Posterior, logit: np.ndarray) -> np.ndarray:
     lower, upper = jax.device_get((posterior.layout.lower, posterior.layout.upper))
     return lower + (upper - lower) * expit(logit)
+
+
+def _at_rest(
+    posterior: Posterior, local: Linearisation, logit: np.ndarray, barrier: float
+) -> Linearisation:
+    """With the gradient that balances the barrier at this point."""
+    width = np.asarray(posterior.layout.upper) - np.asarray(posterior.layout.lower)
+    return replace(local, gradient=-2 * barrier * np.sinh(logit) / width)
 
 
 def _whiten(
@@ -110,8 +125,8 @@ def _whiten(
 @partial(outermost_jit, brief=lambda posterior, *_: posterior.model.cheap)
 def descend(
     posterior: Posterior, logit: Array, whitening: Array, barrier: Array, tolerance: Array
-) -> tuple[Array, Array]:
-    """One run of L-BFGS. Returns the new logits and the objective there."""
+) -> tuple[Array, Array, Array]:
+    """One run of L-BFGS. Returns the new logits, the objective there, and the evaluations."""
     import optax
 
     def objective(step: Array) -> Array:
@@ -140,7 +155,7 @@ def descend(
     zero = jnp.zeros_like(logit)
     first = _Run(zero, jnp.inf, zero, 0.0, 1.0, solver.init(zero), True, 0)
     last = jax.lax.while_loop(lambda run: run.going & (run.count < _EVALUATIONS), iterate, first)
-    return logit + whitening @ last.step, last.value
+    return logit + whitening @ last.step, last.value, last.count
 
 
 class _Run(NamedTuple):

@@ -14,6 +14,7 @@ from pofd_jax.errors import InputError
 from pofd_jax.inference.early_warnings import EarlyWarnings, announce, early_warnings
 from pofd_jax.inference.fisher import Linearisation, covariance, linearise, linearise_all
 from pofd_jax.inference.optimise import BestFit, best_fits
+from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.problem import Problem, SharedBins, beam_area_weight, build_problems
 from pofd_jax.inference.sandwich import with_sandwich, with_zero_correction
 from pofd_jax.inference.smoothness import with_likely_smoothness
@@ -81,6 +82,7 @@ def solve(
     shared: SharedBins | None = None,
     warn: bool = False,
     rounded: bool = True,
+    ahead: Callable[[Posterior, np.ndarray], object] | None = None,
 ) -> list[Solution]:
     """A separate fit to each list of maps. Those whose zones correspond share each `vmap`.
 
@@ -89,6 +91,7 @@ def solve(
         shared: Bins to use as long as they are fine enough.
         warn: Check the nodes against observed maps first, and issue any warning at once.
         rounded: As for `build_problems`.
+        ahead: Is given the first posterior and its start before the search, to begin other work.
     """
     check_errors(errors)
     data = [[with_source_size(sky, model.counts.source_size) for sky in maps] for maps in data]
@@ -98,6 +101,8 @@ def solve(
     placed = [model.placed(survey, fit_placement) for survey in surveys]
     models = [*map(model.for_survey, surveys, (each.placement for each in placed))]
     problems = build_problems(models, surveys, shared=shared, rounded=rounded)
+    if ahead is not None:
+        ahead(_in_form(problems[0], errors).posterior, problems[0].start)
     problems, bests = search(problems, errors)
     accuracies = []
     for index, (own, survey) in enumerate(zip(models, surveys, strict=True)):
@@ -125,8 +130,7 @@ def search(problems: list[Problem], errors: Errors) -> tuple[list[Problem], list
     """The best fits under the beam-area rule, and the problems in the form that `errors` needs."""
     if not all(problem.posterior.layout.names for problem in problems):
         raise InputError("every parameter is fixed, so there is nothing to fit: free the offset.")
-    if errors == "calibrated":
-        problems = [replace(p, posterior=with_zero_correction(p.posterior)) for p in problems]
+    problems = [_in_form(each, errors) for each in problems]
     if problems[0].survey.planned:
         return problems, [BestFit(each.start, each.start, 0.0, 0.0) for each in problems]
     bests = best_fits([each.posterior for each in problems], [each.start for each in problems])
@@ -136,6 +140,12 @@ def search(problems: list[Problem], errors: Errors) -> tuple[list[Problem], list
             "(log10 dN/dS is per deg² per Jy), or leave them out."
         )
     return problems, bests
+
+
+def _in_form(problem: Problem, errors: Errors) -> Problem:
+    if errors == "beam_area":
+        return problem
+    return replace(problem, posterior=with_zero_correction(problem.posterior))
 
 
 def with_errors(

@@ -70,4 +70,4 @@ class Characteristic(eqx.Module):
 
     def _phase(self, level: Array) -> Array:
         """iw·level for levels (..., bands), shape (..., 2, K)."""
-        return jnp.tensordot(level, self.responses[0].iw, 1)
+        return self.responses[0].phase(level)

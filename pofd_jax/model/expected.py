@@ -108,7 +108,8 @@ class HistogramModel(eqx.Module):
     @property
     def cheap(self) -> bool:
         """Whether a best fit takes far less time than compiling it does."""
-        return not self.large and not jax.tree.leaves(self.groups[0].characteristic.density)
+        bands, density = self.powers.shape[-1], self.groups[0].characteristic.density
+        return bands < 3 and not jax.tree.leaves(density)
 
     def unclustered(self) -> Self:
         """The Poisson limit, with nothing new to compile."""

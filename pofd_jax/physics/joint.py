@@ -81,7 +81,12 @@ class JointResponse(eqx.Module):
             real[..., 0] - imaginary[..., 1], real[..., 1] + imaginary[..., 0]
         )
         product = product.T.reshape(-1, *modes.shape[1:])
-        return contract(product, [axis.to_nodes for axis in self.axes]).real
+        # The last axis has half the modes, so it stays short for as long as it can.
+        *others, last = (axis.to_nodes for axis in self.axes)
+        for index, matrix in enumerate(others, 1):
+            product = jnp.moveaxis(jnp.tensordot(product, matrix, (index, 1)), -1, index)
+        parts = jnp.concatenate([product.real, product.imag], axis=-1)
+        return parts @ jnp.hstack([last.real, -last.imag]).T
 
     def per_source(self, band: int, function: np.ndarray) -> np.ndarray:
         """The sum over R of a function at one band's nodes, per unit of each entry of `sources`."""

@@ -27,18 +27,19 @@ class Response(eqx.Module):
     """The linear map from the sources to ln φ of a pixel, less its mean, for one beam and grid.
 
     Attributes:
-        iw: i times each band's angular frequency (beam/Jy), as the real part and the imaginary
-            one: shape (bands, 2, K).
         intensity: What each entry of `sources` adds to each band's background (Jy/deg²).
         mean: What each adds to each band's mean signal (Jy/beam).
     """
 
-    iw: Array
     intensity: Array
     mean: Array
 
     def sources(self, dnds: Array, mean: Array, covariance: Array) -> Array:
         """The counts at the basis's fluxes, shared out by the normal law of their ln colours."""
+        raise NotImplementedError
+
+    def phase(self, level: Array) -> Array:
+        """iw·level for levels (..., bands) in Jy/beam, as its two parts: shape (..., 2, K)."""
         raise NotImplementedError
 
     def log_characteristic(self, sources: Array) -> Array:
@@ -51,9 +52,17 @@ class Response(eqx.Module):
 
 
 class MatrixResponse(Response):
-    """That of one band: `matrix` has shape (2 K, columns)."""
+    """That of one band: `matrix` has shape (2 K, columns).
 
+    Attributes:
+        iw: i times the angular frequency (beam/Jy), as the real part and the imaginary one.
+    """
+
+    iw: Array
     matrix: Array
+
+    def phase(self, level: Array) -> Array:
+        return level[..., None] * self.iw
 
     def sources(self, dnds: Array, mean: Array, covariance: Array) -> Array:
         return dnds
@@ -70,9 +79,9 @@ def build_response(basis: FluxBasis, beam: BeamSamples, grid: Grid) -> MatrixRes
         part = [panel for panel in signals if panel.sign == sign]
         positive = _transform(part, len(basis.flux), grid, grid.cut(sign))
         transform += positive if sign > 0 else positive.conj()
-    iw, intensity = np.outer([0, 1], grid.frequency)[None], (basis.flux * basis.weights)[None]
+    iw, intensity = np.outer([0, 1], grid.frequency), (basis.flux * basis.weights)[None]
     matrix = np.vstack([transform.real, transform.imag])
-    return MatrixResponse(*jax.device_put((iw, intensity, intensity * profile.moment(1), matrix)))
+    return MatrixResponse(*jax.device_put((intensity, intensity * profile.moment(1), iw, matrix)))
 
 
 def _transform(signals: list[PanelSignals], columns: int, grid: Grid, cut: float) -> np.ndarray:

@@ -59,7 +59,7 @@ class BestFitEntry(TypedDict):
 
 
 class SamplingEntry(TypedDict):
-    """`draws` is the length of each chain. `method` is "lockstep", "nuts" or "metropolis"."""
+    """`draws` is the length of each chain. `method` is lockstep, guided, nuts or metropolis."""
 
     converged: bool
     chains: int

@@ -115,6 +115,8 @@ class Checkpoint:
         model = solution.problem.model
         if self.version < 3 and (model.effects or model.placement.spectrum):
             return 1e-2  # their integrals over the beam were taken in another order
+        if self.version < 4 and solution.problem.histograms.large:
+            return 1e-2  # the best fit, about which errors are calibrated, came by another path
         # The fit of a spectrum magnifies round-off, which differs between processors.
         return 1e-3 if model.placement.measured else 1e-6
 

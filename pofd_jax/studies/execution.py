@@ -4,8 +4,9 @@ import operator
 import pickle
 import sys
 import threading
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache, partial
 from typing import Any
 
@@ -13,6 +14,7 @@ import jax
 
 from pofd_jax.errors import InputError
 from pofd_jax.programs import repeated
+from pofd_jax.programs.transforms import transforms_on
 from pofd_jax.records.validation import Realisation
 from pofd_jax.runtime import cores, describe, find_devices
 from pofd_jax.storage.fingerprint import code_digest
@@ -82,9 +84,11 @@ def run_on_cluster(experiment: Experiment, indices: Sequence[int], client: Any) 
         ) from error
 
 
-def _run(experiment: Experiment, index: int) -> Realisation:
-    device = find_devices(experiment.device)[0]
-    with jax.default_device(device), repeated():
+def _run(experiment: Experiment, index: int, place: int | None = None) -> Realisation:
+    """`place` says which of the devices is this worker's. Without it they take turns."""
+    devices = find_devices(experiment.device)
+    device = devices[(index if place is None else place) % len(devices)]
+    with _working_on(device):
         record = experiment.run(index)
     return {**record, "device": describe([device]), "code": code_digest()}
 
@@ -92,12 +96,30 @@ def _run(experiment: Experiment, index: int) -> Realisation:
 def _run_packed(packed: bytes, index: int) -> Realisation:
     with _UNPACKING:
         experiment = _unpacked(packed)
-    return _run(experiment, index)
+    return _run(experiment, index, _place() if len(find_devices(experiment.device)) > 1 else 0)
+
+
+def _place() -> int:
+    """This Dask worker's, among those that are on its machine now."""
+    import distributed
+
+    own = distributed.get_worker().address
+    machine = own.rpartition(":")[0]
+    workers = {own, *distributed.get_client().nthreads()}
+    return sorted(each for each in workers if each.rpartition(":")[0] == machine).index(own)
+
+
+@contextmanager
+def _working_on(device: jax.Device) -> Iterator[None]:
+    """An accelerator takes the FFTs of simulating and filtering too."""
+    transforms = nullcontext() if device.platform == "cpu" else transforms_on(device)
+    with jax.default_device(device), repeated(), transforms:
+        yield
 
 
 @lru_cache(maxsize=2)
 def _unpacked(packed: bytes) -> Experiment:
     experiment = pickle.loads(packed)
-    with jax.default_device(find_devices(experiment.device)[0]), repeated():
+    with _working_on(find_devices(experiment.device)[0]):
         _ = experiment.shared_bins  # built once, while the worker's other threads wait
     return experiment

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from pofd_jax.inference.sampling.convergence import MAX_RHAT, ess_and_rhat
+from pofd_jax.inference.sampling.convergence import MAX_RHAT, ess_and_rhat, pareto_shape
 from pofd_jax.storage.arviz_trees import import_arviz
 
 SUPERCHAIN = np.arange(1024) % 8
@@ -44,3 +44,9 @@ def test_nested_rhat_finds_chains_that_have_not_settled(fault):
         "stuck": 0 * theta + SUPERCHAIN[:, None, None],
     }[fault]
     assert ess_and_rhat(theta, SUPERCHAIN)[1][0] > MAX_RHAT
+
+
+@pytest.mark.parametrize("shape", [0.3, 1.0])
+def test_the_pareto_shape_is_that_of_a_power_law(shape):
+    log_ratios = np.random.default_rng(0).exponential(shape, 100_000)
+    assert pareto_shape(log_ratios) == pytest.approx(shape, abs=0.12)

@@ -11,6 +11,7 @@ import pofd_jax as pofd
 from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.sampling import chains, diagnostics, learning, run, sample
 from pofd_jax.inference.sampling.coordinates import Coordinates
+from pofd_jax.inference.sampling.guided import Guided
 from pofd_jax.inference.sampling.settings import Settings
 from pofd_jax.storage.checkpoint import Checkpoint
 
@@ -154,6 +155,28 @@ def test_nuts_takes_over_from_chains_that_diverge_and_is_resumed(tmp_path, monke
     assert np.array_equal(draws.theta, nuts_draws().theta)
     monkeypatch.setattr(run, "learn", None)
     assert np.array_equal(sampled().theta, draws.theta)
+
+
+@pytest.mark.parametrize(("offset", "method"), [(0.7, "guided"), (5.0, "lockstep")])
+def test_a_wrong_surrogate_only_slows_the_chains_that_it_guides(
+    monkeypatch, quantiles, offset, method
+):
+    """Its map offset is wrong by so many sigma."""
+
+    def guided(posterior, settings, devices, surrogate):
+        slope = np.eye(len(surrogate.pull))[-1] * offset / np.sqrt(solution().covariance[2, 2])
+        return Guided(posterior, settings, devices, replace(surrogate, pull=surrogate.pull + slope))
+
+    guided.method = "guided"
+    monkeypatch.setattr(run, "_lockstep_methods", lambda _: ["guided", "lockstep"])
+    monkeypatch.setattr(run, "Guided", guided)
+    draws = sample(solution(), min_ess=MIN_ESS, seed=SEED)
+    assert (draws.method, draws.converged, draws.warnings) == (method, True, ())
+    assert discrepancy(draws, quantiles) < NOISE
+    density = jax.jit(Posterior.log_density)(solution().problem.posterior, draws.theta[2, 7])
+    assert draws.stats["lp"][2, 7] == pytest.approx(float(density))
+    if method == "guided":
+        assert draws.stats["log_ratio"].std() == pytest.approx(offset, rel=0.2)
 
 
 class Funnel(pofd.Prior):

@@ -88,3 +88,12 @@ def test_without_dask_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(InputError, match=r'pip install "\.\[dask\]"'):
         validate(true_counts(), PLAN, scheduler="tcp://127.0.0.1:0")
+
+
+def test_the_workers_of_one_machine_take_a_place_each():
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(n_workers=2, threads_per_worker=1, processes=False, **local) as client:
+        each = client.nthreads()
+        tasks = [client.submit(execution._place, workers=[own], pure=False) for own in each]
+        assert sorted(client.gather(tasks)) == [0, 1]

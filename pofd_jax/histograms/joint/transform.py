@@ -22,43 +22,66 @@ class LevelResponse(Response):
     """Its K frequencies are those of every level, with the first band's running slowest.
 
     Attributes:
-        waves: For each level and band, e^{iwx} at the nodes of R, and zero beyond the cut.
+        frequency: For each band, the complex w (beam/Jy) of each level.
+        waves: For each band, the cosines and sines in each level's e^{iwx} at the nodes of R, in
+            the order that `_as_complex` takes. They are zero beyond the cut.
     """
 
     joint: JointResponse
-    waves: tuple[tuple[Array, ...], ...]
+    frequency: tuple[Array, ...]
+    waves: tuple[Array, ...]
 
     def sources(self, dnds: Array, mean: Array, covariance: Array) -> Array:
         return self.joint.sources(dnds, mean, covariance)
 
+    def phase(self, level: Array) -> Array:
+        total = jnp.zeros((*level.shape[:-1], 2, len(self.frequency[0]), 1))
+        for band, w in enumerate(self.frequency):
+            own = level[..., band, None, None, None] * jnp.stack([-w.imag, w.real])
+            total = (total[..., None] + own[..., None, :]).reshape(*own.shape[:-1], -1)
+        return total.reshape(*level.shape[:-1], 2, -1)
+
     def log_characteristic(self, sources: Array) -> Array:
-        number, parts = self.joint.observed_counts(sources), []
-        for *others, last in self.waves:
-            real, imaginary = jnp.split(number @ jnp.vstack([last.real, last.imag]).T, 2, axis=-1)
-            waves = contract(jnp.moveaxis(jax.lax.complex(real, imaginary), -1, 0), others)
-            parts.append(jnp.moveaxis(waves, 0, -1).ravel())
-        waves, mean = jnp.concatenate(parts), self.mean @ sources.ravel()
-        exponent = jnp.stack([waves.real - number.sum(), waves.imag])
-        return exponent - sum(each * iw for each, iw in zip(mean, self.iw, strict=True))
+        number = self.joint.observed_counts(sources)
+        # R is real, so real products with cosines and sines take half the work of complex ones.
+        waves = jax.vmap(lambda each: _as_complex(contract(number, each)), out_axes=1)(self.waves)
+        total = jnp.array([[1.0], [0.0]]) * number.sum()
+        return waves.reshape(2, -1) - total - self.phase(self.mean @ sources.ravel())
+
+
+def _as_complex(sums: Array) -> Array:
+    """From sums with cosines and sines along each axis to those with e^{iwx}, shape (2, K).
+
+    Along each axis the cosines of w = 0, 1, … come first, and then the sines of w = 1, 2, ….
+    """
+    half = sums.shape[-1] // 2
+    real, imaginary = jnp.split(sums, [half + 1], axis=-1)
+    imaginary = jnp.concatenate([jnp.zeros_like(real[..., :1]), imaginary], axis=-1)
+    for axis in range(sums.ndim - 1):
+        (a0, a, b), (c0, c, d) = (jnp.split(x, [1, half + 1], axis) for x in (real, imaginary))
+        real = jnp.concatenate([jnp.flip(a + d, axis), a0, a - d], axis)
+        imaginary = jnp.concatenate([jnp.flip(c - b, axis), c0, c + b], axis)
+    return jnp.stack([real.ravel(), imaginary.ravel()])
 
 
 def level_response(
     joint: JointResponse, basis: FluxBasis, levels: Sequence[Level]
 ) -> LevelResponse:
-    waves, grids = [], []
+    waves = []
     for level in levels:
-        each = zip(joint.nodes, level.frequencies(), level.cut.T, strict=True)
-        waves.append(tuple(nodes.average(partial(_waves, w, cut)).T for nodes, w, cut in each))
-        grids.append(
-            np.reshape(np.meshgrid(*level.frequencies(), indexing="ij"), (len(waves[0]), -1))
-        )
-    iw = 1j * np.hstack(grids)
+        own = []
+        for nodes, w, cut in zip(joint.nodes, level.frequencies(), level.cut.T, strict=True):
+            rows = nodes.average(partial(_waves, w[w.real >= 0], cut)).T
+            own.append(np.vstack([rows.real, rows.imag[1:]]))
+        waves.append(own)
     wide = [np.asarray(axis.ln_colour) for axis in joint.axes]
     wide = [each[0] + joint.nodes[0].step * np.arange(-3, len(each) + 3) for each in wide]
     colours = np.exp([0 * reduce(np.add.outer, wide), *np.meshgrid(*wide, indexing="ij")])
     intensity = np.array([np.outer(basis.flux * basis.weights, each).ravel() for each in colours])
-    arrays = np.stack([iw.real, iw.imag], axis=1), intensity, _mean_signal(joint, [0] * len(iw))
-    return LevelResponse(*jax.device_put((*arrays, joint, tuple(waves))))
+    by_level = [level.frequencies() for level in levels], waves
+    by_band = [tuple(map(np.stack, zip(*each, strict=True))) for each in by_level]
+    arrays = intensity, _mean_signal(joint, [0] * len(joint.nodes)), joint, *by_band
+    return LevelResponse(*jax.device_put(arrays))
 
 
 class LevelBins(eqx.Module):

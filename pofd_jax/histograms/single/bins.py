@@ -16,6 +16,7 @@ _MOST_POINTS = 16_384  # beyond them, bright pixels are counted but not binned
 _TAIL_WIDTH = 0.06  # of a bin in the tail, over its deflection
 _COARSEST = 8
 _MOST_ROUNDED = 1600  # steps: on a longer range, sampling takes more time than compiling
+_SHORT = 400  # steps: a range whose transforms take less time than the rest of the model
 _NEAR_TOP = 2.5  # within this factor of the model's brightest source, the range goes up to that
 _CHUNK = 2_000_000  # pixels binned at a time
 
@@ -96,7 +97,7 @@ class GridSize:
         """
         first, last = min(self.origins.values()), max(self.origins.values())
         below, above = round(2 ** (np.ceil(2 * np.log2(last - self.low)) / 2)), self.high - first
-        if above <= top < _NEAR_TOP * above:
+        if above <= top < max(_NEAR_TOP * above, _SHORT):
             above = top
         else:
             ratio = 2.0 if above < top else 2**0.25

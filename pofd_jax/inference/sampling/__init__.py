@@ -1,5 +1,5 @@
 """Draws from a posterior."""
 
-from pofd_jax.inference.sampling.run import sample
+from pofd_jax.inference.sampling.run import compile_ahead, sample
 
-__all__ = ["sample"]
+__all__ = ["compile_ahead", "sample"]

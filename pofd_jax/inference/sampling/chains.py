@@ -45,6 +45,10 @@ class Chains(ABC):
         """Whether to leave the posterior to another method."""
         return False
 
+    def trusts(self, state: State) -> bool:
+        """Whether draws that have mixed pass the method's own test too."""
+        return True
+
     @abstractmethod
     def prepare(self, coordinates: Coordinates, state: State) -> None:
         """Compile the programs. Only the shapes of the arguments matter."""

@@ -6,7 +6,7 @@ ArviZ's, which takes longer to import than a fit takes to sample.
 
 import numpy as np
 from scipy import fft
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 
 MAX_RHAT = 1.01
 _MANY = 64  # chains, whose means alone give the ESS to 18%
@@ -54,6 +54,22 @@ def nested_rhat(draws: np.ndarray, superchain: np.ndarray) -> np.ndarray:
         for each in groups
     ]
     return np.sqrt(1 + between / np.mean(within, axis=0))
+
+
+def pareto_shape(log_ratios: np.ndarray) -> float:
+    """k̂ of the largest importance ratios (Vehtari et al., arXiv:1507.02646).
+
+    Moments beyond the order 1 / k̂ do not exist. The fit is that of Zhang and Stephens (2009).
+    """
+    size = int(np.ceil(min(0.2 * len(log_ratios), 3 * np.sqrt(len(log_ratios)))))
+    ratios = np.exp(np.sort(log_ratios)[-size - 1 :] - log_ratios.max())
+    excess, points = ratios[1:] - ratios[0], 30 + int(np.sqrt(size))
+    if not (quartile := excess[int(size / 4 + 0.5) - 1]) > 0:
+        return np.inf
+    slopes = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-np.outer(slopes, excess)).mean(axis=1)
+    slope = softmax(size * (np.log(-slopes / shapes) - shapes - 1)) @ slopes
+    return float((size * np.log1p(-slope * excess).mean() + 5) / (size + 10))
 
 
 def shortfall(ess: np.ndarray, rhat: np.ndarray, min_ess: int) -> float:

@@ -24,13 +24,11 @@ from pofd_jax.inference.sampling.settings import Settings
 from pofd_jax.inference.sampling.state import CHAINS, RESTARTS, State
 from pofd_jax.runtime import outermost_jit
 
-WARM_UP = 5  # chunks
 _DURATION = 1.95  # of a trajectory, over the standard deviation: a little over a quarter turn
-_ACCEPTANCE = 0.85
 _FIRST_STEP, _LONGEST_STEP = 0.35, 0.7
 _JITTER = 0.25  # each trajectory's step is within this share of the tuned one
 _DIVERGENT = 1000.0  # error in the energy, as in NumPyro's NUTS
-_CPU_WIDTH = 16  # chains in one `vmap`, whose arrays then stay in cache
+CPU_WIDTH = 16  # chains in one `vmap`, whose arrays then stay in cache
 _PATIENCE = 100  # gradients for each effective draw asked for, before NUTS takes over
 
 
@@ -89,6 +87,7 @@ class Lockstep(Chains):
     """A chunk is `steps` gradients of every chain, cut into trajectories of nearly one length."""
 
     method, schedule, has_fallback = "lockstep", QUICK, True
+    warm_up, acceptance = 5, 0.85  # the chunks that tune the step, and what they aim at
 
     def __init__(
         self, posterior: Posterior, settings: Settings, devices: Sequence[jax.Device]
@@ -96,7 +95,8 @@ class Lockstep(Chains):
         self.count = count = settings.chain_count(vectorises(devices[0]))
         groups = min(len(devices), count)
         if not vectorises(devices[0]):  # the same on any number of cores
-            groups = max(-(-count // _CPU_WIDTH), 1 if posterior.model.cheap else min(2, count))
+            light = posterior.model.cheap and not posterior.model.large
+            groups = max(-(-count // CPU_WIDTH), 1 if light else min(2, count))
         self._place(posterior, settings, devices, groups)
         self.steps = 16 if count >= 16 else 32 if count >= 8 else 64
         if count > CHAINS:
@@ -111,7 +111,7 @@ class Lockstep(Chains):
         return State(position, tuning, goal=self._first_goal, method=self.method)
 
     def warming_up(self, state: State) -> bool:
-        return state.chunks < WARM_UP
+        return state.chunks < self.warm_up
 
     def whole(self, draws: float) -> int:
         return int(np.ceil(draws))
@@ -139,19 +139,22 @@ class Lockstep(Chains):
                 parts.append(part)
             position, parts = jax.device_get((position, parts))
             assert position is not None
-            return position, join([*map(_by_trajectory, parts, moves)], axis=1)
+            return position, join([*map(by_trajectory, parts, moves)], axis=1)
 
         position, new = self._collect(pool, run)
         state = state.extended(position, new, chunks)
-        if warming_up:
-            state = replace(state, tuning=_tuned(state, new))
-            if state.chunks in (1, WARM_UP):  # the first chunk still remembers the starts
-                state = state.emptied(self._first_goal)
-        elif new["diverging"].any() and state.restarts < RESTARTS:
-            tuning = Tuning(0.6 * state.tuning.step_size, state.tuning.variance)
-            state = replace(state, tuning=tuning, restarts=state.restarts + 1)
-            state = state.emptied(self._first_goal)
-        return state
+        if not warming_up:
+            return self._unless_diverged(state)
+        last = not self.warming_up(state)
+        state = replace(state, tuning=_tuned(state, new, last, self.acceptance))
+        # The first chunk still remembers the starts.
+        return state.emptied(self._first_goal) if last or state.chunks == 1 else state
+
+    def _unless_diverged(self, state: State) -> State:
+        if not state.stats["diverging"].any() or state.restarts == RESTARTS:
+            return state
+        tuning = Tuning(0.6 * state.tuning.step_size, state.tuning.variance)
+        return replace(state, tuning=tuning, restarts=state.restarts + 1).emptied(self._first_goal)
 
     @property
     def _first_goal(self) -> int:
@@ -164,6 +167,8 @@ class Lockstep(Chains):
         rng, shape = self._settings.random(3, state.chunks + chunk), (self.steps, self.count)
         count = self._trajectories(state)
         trajectory = np.arange(self.steps) * count // self.steps
+        if rng.random() < 0.5:  # so that the chunk as a whole is reversible too
+            trajectory = trajectory[::-1]
         factor = rng.uniform(1 - _JITTER, 1 + _JITTER, (count, self.count))
         if self.warming_up(state):  # some far shorter steps free a chain from a steep start
             factor *= np.where(rng.random(factor.shape) < 0.5**state.chunks / 2, 0.3, 1)
@@ -182,7 +187,7 @@ class Lockstep(Chains):
         return self._posteriors[group], coordinates, state.tuning.variance, position, own
 
 
-def _by_trajectory(steps: dict[str, np.ndarray], moves: Moves) -> dict[str, np.ndarray]:
+def by_trajectory(steps: dict[str, np.ndarray], moves: Moves) -> dict[str, np.ndarray]:
     """ArviZ's statistics, each of shape (chain, trajectory, ...)."""
     firsts, lasts = np.flatnonzero(moves.begins), np.flatnonzero(moves.ends)
     error = steps["error"][lasts]
@@ -194,14 +199,14 @@ def _by_trajectory(steps: dict[str, np.ndarray], moves: Moves) -> dict[str, np.n
     return {name: each.swapaxes(0, 1) for name, each in stats.items()}
 
 
-def _tuned(state: State, new: dict[str, np.ndarray]) -> Tuning:
+def _tuned(state: State, new: dict[str, np.ndarray], last: bool, acceptance: float) -> Tuning:
     """Rejections go as the square of the step. The last chunk leaves the variances as they are."""
     step, variance = state.tuning
-    factor = np.sqrt((1 - _ACCEPTANCE) / max(1 - new["acceptance_rate"].mean(), 1e-6))
-    factor = np.clip(factor, 0.5, 1.4) ** (1 if state.chunks < WARM_UP else 0.6)
+    factor = np.sqrt((1 - acceptance) / max(1 - new["acceptance_rate"].mean(), 1e-6))
+    factor = np.clip(factor, 0.5, 1.4) ** (0.6 if last else 1)
     if state.chunks > 1 and new["diverging"].any():
         factor = min(factor, 0.8)
-    if 1 < state.chunks < WARM_UP:
+    if state.chunks > 1 and not last:
         z = state.stats["z"].reshape(-1, len(variance))
         variance = (len(z) * z.var(axis=0) + 20 / QUICK.temperature) / (len(z) + 20)
     return Tuning(np.array(min(step * factor, _LONGEST_STEP)), variance)

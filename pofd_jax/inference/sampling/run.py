@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from typing import Protocol
 
@@ -11,10 +12,12 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.inference.draws import Draws
+from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.sampling.chains import Chains, vectorises
 from pofd_jax.inference.sampling.convergence import ess_and_rhat, shortfall
 from pofd_jax.inference.sampling.coordinates import Coordinates
 from pofd_jax.inference.sampling.diagnostics import check_draws
+from pofd_jax.inference.sampling.guided import Guided
 from pofd_jax.inference.sampling.kernels import to_parameters
 from pofd_jax.inference.sampling.learning import first_coordinates, learn
 from pofd_jax.inference.sampling.lockstep import Lockstep
@@ -80,6 +83,27 @@ def sample(
     return replace(draws, warnings=(note, *draws.warnings)) if chains else draws
 
 
+def compile_ahead(
+    posterior: Posterior, theta: np.ndarray, settings: Settings, devices: Sequence[jax.Device]
+) -> None:
+    """The slowest program of `sample`, for a caller with a thread to spare before the best fit.
+
+    Only the shapes of the posterior matter, and a fault is left for `sample` to meet.
+    """
+    if settings.sampler != "auto" or posterior.model.large or not posterior.model.cheap:
+        return  # the grids of the others often change, and with them the shapes
+    with jax.default_device(devices[0]), suppress(ArithmeticError, ValueError):
+        with np.errstate(all="ignore"):
+            blank, _ = first_coordinates(posterior, theta, settings.random(0))
+        chains = Lockstep(posterior, settings, devices)
+        chains.prepare(blank, chains.first(len(theta)))
+
+
+def _lockstep_methods(posterior: Posterior) -> list[str]:
+    """In the order in which they are tried."""
+    return [Guided.method, Lockstep.method] if posterior.model.large else [Lockstep.method]
+
+
 class _Run:
     """The sampling of one posterior, by one method and then perhaps by another."""
 
@@ -109,12 +133,19 @@ class _Run:
 
     def in_lockstep(self) -> Draws | None:
         """None if the chains fail, or had failed before the checkpoint."""
-        if self._restored and self._restored[1].method != Lockstep.method:
-            return None
-        settings = self._settings
+        settings, methods = self._settings, _lockstep_methods(self._posterior)
         if self._restored:  # perhaps begun on a device with another default
-            settings = replace(settings, chains=len(self._restored[1].position.z))
-        return self._sample(Lockstep(self._posterior, settings, self._devices))
+            state = self._restored[1]
+            settings = replace(settings, chains=len(state.position.z))
+            methods = methods[methods.index(state.method) :] if state.method in methods else []
+        given = self._posterior, settings, self._devices
+        for method in methods:
+            chains = (
+                Guided(*given, self._surrogate) if method == Guided.method else Lockstep(*given)
+            )
+            if draws := self._sample(chains):
+                return draws
+        return None
 
     def _sample(self, chains: Chains) -> Draws | None:
         min_ess, checkpoint = self._settings.min_ess, self._checkpoint
@@ -131,6 +162,8 @@ class _Run:
                 text = f"{ess.min():,.0f} effective draws of {min_ess:,}, R-hat {rhat.max():.3f}"
                 self._show(text, 1 / max(factor, 1))
                 if factor > 1 and state.length >= longest and chains.has_fallback:
+                    break
+                if factor <= 1 and not chains.trusts(state):
                     break
                 if factor <= 1 or state.length >= longest:
                     if checkpoint:

@@ -4,7 +4,7 @@ ln φ is linear in the features: dN/dS at the model's fluxes, the noise squared 
 Wherever the data are fitted the expected histograms are therefore nearly linear in them too, and
 the curved ridge is no more than the way the features follow from the parameters. Clustering adds
 one feature, its power over the background, which sets the skewness that it gives. Draws are never
-taken from the stand-in, so its errors cost only speed.
+taken from the stand-in alone, so its errors cost only speed.
 """
 
 from dataclasses import replace
@@ -15,7 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from pofd_jax.inference.fisher import jacobian
 from pofd_jax.inference.posterior import Correction, Posterior
 from pofd_jax.model.placement import CLUSTERING
 from pofd_jax.runtime import outermost_jit
@@ -84,6 +86,26 @@ class Surrogate(eqx.Module):
         return self.precision + (self.slopes.T / self.expected) @ self.slopes + slopes.T @ slopes
 
 
+class StandIn(Posterior):
+    """A posterior whose density is its surrogate's."""
+
+    surrogate: Surrogate = eqx.field(kw_only=True)
+
+    @classmethod
+    def of(cls, posterior: Posterior, surrogate: Surrogate) -> "StandIn":
+        bare = without_bins(posterior)
+        given = bare.model, bare.layout, bare.observed, bare.weight, bare.priors
+        return cls(*given, surrogate=surrogate)
+
+    def log_density(
+        self, theta: ArrayLike, counts: Array | None = None, *, gaussian: bool = False
+    ) -> Array:
+        theta = jnp.asarray(theta)
+        own = self.counts.with_parameters(self.layout.unpack(theta)["counts"])
+        beyond = sum(prior.beyond_gaussian(own) for prior in self.priors)
+        return beyond - self.surrogate.potential(features(self, theta))
+
+
 @partial(outermost_jit, brief=lambda posterior, *_: posterior.model.cheap)
 def _linear_model(posterior: Posterior, theta: Array) -> tuple[Array, ...]:
     """The features and their slopes by the parameters; the histograms and theirs by the features.
@@ -107,7 +129,7 @@ def _linear_model(posterior: Posterior, theta: Array) -> tuple[Array, ...]:
     by_theta, reference = jax.jacfwd(lambda at: (features(posterior, at),) * 2, has_aux=True)(theta)
     is_prior = np.zeros(len(reference), bool)
     is_prior[columns + len(noise) : len(reference) - clustered] = True
-    slopes, expected = jax.jacfwd(histograms, has_aux=True)(reference[~is_prior])
+    slopes, expected = jacobian(histograms, reference[~is_prior], model.large)
     return reference, by_theta, expected, slopes, jnp.asarray(is_prior)
 
 
