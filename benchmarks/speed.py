@@ -8,9 +8,6 @@ its chain here and its best known one; `--steps 0` leaves out that chain, which 
 """
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -21,50 +18,38 @@ import peer
 import plain_method
 import sampling
 from astropy.table import Table
+from whole_command import HERE, command
 
 import pofd_jax as pofd
 from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.solve import solve
 from pofd_jax.model.model import Model
-from pofd_jax.runtime import cores, describe, find_devices
+from pofd_jax.runtime import cores, describe, find_devices, outermost_jit, serial_blas
 
 
-def gradient_seconds(posterior: Posterior, theta: np.ndarray, repeats: int = 1000) -> float:
-    """One value and gradient inside a compiled loop, as a sampler calls it: the median of five.
+def gradient_seconds(
+    posterior: Posterior, theta: np.ndarray, repeats: int = 1000, chains: int = 1
+) -> float:
+    """One chain's value and gradient in a compiled loop, as a sampler calls it: the median of five.
 
     It is the larger of the wall time and the CPU time of all threads.
     """
 
-    @jax.jit
+    @outermost_jit
     def loop(posterior: Posterior, theta: jax.Array) -> jax.Array:
-        def step(theta: jax.Array, _: None) -> tuple[jax.Array, None]:
+        def step(theta: jax.Array) -> jax.Array:
             value, gradient = jax.value_and_grad(posterior.log_density)(theta)
-            return theta + 1e-30 * (value + gradient), None  # so that none can be left out
+            return theta + 1e-30 * (value + gradient)  # so that none can be left out
 
-        return jax.lax.scan(step, theta, length=repeats)[0]
+        each = jax.vmap(step) if chains > 1 else step
+        return jax.lax.scan(lambda theta, _: (each(theta), None), theta, length=repeats)[0]
 
-    seconds = []
+    seconds, theta = [], np.tile(theta, (chains, 1)) if chains > 1 else theta
     for _ in range(6):
         cpu, wall = time.process_time(), time.perf_counter()
         loop(posterior, theta).block_until_ready()
         seconds.append(max(time.process_time() - cpu, time.perf_counter() - wall))
-    return float(np.median(seconds[1:])) / repeats
-
-
-def whole_fit(config: Path, cache: str, device: str | None) -> tuple[float, float]:
-    """The wall time (s) and peak memory (GB) of `pofd fit`."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "pofd_jax", "fit", str(config), "-o", folder]
-        command += ["--device", device] if device else []
-        began = time.perf_counter()
-        process = subprocess.Popen(
-            command, env=os.environ | {"POFD_CACHE": cache}, stdout=subprocess.DEVNULL
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            raise RuntimeError("pofd fit failed or did not converge")
-        unit = 1 if sys.platform == "darwin" else 1024
-        return time.perf_counter() - began, usage.ru_maxrss * unit / 1e9
+    return float(np.median(seconds[1:])) / repeats / chains
 
 
 def main() -> None:
@@ -81,12 +66,18 @@ def main() -> None:
     config = pofd.load_config(given.benchmark / "fit.toml")
     truth = np.array(config.counts.values)
     print(f"pofd_jax on {describe(devices)}, {cores()} cores")
-    with tempfile.TemporaryDirectory() as cache:  # first: a child inherits its parent's peak memory
-        fits = {n: whole_fit(config.path, cache, given.device) for n in ("cold", "warm")}
+    serial_blas()
+    with tempfile.TemporaryDirectory() as folder:
+        words = ["fit", config.path.resolve(), "-o", Path(folder, "out"), "--overwrite"]
+        words += ["--device", given.device] if given.device else []
+        fits = {n: command(HERE, Path(folder, "cache"), *words)[:2] for n in ("cold", "warm")}
 
     [solution] = solve(Model.of(config.counts), [config.maps], "beam_area")
     ours = gradient_seconds(solution.problem.posterior, solution.best.centre)
-    print(f"value and gradient: {1e3 * ours:.3f} ms")
+    four = gradient_seconds(solution.problem.posterior, solution.best.centre, 250, chains=4)
+    print(
+        f"value and gradient: {1e3 * ours:.3f} ms, or {1e3 * four:.3f} ms for each of four chains"
+    )
     if given.peer:
         theirs = {
             f"pofd_affine, {name}": peer.likelihood_seconds(given.peer, given.benchmark, name)
@@ -97,8 +88,10 @@ def main() -> None:
         plain = plain_method.PlainLikelihood(config.counts, config.maps)
         theirs = {"plain NumPy": plain_method.likelihood_seconds(plain, truth)}
     for name, seconds in theirs.items():
-        print(f"  {name}, value alone: {1e3 * seconds:.2f} ms, {seconds / ours:.1f} times that")
+        ratios = f"{seconds / ours:.1f} and {seconds / four:.1f}"
+        print(f"  {name}, value alone: {1e3 * seconds:.2f} ms, {ratios} times those")
 
+    sampling.timed(solution, min_ess=1, devices=devices)  # compiles
     run = sampling.timed(solution, min_ess=2000, devices=devices)
     away = sampling.distances(
         run.draws.theta, Table.read(given.benchmark / "affine_posterior.ecsv")

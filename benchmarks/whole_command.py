@@ -1,0 +1,113 @@
+"""The whole `pofd fit` with a cold and a warm cache, on a second map too, and `pofd --help`.
+
+    git worktree add ../released COMMIT
+    python benchmarks/whole_command.py ../shared/benchmark [--against ../released] [--rounds 3]
+
+The second map is another simulation of the benchmark's survey, under other file names. Times are
+wall-clock medians, with the checkouts taking turns. Memory is that of all the command's processes.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections import defaultdict
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+from astropy.io import fits
+
+HERE = Path(__file__).resolve().parents[1]
+
+
+def command(checkout: Path, cache: Path, *arguments: object) -> tuple[float, float, float]:
+    """Its wall time (s), its peak memory (GB), and the programs that it added to the cache."""
+    environment = os.environ | {"PYTHONPATH": str(checkout), "POFD_CACHE": str(cache)}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
+    words, before, peak = (
+        [sys.executable, "-m", "pofd_jax", *map(str, arguments)],
+        _files(cache),
+        [0],
+    )
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    began, done = time.perf_counter(), threading.Event()
+    process = subprocess.Popen(words, cwd=checkout, env=environment, **quiet)
+
+    def watch() -> None:
+        while not done.wait(0.25):
+            with suppress(psutil.Error):
+                own = psutil.Process(process.pid)
+                peak.append(sum(each.memory_info().rss for each in [own, *own.children()]))
+
+    threading.Thread(target=watch).start()
+    status = process.wait()
+    seconds = time.perf_counter() - began
+    done.set()
+    if status:
+        raise RuntimeError(f"{' '.join(words)} ended with status {status}")
+    return seconds, max(peak) / 1e9, _files(cache) - before
+
+
+def _files(cache: Path) -> int:
+    return sum(each.is_file() for each in cache.rglob("*"))
+
+
+def another_map(benchmark: Path, folder: Path, seed: int) -> Path:
+    """The configuration of a new sky and new noise."""
+    import pofd_jax as pofd
+
+    config, text = pofd.load_config(benchmark / "fit.toml"), (benchmark / "fit.toml").read_text()
+    rng = np.random.default_rng(seed)
+    plan = pofd.PlannedMap(beam=config.maps[0].beam, pixel=6, area=4.0, noise=1e-9)
+    sky = np.asarray(pofd.simulate(config.counts, plan, seed=seed)[0].map.data)
+    strips = np.split(sky - sky.mean(), len(config.maps))
+    for index, (strip, zone) in enumerate(zip(strips, config.maps, strict=True)):
+        header = fits.getheader(benchmark / f"zone{index}.fits")
+        noisy = strip + zone.noise * rng.normal(size=strip.shape)
+        fits.writeto(folder / f"other{index}.fits", noisy.astype("f4"), header)
+    (folder / "fit.toml").write_text(text.replace('file = "zone', 'file = "other'))
+    return folder / "fit.toml"
+
+
+def measure(benchmark: Path, checkouts: list[Path], rounds: int) -> dict[tuple, np.ndarray]:
+    """By task and checkout, what `command` gives in each round."""
+    found = defaultdict(list)
+    for turn in range(rounds):
+        with tempfile.TemporaryDirectory() as scratch:
+            folder = Path(scratch)
+            other, first = another_map(benchmark, folder, turn + 1), benchmark / "fit.toml"
+            for index, checkout in enumerate(checkouts):
+                cache, out = folder / f"cache{index}", ["-o", folder / "out", "--overwrite"]
+                command(checkout, cache, "--help")
+                tasks = {"cold": first, "warm": first, "second map": other}
+                for name, config in tasks.items():
+                    if name != "second map" or checkout == HERE:
+                        found[name, checkout].append(command(checkout, cache, "fit", config, *out))
+                found["--help", checkout].append(command(checkout, cache, "--help"))
+    return {key: np.array(each) for key, each in found.items()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("benchmark", type=Path, help="the folder with the survey and its settings")
+    parser.add_argument("--against", type=Path, help="a checkout of another commit")
+    parser.add_argument("--rounds", type=int, default=3)
+    given = parser.parse_args()
+    checkouts = [HERE, *([given.against.resolve()] if given.against else [])]
+    found = measure(given.benchmark.resolve(), checkouts, given.rounds)
+    for (name, checkout), (seconds, memory, added) in ((k, each.T) for k, each in found.items()):
+        text = f"{name:11}{np.median(seconds):6.2f} s ({', '.join(f'{x:.2f}' for x in seconds)})"
+        if checkout == HERE:
+            print(f"{text}, {memory.max():.2f} GB, programs compiled: {added.astype(int).tolist()}")
+        else:
+            ratio = np.median(seconds / found[name, HERE][:, 0])
+            print(f"{text}, {memory.max():.2f} GB in the other checkout: {ratio:.2f} times as long")
+
+
+if __name__ == "__main__":
+    main()
