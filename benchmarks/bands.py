@@ -2,8 +2,7 @@
 
     python benchmarks/bands.py agreement BINARIES
     python benchmarks/bands.py speed BINARIES
-    python benchmarks/bands.py fit 2        # NUTS
-    python benchmarks/bands.py fit 3        # the best fit and its covariance
+    python benchmarks/bands.py fit 2        # a posterior; or 3
     python benchmarks/bands.py scatter 2 100 [--filtered]
     python benchmarks/bands.py gain
     python benchmarks/bands.py abell ../shared/data
@@ -113,7 +112,6 @@ def fit(bands: int, output: Path | None) -> None:
         pofd.BrokenPowerLaw(COUNTS.nodes),
         maps,
         colours=[pofd.Colour(each.band, each.nodes) for each in colours],
-        sampler="nuts" if bands == 2 else "none",
     )
     found = [
         each for block in ("counts", "colours") for each in result.summary["parameters"][block]

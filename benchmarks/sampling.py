@@ -51,6 +51,21 @@ _BLAST = {
     ],
     "priors": {"background": {"firas": "250 um"}},
 }
+_HALO = {
+    "counts": {
+        "nodes": ["0.2 mJy", "10 mJy", "30 mJy", "120 mJy"],
+        "log10_dnds": [8.6, 5.4, 3.8, 1.3],
+    },
+    "maps": [
+        {"area": "8 deg2", "pixel": "14 arcsec", "noise": "4 mJy/beam"}
+        | {"beam": {"fwhm": "35.2 arcsec"}}
+    ],
+    "priors": {"background": {"mean": "0.31 MJy/sr", "sigma": "0.03 MJy/sr"}},
+}
+_CONE = (
+    {"light_cone": {"wavelength": "500 um", "peak_mass": 12.5, "satellites": 1.2}},
+    {"measure": True, "model": "halo"},
+)
 
 
 @dataclass(frozen=True)
@@ -112,6 +127,10 @@ def solutions(name: str, rules: list[str] | None, seeds: int) -> dict[str, list[
         truth, config = demo_configs() if name == "demo" else blast
         skies = [pofd.simulate(truth.counts, truth.maps, seed=seed) for seed in range(seeds)]
         surveys = [[each.map for each in sky] for sky in skies]
+    elif name == "halo":
+        truth, config = (Config(_HALO | {"clustering": each}, name) for each in _CONE)
+        sky = pofd.simulate(truth.counts, truth.maps, clustering=truth.clustering)
+        surveys = [[each.map for each in sky]]
     else:
         config = pofd.load_config(name)
         surveys = [config.maps]
@@ -139,7 +158,7 @@ def row(seed: int, run: Run) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time the sampler.")
-    parser.add_argument("surveys", nargs="+", help='configurations, "demo" or "blast"')
+    parser.add_argument("surveys", nargs="+", help='configurations, "demo", "blast" or "halo"')
     parser.add_argument("--peer", type=Path, help="a table of pofd_affine's 16, 50 and 84%% points")
     parser.add_argument("--seeds", type=int, default=1, help="how many, from 0")
     parser.add_argument("--errors", nargs="+", help="by default the survey's own")

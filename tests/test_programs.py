@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-import warnings
 from dataclasses import replace
 
 import jax
@@ -18,7 +17,6 @@ from pofd_jax.model.model import Model
 from pofd_jax.model.parameters import Block, Layout
 from pofd_jax.physics.counts.base import _log10_shapes
 from pofd_jax.programs import Program, Store, store, transforms
-from pofd_jax.storage.painter import painted, painter
 
 FLUX, VALUES = np.array([0.01]), np.array([[6.0, 2.0]])
 LINE = pofd.BrokenPowerLaw([0.001, 0.1])
@@ -114,15 +112,27 @@ def test_two_maps_of_one_survey_have_arrays_of_one_shape():
     assert shapes(surveys[0], True) == shapes(surveys[1], True)
 
 
-def test_the_painter_works_in_another_process_and_its_failure_loses_nothing(monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
-    with painter():
-        assert painted(os.getpid)() != os.getpid()
-        with pytest.warns(UserWarning, match="said there"):
-            painted(warnings.warn, "said there")()
-        with pytest.raises(ZeroDivisionError):
-            painted(divmod, 1, 0)()
-        assert painted(os.getpid)() == os.getpid()
+PAINTING = """
+import os, pytest, warnings
+import pofd_jax.cli.commands
+from jax._src.xla_bridge import backends_are_initialized
+from pofd_jax.storage import painter
+
+assert not backends_are_initialized()
+painter.cores = lambda: 2
+with painter.painter():
+    assert painter.painted(os.getpid)() != os.getpid()
+    with pytest.warns(UserWarning, match="said there"):
+        painter.painted(warnings.warn, "said there")()
+    with pytest.raises(ZeroDivisionError):
+        painter.painted(divmod, 1, 0)()
+    assert painter.painted(os.getpid)() == os.getpid()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has a painter")
+def test_the_painter_works_in_another_process_and_its_failure_loses_nothing():
+    subprocess.run([sys.executable, "-c", PAINTING], check=True)
 
 
 def test_a_module_can_be_imported_before_any_public_name():

@@ -253,11 +253,12 @@ def run() -> None:
     with ExitStack() as stack:
         stack.callback(gc.freeze)
         if fits:
-            from pofd_jax.storage.arviz_trees import do_without_arviz
-            from pofd_jax.storage.painter import painter
-
-            do_without_arviz()
-            stack.enter_context(painter())
+            try:
+                from pofd_jax.cli import commands
+            except KeyboardInterrupt:
+                tell("\nInterrupted.")
+                sys.exit(INTERRUPTED)
+            stack.enter_context(commands.process_for_a_fit())
         main()
 
 

@@ -1,5 +1,6 @@
 """What each command does. Those that can fail to converge return whether they did."""
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,14 @@ from pofd_jax.files.folder import atomic_file
 from pofd_jax.prediction import predict as predict_pofd
 from pofd_jax.runtime import all_threads_on as all_threads_on
 from pofd_jax.runtime import enable_cache
+from pofd_jax.storage.arviz_trees import do_without_arviz
+from pofd_jax.storage.painter import painter
+
+
+def process_for_a_fit() -> AbstractContextManager:
+    """For a process that does one fit and ends, and that has not used JAX yet."""
+    do_without_arviz()
+    return painter()
 
 
 def demo(output: Path, overwrite: bool, resume: bool, device: str | None) -> bool:

@@ -9,6 +9,7 @@ from scipy import fft, ndimage
 from pofd_jax.physics.beam import Beam
 from pofd_jax.quantities import pixel_area
 
+_SLAB = 2**13
 _CORRELATED = 0.02  # pixels whose signals correlate by more than this are in each other's window
 
 
@@ -44,14 +45,17 @@ def _pairs(fields: np.ndarray, window: np.ndarray) -> np.ndarray:
     """Σ field_i(r) field_j(r') window(r - r'), for fields along the last axis."""
     sizes = zip(fields.shape, window.shape, strict=False)
     shape = [fft.next_fast_len(size + width, real=True) for size, width in sizes]
-    transfer = fft.rfft2(window, shape)
-    top, left = (width // 2 for width in window.shape)
-    flat = fields.reshape(-1, fields.shape[-1])
-    rows = []
-    for field in np.moveaxis(fields, -1, 0):
-        smoothed = fft.irfft2(fft.rfft2(field, shape) * transfer, shape)
-        rows.append(smoothed[top : top + len(field), left : left + field.shape[1]].ravel() @ flat)
-    return (np.array(rows) + np.transpose(rows)) / 2
+    padded = np.pad(window, [(0, n - width) for n, width in zip(shape, window.shape, strict=True)])
+    transfer = fft.rfft2(np.roll(padded, [-(width // 2) for width in window.shape], (0, 1))).real
+    transfer[:, 1 : (shape[1] + 1) // 2] *= 2  # for the frequencies that a real transform omits
+    spectra = np.empty((fields.shape[-1], *transfer.shape), complex)
+    for spectrum, field in zip(spectra, np.moveaxis(fields, -1, 0), strict=True):
+        spectrum[:] = fft.rfft2(field.astype(float), shape)
+    # Parseval's theorem, in slabs that bound the memory.
+    parts, weights = spectra.reshape(len(spectra), -1).view(float), np.repeat(transfer, 2)
+    slabs = (slice(start, start + _SLAB) for start in range(0, len(weights), _SLAB))
+    total = np.sum([(parts[:, s] * weights[s]) @ parts[:, s].T for s in slabs], axis=0)
+    return (total + total.T) / (2 * shape[0] * shape[1])
 
 
 def _fitted(window: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,13 +1,11 @@
 """A second process that draws the figures, since two threads cannot run matplotlib at once.
 
-The command starts it before its own imports, so that its imports take an idle core. Without it,
-or if it fails, the same functions run in this process.
+The command forks it after its own imports and before JAX has any thread. Without it, or if it
+fails, the same functions run in this process.
 """
 
-import os
-import pickle
+import multiprocessing
 import signal
-import subprocess
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,40 +13,37 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
 from importlib import import_module
+from multiprocessing.connection import Connection
 from typing import Any, TypeVar
+
+import jax
+
+from pofd_jax.runtime import cores
 
 Value = TypeVar("Value")
 
 _LIBRARIES = ("pofd_jax.report.fit_sections", "matplotlib.backends.backend_pdf")
-_running: list[tuple["subprocess.Popen[bytes]", ThreadPoolExecutor]] = []
+_running: list[tuple[Connection, ThreadPoolExecutor]] = []
 
 
 @contextmanager
 def painter() -> Iterator[None]:
-    """Keep the process for as long as this lasts, where there is a core for it."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    same_code = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
-    process = None
-    if (cores or 1) > 1:
-        with suppress(OSError):
-            process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-                env=os.environ | same_code | {"JAX_PLATFORMS": "cpu"},
-            )
-    if process is None:
+    """Keep the process for as long as this lasts, where there is a core for it and a safe fork."""
+    if sys.platform != "linux" or cores() < 2:
         yield
         return
-    _running.append((process, ThreadPoolExecutor(1)))
+    ours, theirs = multiprocessing.Pipe()
+    process = multiprocessing.get_context("fork").Process(target=_serve, args=(ours, theirs))
+    with theirs, suppress(OSError):  # with no process, the pipe is closed and every request fails
+        process.start()
+    _running.append((ours, ThreadPoolExecutor(1)))
     try:
         yield
     finally:
-        process.kill()
+        if process.pid is not None:
+            process.kill()
         _running.pop()[1].shutdown(cancel_futures=True)
-        with suppress(OSError), process:  # which closes its pipes
-            pass
+        ours.close()
 
 
 def has_painter() -> bool:
@@ -59,8 +54,8 @@ def painted(function: Callable[..., Value], *arguments: Any) -> Callable[[], Val
     """Begin `function(*arguments)` in the other process. What is returned waits for its value."""
     if not _running:
         return partial(function, *arguments)
-    process, thread = _running[-1]
-    reply = thread.submit(_ask, process, function, arguments)
+    pipe, thread = _running[-1]
+    reply = thread.submit(_ask, pipe, function, arguments)
 
     def value() -> Value:
         try:
@@ -80,29 +75,22 @@ def import_figure_libraries() -> None:
         import_module(name)
 
 
-def _ask(process: Any, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    process.stdin.write(pickle.dumps((function, arguments)))
-    process.stdin.flush()
-    return pickle.load(process.stdout)
+def _ask(pipe: Connection, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    pipe.send((function, arguments))
+    return pipe.recv()
 
 
-def _serve() -> None:
+def _serve(other_end: Connection, pipe: Connection) -> None:
     """Until the pipe closes or a function fails."""
-    import gc
-
-    gc.set_threshold(1_000_000)
+    other_end.close()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # a fit is still saved after Ctrl-C in a check
-    replies, sys.stdout = sys.stdout.buffer, sys.stderr
-    import_figure_libraries()
-    for name in ("pofd_jax.report.page", "pofd_jax.storage.results", "xarray"):
-        import_module(name)
-    while True:
-        function, arguments = pickle.load(sys.stdin.buffer)
-        with warnings.catch_warnings(record=True) as said:
-            value = function(*arguments)
-        replies.write(pickle.dumps((value, [(str(each.message), each.category) for each in said])))
-        replies.flush()
-
-
-if __name__ == "__main__":
-    _serve()
+    jax.config.update("jax_platforms", "cpu")
+    with suppress(Exception):
+        import_figure_libraries()
+        for name in ("pofd_jax.report.page", "xarray"):
+            import_module(name)
+        while True:
+            function, arguments = pipe.recv()
+            with warnings.catch_warnings(record=True) as said:
+                value = function(*arguments)
+            pipe.send((value, [(str(each.message), each.category) for each in said]))
