@@ -1,16 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test test-quick lint gpu
+.PHONY: demo test test-quick test-long lint gpu
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/pofd demo --overwrite
 
 test: $(VENV)/.installed
-	$(VENV)/bin/pytest -q -n 2 --dist loadfile
+	$(VENV)/bin/pytest -q -n 2 --dist loadfile -m "not long"
+
+test-long: $(VENV)/.installed
+	$(VENV)/bin/pytest -q -n 2 --dist loadfile -m long
 
 test-quick: $(VENV)/.installed
-	$(VENV)/bin/pytest -q -n 2 --dist loadfile -m "not slow"
+	$(VENV)/bin/pytest -q -n 2 --dist loadfile -m "not slow and not long"
 
 lint: $(VENV)/.installed
 	$(VENV)/bin/ruff check .

@@ -1,11 +1,11 @@
 """The figures of docs/clustering.md: fits of clustered mocks, a wrong beam, cost, and H-ATLAS.
 
-    python benchmarks/clustering.py bias|control|varied|haloes|beam|wide BAND MOCKS
-    python benchmarks/clustering.py posterior BAND MOCKS filtered|unfiltered [DEX]
-    python benchmarks/clustering.py cost BAND poisson|given|measured filtered|unfiltered [SEED]
+    python benchmarks/clustering.py bias|control|varied|beam|wide BAND MOCKS
+    python benchmarks/clustering.py posterior BAND MOCKS FILTER [DEX]
+    python benchmarks/clustering.py cost BAND poisson|given|measured|smooth|halo FILTER [SEED]
     python benchmarks/clustering.py both CONFIG
 
-BAND is 250 or 500.
+BAND is 250 or 500, and FILTER is filtered or unfiltered.
 """
 
 import argparse
@@ -14,21 +14,12 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 import pofd_jax as pofd
-from pofd_jax.inference.goodness import goodness_of_fit
 from pofd_jax.inference.problem import SharedBins
 from pofd_jax.inference.sampling import sample
 from pofd_jax.inference.solve import Solution, poisson_limit, solve
 from pofd_jax.model.model import Model
-from pofd_jax.physics.colours import ColourModel
-from pofd_jax.simulation.fields import draw_density
-from pofd_jax.simulation.lattice import Lattice
-from pofd_jax.simulation.observation import observe
-from pofd_jax.simulation.render import renderer
-from pofd_jax.simulation.sky import draw_hazes
-from pofd_jax.simulation.sources import FluxBins, draw_sources
 
 # Glenn et al. 2010, Table 2, with a first node that brings the background near that of FIRAS.
 COUNTS = {
@@ -81,33 +72,6 @@ def other_slopes(band: int, seed: int) -> pofd.Map:
     return pofd.simulate(COUNTS[band], PLANS[band], seed=seed, clustering=clustering)[0].map
 
 
-def in_haloes(band: int, seed: int) -> pofd.Map:
-    """A sky that breaks the model's assumptions.
-
-    Haloes, 400 to the deg², follow a log-normal field with 40% of the spectrum. They are Gaussian
-    with σ = 20″, and their richness is exponential. They hold 10% of the sources below 10 mJy, and
-    25% of the brighter ones. The other bright ones follow the field's 1.5th power.
-    """
-    counts, plan, rng = COUNTS[band], PLANS[band], np.random.default_rng(seed)
-    render = renderer(plan.beam, Lattice.centred(plan.shape, plan.pixel))
-    patch, cell = render.patch, render.patch.area / render.patch.size
-    spectrum = pofd.PowerSpectrum(K, 0.4 * SPECTRA[band](np.array(K)))
-    field = draw_density(spectrum, float(counts.moment(1)), patch, rng)
-    richness = rng.gamma(rng.poisson(400 * cell * field)) / (400 * cell)
-    haloes = ndimage.gaussian_filter(richness, 20 / 3600 / np.sqrt(cell), mode="wrap")
-    biased = field**1.5 / np.mean(field**1.5)
-    sky = 0
-    for part, density in (
-        (slice(3), 0.9 * field + 0.1 * haloes),
-        (slice(2, None), 0.75 * biased + 0.25 * haloes),
-    ):
-        some = pofd.BrokenPowerLaw(counts.nodes[part], counts.values[part])
-        bins = FluxBins.from_counts(some).thinned(render.beam_area, cell)
-        sources = draw_sources(bins, patch, rng, density)
-        sky = sky + render(sources, *draw_hazes(bins, ColourModel(()), patch, rng, density))
-    return observe(plan, sky, rng)
-
-
 def model_of(kind: str, band: int, seed: int | None, counts: pofd.Counts) -> Model:
     priors = [background_prior(COUNTS[band], seed)]
     priors += [pofd.BeamWidthPrior(0.05)] * kind.endswith("width free")
@@ -132,7 +96,7 @@ class Fitter:
 def refit(band: int, mocks: int, draw: Callable[[int, int], pofd.Map], kinds: list[str]) -> None:
     """Fit each mock in each way."""
     counts, fitted = COUNTS[band], Fitter()
-    found, widening, rejected = {}, {}, {}
+    found, widening = {}, {}
     for seed in range(mocks):
         drawn = draw(band, seed)
         for name, kernel in FILTERS.items():
@@ -142,8 +106,6 @@ def refit(band: int, mocks: int, draw: Callable[[int, int], pofd.Map], kinds: li
                 [prepared] = fits[kind].problem.survey.maps
                 poisson = np.hypot(counts.confusion_noise(prepared.beam), prepared.zones[0].noise)
                 widening.setdefault(name, []).append(np.nanstd(prepared.values) / poisson - 1)
-                if draw is in_haloes:
-                    rejected.setdefault(name, []).append(goodness_of_fit(fits[kind]).p_value < 0.01)
                 if kind == kinds[0] != "none" and seed < 4:
                     fits["Poisson"] = poisson_limit(fits[kind])
                 for label, fit in fits.items():
@@ -171,8 +133,6 @@ def refit(band: int, mocks: int, draw: Callable[[int, int], pofd.Map], kinds: li
             show("  rms of miss / quoted", np.sqrt(np.mean(pull**2, axis=0)))
             show("  share within 1σ", np.mean(np.abs(pull) < 1, axis=0))
             show("  share within 2σ", np.mean(np.abs(pull) < 2, axis=0))
-    for name, each in rejected.items():
-        print(f"{name}: the goodness of fit rejects {sum(each)} of {len(each)} at p < 0.01")
 
 
 def posteriors(band: int, mocks: int, filtered: str, dex: float) -> None:
@@ -237,28 +197,36 @@ def cost(band: int, kind: str, filtered: str, seed: int) -> None:
     counts = COUNTS[band]
     sky = replace(log_normal(band, seed), filter=FILTERS[filtered])
     clustering = {"given": pofd.Clustering(SPECTRA[band]), "measured": pofd.Clustering("measure")}
-    if kind == "poisson":
-        sky = replace(poisson_sky(band, seed), filter=sky.filter)
-    start = time.process_time()
-    result = pofd.fit(
-        counts, sky, priors=[background_prior(counts)], clustering=clustering.get(kind)
+    clustering["halo"], priors = (
+        pofd.Clustering("measure", model="halo"),
+        [background_prior(counts)],
     )
+    if kind in ("poisson", "smooth"):
+        sky = replace(poisson_sky(band, seed), filter=sky.filter)
+    if kind == "halo":
+        [made] = pofd.simulate(counts, PLANS[band], seed=seed, clustering=pofd.LightCone(band))
+        sky = replace(made.map, filter=sky.filter)
+    fitted = pofd.SmoothCounts() if kind in ("smooth", "halo") else counts
+    start = time.process_time()
+    result = pofd.fit(fitted, sky, priors=priors, clustering=clustering.get(kind))
     print(result, result.summary["sampling"], sep="\n")
     print(f"{kind}: {time.process_time() - start:.1f} CPU s")
 
 
 def both_ways(path: str) -> None:
-    """A configuration's maps with and without their measured clustering.
-
-    Both fits have the FIRAS prior, and one more node, at 0.1 mJy, to supply that background.
-    """
-    config = pofd.load_config(path)
-    counts = pofd.BrokenPowerLaw([1e-4, *config.counts.nodes])
-    priors = [pofd.BackgroundPrior.firas("250 um")]
-    for clustering in (None, pofd.Clustering("measure")):
-        result = pofd.fit(counts, config.maps, priors=priors, clustering=clustering)
-        print(result, result.summary["goodness_of_fit"], result.summary["background"], sep="\n")
-    print(result.summary["clustering"]["maps"], result.summary["parameters"]["clustering"])
+    """Smooth counts of a 250 µm configuration's maps, as Poisson and with each clustering model."""
+    maps, flux = pofd.load_config(path).maps, COUNTS[250].nodes[2:6]
+    priors = [pofd.BackgroundPrior.firas("250 um"), pofd.BeamWidthPrior(0.02)]
+    for model in (None, "lognormal", "halo"):
+        clustering = model and pofd.Clustering("measure", model=model)
+        result = pofd.fit(pofd.SmoothCounts(), maps, priors=priors, clustering=clustering)
+        nodes = np.asarray(result.counts["flux"])
+        draws = np.asarray(result.posterior["posterior"]["log10_dnds"]).reshape(-1, len(nodes))
+        curves = pofd.Spline(nodes).log10_dnds_at(np.array(flux), draws)
+        print(model or "Poisson", result.summary["sampling"], result.summary["goodness_of_fit"])
+        print(*result.summary["warnings"], sep="\n")
+        show("  median", np.median(curves, axis=0))
+        show("  error", np.ptp(np.percentile(curves, [16, 84], axis=0), axis=0) / 2)
 
 
 def show(label: str, values: np.ndarray) -> None:
@@ -275,7 +243,6 @@ STUDIES = {
         int(band), int(mocks), too_wide, ["measured", "measured, width free"]
     ),
     "varied": lambda band, mocks: refit(int(band), int(mocks), other_slopes, ["measured"]),
-    "haloes": lambda band, mocks: refit(int(band), int(mocks), in_haloes, ["measured"]),
     "beam": lambda band, mocks: wrong_beam(int(band), int(mocks)),
     "cost": lambda band, kind, filtered, seed=0: cost(int(band), kind, filtered, int(seed)),
     "both": both_ways,

@@ -78,6 +78,7 @@ def test_a_factor_on_one_bands_width_describes_a_sky_seen_with_that_beam(widths)
     assert (stated - twice) / (2 * (stated + twice - 2 * right)) == pytest.approx(0, abs=0.15)
 
 
+@pytest.mark.long
 def test_a_sweep_of_area_scales_the_errors_of_a_fit(many):
     result = pofd.sweep(COUNTS, plans(), "area", [0.3, 1.2], colours=[COLOUR])
     small, large = np.array(result.sweep["sigma"])
@@ -88,6 +89,7 @@ def test_a_sweep_of_area_scales_the_errors_of_a_fit(many):
     assert mean[0] == pytest.approx(many[0].colours["mean_error"][0], rel=0.25)
 
 
+@pytest.mark.long
 def test_a_bend_in_the_counts_is_told_from_a_power_law():
     bent = COUNTS.with_parameters([5.3, 6.0, 4.0])
     maps = observe(plans(), counts=bent)
@@ -139,6 +141,7 @@ def test_clustering_adds_the_covariance_of_the_appendix(kernel):
     np.testing.assert_allclose(found, wanted, rtol=0.02)
 
 
+@pytest.mark.long
 def test_clustered_bands_are_recovered_where_poisson_ones_are_not():
     maps = observe(plans(area=1.0), clustering=CLUSTERED)
     priors = [pofd.BackgroundPrior(background := float(COUNTS.background()), 0.05 * background)]

@@ -54,7 +54,7 @@ def test_prediction_follows_a_filtered_mock_where_the_poisson_one_does_not():
     assert misses[1] > 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_simulate_then_fit_with_the_measured_spectrum(tmp_path):
     write_spectrum(HALO_MODEL, tmp_path / "pk.ecsv")
     (tmp_path / "plan.toml").write_text(CONFIG + 'power_spectrum = "pk.ecsv"')

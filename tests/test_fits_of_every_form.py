@@ -26,6 +26,7 @@ def alike(maps):
     return build_problems([BLIND] * len(maps), [prepare_survey([sky]) for sky in maps])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("uniform", [False, True])
 def test_every_form_of_one_sky_gives_the_same_best_fit(uniform, tmp_path):
     plan = pofd.PlannedMap(beam=pofd.GaussianBeam(18), pixel=6, area=0.7, noise=1e-12)

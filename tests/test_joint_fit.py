@@ -101,6 +101,7 @@ def test_the_report_has_the_joint_histogram_and_names_stay_text(fitted, folder):
     assert np.sum(pair["expected"]) == pytest.approx(np.sum(pair["observed"]), rel=1e-3)
 
 
+@pytest.mark.long
 def test_forecast_and_scatter_agree_with_the_fit(fitted, folder):
     """Twelve fits tell the errors to about 15%: enough to reject the paper's rule."""
     plan = folder / "plan.toml"

@@ -70,6 +70,7 @@ def test_a_mismatch_gets_one_warning_and_a_plot(fits, tmp_path, name, cause):
     assert "could not be drawn" not in page
 
 
+@pytest.mark.long
 def test_a_forecast_and_a_validation_take_the_plans_correlation():
     """Smoothing by the beam hardly lowers noise that is correlated over the beam."""
     white = replace(PLAN, noise=0.006, area=1.0)

@@ -34,7 +34,7 @@ def test_it_is_stored_without_outputs(path):
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @each_notebook
 def test_it_runs_and_draws(path, kernel):
     notebook = nbformat.read(path, 4)

@@ -49,6 +49,7 @@ def checkpoint(interrupted, tmp_path):
     return tmp_path / "chains.npz"
 
 
+@pytest.mark.long
 def test_a_killed_command_resumes_to_the_draws_of_an_unbroken_fit(tmp_path, capsys):
     """The killed one spreads its chains over two devices, which must change nothing."""
     arguments = ["fit", write_survey(tmp_path), "-o", tmp_path / "out"]

@@ -106,21 +106,21 @@ def test_a_fit_with_no_settings_holds_the_truth_and_is_stored_whole(tmp_path):
     assert list(loaded.summary["measured_range"]) == [low, high]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_forecast_errors_are_those_that_the_fits_of_a_validation_quote():
     found = pofd.validate(TRUTH, PLAN, realisations=12).counts[2:5]
     np.testing.assert_allclose(found["forecast"], found["sigma"], rtol=0.15)
     assert np.all(np.abs(found["bias"]) < found["sigma"]) and np.mean(found["coverage"]) > 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_papers_sampler_draws_them_too():
     sky, counts = pofd.simulate(TRUTH, PLAN)[0].map, pofd.SmoothCounts(NODES)
     result = pofd.fit(counts, sky, sampler="metropolis", min_ess=50)
     assert np.abs(pulls(result, "median")).max() < 3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_they_fit_two_clustered_bands():
     colour = pofd.Colour("350", [0.01], [-0.2], [0.25])
     plans = [pofd.PlannedMap(**SURVEY, band=band, name=band) for band in ("250", "350")]

@@ -85,6 +85,7 @@ def test_the_surrogate_follows_the_posterior(start):
     assert np.std(true + np.asarray(misfit(nuts_draws().theta[0]))) < 0.2 * np.std(true)
 
 
+@pytest.mark.long
 def test_the_surrogate_follows_a_clustered_posterior(clustered):
     posterior, blank, surrogate = clustered
     coordinates = learning.learn(blank, surrogate, posterior, np.random.default_rng(0))

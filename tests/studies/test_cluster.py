@@ -47,6 +47,7 @@ def cluster(tmp_path):
             process.wait()
 
 
+@pytest.mark.long
 def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(cluster, study, monkeypatch):
     client, real, killed = cluster.client, Realisations.add, []
     names = {at: each["name"] for at, each in client.scheduler_info()["workers"].items()}
