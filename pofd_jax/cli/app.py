@@ -246,10 +246,10 @@ def _exit(converged: bool) -> None:
 
 def run() -> None:
     """The program itself, which spares the collector all that lasts as long as the process."""
-    gc.set_threshold(1_000_000)
     warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
     arguments = sys.argv[1:]
     fits = arguments[:1] in (["fit"], ["demo"]) and not {"-h", "--help"} & set(arguments)
+    gc.set_threshold(1_000_000 if fits else 50_000)  # a study must free each realisation's maps
     with ExitStack() as stack:
         stack.callback(gc.freeze)
         if fits:

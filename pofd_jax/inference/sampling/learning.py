@@ -136,9 +136,7 @@ def learn(
     rounds, ends = (3 * rounds, _CLUSTERED) if clustered else (rounds, [2 * last, last])
     elapsed = np.linspace(0, 1, rounds * steps, endpoint=False).reshape(rounds, steps)
     rates = rate * np.minimum(1, 0.05 + 20 * elapsed) * (1 - elapsed)
-    posterior, networks = without_bins(posterior), (coordinates.marginal, coordinates.conditional)
-    zeros = jax.tree.map(np.zeros_like, networks)
-    adam, whitening = (np.zeros((), np.int32), zeros, zeros), [np.eye(len(n[1])) for n in networks]
+    posterior, (adam, whitening) = without_bins(posterior), _untrained(coordinates)
     for each in zip(rates, np.interp(elapsed, [0, 0.7], ends), strict=True):
         z = rng.normal(size=(steps, batch, size))
         networks, adam, moments = jax.device_get(
@@ -148,6 +146,24 @@ def learn(
         if ridge is not None and np.isfinite(moments).all():
             whitening = [_whitening(own, ridge) for own in moments]
     return coordinates
+
+
+def prepare_learning(
+    coordinates: Coordinates, surrogate: Surrogate, posterior: Posterior, schedule: Schedule
+) -> None:
+    """Compile for `learn`. Only the shapes of the arguments matter."""
+    z = np.zeros((schedule.steps, schedule.batch, len(coordinates.centre)))
+    numbers = np.zeros(2), z, z[:, 0, 0], z[:, 0, 0]
+    train.prepare(
+        coordinates, surrogate, without_bins(posterior), *_untrained(coordinates), *numbers
+    )
+
+
+def _untrained(coordinates: Coordinates) -> tuple[tuple[Any, ...], list[np.ndarray]]:
+    """Adam's first state, and no whitening."""
+    networks = coordinates.marginal, coordinates.conditional
+    zeros = jax.tree.map(np.zeros_like, networks)
+    return (np.zeros((), np.int32), zeros, zeros), [np.eye(len(each[1])) for each in networks]
 
 
 def _whitening(moments: np.ndarray, ridge: float) -> np.ndarray:

@@ -19,7 +19,7 @@ from pofd_jax.inference.sampling.coordinates import Coordinates
 from pofd_jax.inference.sampling.diagnostics import check_draws
 from pofd_jax.inference.sampling.guided import Guided
 from pofd_jax.inference.sampling.kernels import to_parameters
-from pofd_jax.inference.sampling.learning import first_coordinates, learn
+from pofd_jax.inference.sampling.learning import first_coordinates, learn, prepare_learning
 from pofd_jax.inference.sampling.lockstep import Lockstep
 from pofd_jax.inference.sampling.progress import Show, progress_bar
 from pofd_jax.inference.sampling.separate import Separate
@@ -86,7 +86,7 @@ def sample(
 def compile_ahead(
     posterior: Posterior, theta: np.ndarray, settings: Settings, devices: Sequence[jax.Device]
 ) -> None:
-    """The slowest program of `sample`, for a caller with a thread to spare before the best fit.
+    """The slowest programs of `sample`, for a caller with a thread to spare before the best fit.
 
     Only the shapes of the posterior matter, and a fault is left for `sample` to meet.
     """
@@ -94,8 +94,9 @@ def compile_ahead(
         return  # the grids of the others often change, and with them the shapes
     with jax.default_device(devices[0]), suppress(ArithmeticError, ValueError):
         with np.errstate(all="ignore"):
-            blank, _ = first_coordinates(posterior, theta, settings.random(0))
+            blank, surrogate = first_coordinates(posterior, theta, settings.random(0))
         chains = Lockstep(posterior, settings, devices)
+        prepare_learning(blank, surrogate, posterior, chains.schedule)
         chains.prepare(blank, chains.first(len(theta)))
 
 
