@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test test-quick test-long lint gpu
+.PHONY: demo test test-quick test-long lint docs notebooks gpu
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/pofd demo --overwrite
@@ -21,6 +21,13 @@ lint: $(VENV)/.installed
 	$(VENV)/bin/mypy pofd_jax
 	$(VENV)/bin/lint-imports --no-cache
 
+docs: $(VENV)/.installed $(VENV)/.docs
+	$(VENV)/bin/sphinx-build --quiet --fail-on-warning --fresh-env docs build/html
+
+# Stores each notebook with its outputs, at full size.
+notebooks: $(VENV)/.installed
+	PATH="$(CURDIR)/$(VENV)/bin:$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
 # Needs no GPU, but 6 GB for NVIDIA's compiler and libraries.
 gpu: .venv-cuda/.installed
 	.venv-cuda/bin/python benchmarks/gpu.py
@@ -28,6 +35,10 @@ gpu: .venv-cuda/.installed
 .venv-cuda/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-cuda
 	.venv-cuda/bin/python -m pip install --quiet --editable ".[cuda]"
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.installed
+	$(VENV)/bin/python -m pip install --quiet --editable ".[docs]"
 	touch $@
 
 $(VENV)/.installed: pyproject.toml

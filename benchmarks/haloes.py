@@ -1,4 +1,4 @@
-"""The figures of docs/haloes.md: smooth counts fitted to clustered skies that trained nothing.
+"""Figures of docs/evidence.md: smooth counts fitted to clustered skies that trained nothing.
 
     python benchmarks/haloes.py RESULTS.jsonl SKY [--maps 40] [--models halo ...] [--sample]
 

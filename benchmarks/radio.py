@@ -1,6 +1,6 @@
 """Counts from simulated images like MeerKAT's DEEP2, with a primary beam and extended sources.
 
-    python benchmarks/radio.py [--images 20] [--figure docs/radio.png]
+    python benchmarks/radio.py [--images 20] [--figure FILE.png]
 
 The beam, the noise and the primary beam are those of Mauch et al. 2020. The counts, the pixel and
 the image's size are assumed. Nothing of pofd_jax makes the images: sources are dropped on a fine

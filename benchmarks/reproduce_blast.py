@@ -2,8 +2,15 @@
 
     python benchmarks/reproduce_blast.py [--bands 250 350 500] [--only expected ...] [-o DIR]
 
-The maps are simulated from the paper's own counts, and their depths are assumed. The tables are
-printed as Markdown, and each fit of a map is saved with its report.
+The maps are simulated from the paper's own counts, beams, pixels, filters and tiers. The tables are
+printed as Markdown, with the paper's values in brackets, and each fit is saved with its report.
+
+The paper gives no depths, so a point source's 1σ is assumed: 11, 9 and 6 mJy in the deep tier, and
+36, 31 and 20 mJy in the wide one. So are the bounds, on which upper limits depend: 3 to 14 for the
+first node, -22 to -1 for the last, and 5 dex about its best fit for each other.
+
+A power law does not describe these skies, so its slope and the nodes' gain over it depend on those
+depths. The paper prints that gain as ΔΦ/2; read literally, its 2ΔΦ would be 62, 35 and 32.
 """
 
 import argparse

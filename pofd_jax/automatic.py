@@ -60,13 +60,18 @@ def fit_files(
         output: A folder for the result's files, its checkpoint, and the fit.toml that repeats it.
         beam: A width, the name of a preset, a FITS file, a `GaussianBeam`, or a dict of the keys of
             a configuration's `beam`.
-        noise: The rms of one pixel.
+        noise: The rms of one pixel, with its unit: "9 mJy/beam".
         primary_beam: A width or a FITS file, followed by ",corrected" or ",uncorrected" unless the
             header says which; or a Gaussian `PrimaryBeam`, or "none".
         exclude: DS9 region files and circles, to leave out of every map.
         sampler: By default "auto", but "none" for three bands.
         explain: Print each choice, with its reason.
         overwrite: Replace the results in `output`. Another fit.toml there is renamed.
+
+    Example:
+        >>> result = pofd.fit_files("field_250.fits", sampler="none", explain=False)
+        >>> result.converged
+        True
     """
     paths = list(files) if isinstance(files, list | tuple) else [files]
     if not paths or not all(isinstance(each, str | PathLike) for each in paths):

@@ -61,6 +61,18 @@ def fit(
         checkpoint: A file in which to save the chains as they run. It is left there at the end,
             for you to delete once the result is saved.
         resume: Continue from `checkpoint` if it exists, to the draws of an unbroken run.
+
+    Returns:
+        The counts at each node, in log10 dN/dS per deg² per Jy, with their errors and any draws.
+
+    Example:
+        >>> counts = pofd.BrokenPowerLaw(["4 mJy", "20 mJy", "100 mJy"], [6.6, 5.1, 2.6])
+        >>> beam = pofd.GaussianBeam("18 arcsec")
+        >>> plan = pofd.PlannedMap(beam=beam, pixel="6 arcsec", area="1 deg2", noise="5 mJy/beam")
+        >>> sky = pofd.simulate(counts, plan, seed=0)[0].map
+        >>> result = pofd.fit(pofd.BrokenPowerLaw(counts.nodes), sky, sampler="none")
+        >>> result.converged, result.counts["best"].round(1).tolist()
+        (True, [6.6, 5.1, 2.6])
     """
     check_errors(errors)
     settings, devices = Settings(sampler, min_ess, seed, chains), find_devices(device)

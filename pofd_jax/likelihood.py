@@ -29,7 +29,8 @@ class Likelihood(eqx.Module):
     Attributes:
         names: The free parameters: those of the counts, then the nuisances (noise and offsets,
             after any colours).
-        best, covariance: Their best fit and its Gaussian covariance.
+        best, covariance: Their best fit and its Gaussian covariance. Nodes are in log10 dN/dS (per
+            deg² per Jy), noise over the value given, and offsets in Jy/beam.
         warnings: As for a fit.
     """
 
@@ -59,6 +60,7 @@ class Likelihood(eqx.Module):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """Those of the free parameters, in the order of `best`."""
         return self._posterior.layout.names
 
     @property

@@ -146,7 +146,10 @@ class ForwardModel(eqx.Module):
 
 
 def effective_beam(map: Map | PlannedMap) -> Beam:
-    """The response of one of the map's pixels to a source, after its pixel window and filter."""
+    """The response of one of the map's pixels to a source, after its pixel window and filter.
+
+    It is in Jy/beam for a source of 1 Jy, at offsets in arcsec.
+    """
     return prepare(map).beam
 
 
@@ -161,6 +164,14 @@ def predict(
 
     Without `d`, the table covers evenly all deflections where P(D) is above round-off.
     `meta["probability_outside"]` is what lies beyond the largest transform.
+
+    Example:
+        >>> counts = pofd.BrokenPowerLaw(["4 mJy", "20 mJy", "100 mJy"], [6.6, 5.1, 2.6])
+        >>> beam = pofd.GaussianBeam("18 arcsec")
+        >>> plan = pofd.PlannedMap(beam=beam, pixel="6 arcsec", area="1 deg2", noise="5 mJy/beam")
+        >>> table = pofd.predict(counts, plan)
+        >>> round(float(np.trapezoid(table["density"], table["d"])), 4)
+        1.0
     """
     model = ForwardModel(counts, map, clustering=clustering)
     grid = np.asarray(model.d)

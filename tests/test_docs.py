@@ -8,7 +8,7 @@ import pytest
 import pofd_jax
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def anchors(page):
@@ -27,11 +27,11 @@ def test_links_lead_somewhere_and_examples_use_only_public_names(page):
 
 
 def test_every_public_name_is_listed_and_has_a_docstring():
-    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs/python.md").read_text(encoding="utf-8")))
-    assert set(pofd_jax.__all__) <= listed
+    listed = re.findall(r":: pofd_jax\.(\w+)", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
+    assert sorted(listed) == sorted(pofd_jax.__all__)
     assert all(getattr(pofd_jax, name).__doc__ for name in pofd_jax.__all__)
 
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    assert [page.stem for page in PAGES[2:] if f"(docs/{page.name})" not in readme] == ["index"]

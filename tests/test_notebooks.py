@@ -28,10 +28,14 @@ def kernel(tmp_path_factory):
 
 
 @each_notebook
-def test_it_is_stored_without_outputs(path):
+def test_it_is_stored_with_its_outputs(path):
     notebook = nbformat.read(path, 4)
     nbformat.validate(notebook)
-    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
+    outputs = [output for cell in code for output in cell.outputs]
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+    assert not [output for output in outputs if output.output_type == "error"]
 
 
 @pytest.mark.long

@@ -74,8 +74,8 @@ def check_catalogue(
 ) -> CatalogueCheck:
     """Count the peaks of a map, and of simulations with its footprint, noise, beam and filter.
 
-    A peak is the highest filtered pixel in a box a beam wide. Its flux is that of a lone source
-    that would, on average, stand as high above the map's mean.
+    A peak is the highest filtered pixel in a box a beam wide. Its flux (Jy) is that of a lone
+    source that would, on average, stand as high above the map's mean.
 
     Args:
         result: A fit of these counts to this map, whose best counts and noise are then simulated.

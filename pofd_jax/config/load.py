@@ -97,5 +97,9 @@ class Config:
 
 
 def load_config(path: str | PathLike) -> Config:
-    """Read and check a configuration. The paths in it are relative to its own folder."""
+    """Read and check a configuration. The paths in it are relative to its own folder.
+
+    The object has `counts`, `maps`, `priors`, `clustering`, `colours` and `fit_options`, as `fit`
+    takes them. Every quantity in the file states its unit.
+    """
     return Config(parse_toml(read_text(path), path), path)

@@ -40,7 +40,12 @@ def survey_config(name: str) -> str:
 
 
 def load_survey(name: str) -> Config:
-    """A ready-made survey such as "hermes-250", with its `counts`, `maps` and `priors`."""
+    """A ready-made survey such as "hermes-250", with its `counts`, `maps` and `priors`.
+
+    Example:
+        >>> [round(each.area, 2) for each in pofd.load_survey("hermes-250").maps]
+        [0.25, 4.75, 65.0]
+    """
     return Config(tomllib.loads(survey_config(name)), name)
 
 

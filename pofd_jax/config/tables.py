@@ -23,6 +23,8 @@ def read_counts(path: str | Path, *, source_size: Scalar | None = None) -> Broke
 
     The columns are `flux`, and dN/dS, S^2.5 dN/dS, dN/dlog10S or N(>S), or the log10 of one. A long
     table keeps the rows that it needs. One with no units and unlikely values gets a warning.
+
+    Unless the table states units, fluxes are in Jy and dN/dS is per deg² per Jy.
     """
     counts = tabulated_counts(read_table(path), str(path), as_model=True)
     flux, log10_dnds = counts.flux, counts.log10_dnds

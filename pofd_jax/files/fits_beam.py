@@ -43,8 +43,8 @@ def read_beam(
 
     Args:
         hdu: The extension's name or number, where it is not obvious.
-        pixel: The image's pixel size; overrides the header.
-        area: The solid angle that converts surface brightness; by default the image's integral.
+        pixel: The image's pixel size (arcsec); overrides the header.
+        area: The solid angle (arcsec²) that converts surface brightness; by default its integral.
         pixel_window: Whether to average the beam over the map's pixel. By default it is, unless
             the image has the map's own pixel size.
         normalise: Scale the peak to 1. Turn it off for the effective beam of a filtered map in

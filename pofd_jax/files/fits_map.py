@@ -91,6 +91,11 @@ def read_map(
         filter: As in `Map`, and so are `fit_noise`, `fit_offset`, `band` and `field`.
         noise_correlation: As in `Map`. "auto" measures it from the jackknife, if there is one.
         name: What the map is called in results; by default its file's name.
+
+    Example:
+        >>> sky = pofd.read_map("field_250.fits", beam=pofd.preset_beam("spire-250"))
+        >>> sky.wavelength
+        250.0
     """
     if mask_keeps not in (None, "zero", "nonzero"):
         raise InputError(f'mask_keeps must be "zero" or "nonzero", not {mask_keeps!r}.')

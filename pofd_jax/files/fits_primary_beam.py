@@ -32,7 +32,10 @@ def read_primary_beam(
     centre: Any = None,
     cut: float = DEFAULT_CUT,
 ) -> PrimaryBeam:
-    """Read an image of a primary beam's response. The other arguments are `PrimaryBeam`'s."""
+    """Read an image of a primary beam's response. The other arguments are `PrimaryBeam`'s.
+
+    The response has no unit, and is 1 where the map's `noise` holds.
+    """
     image = choose_image(list_images(file), hdu, "primary beam")
     return _from_image(image, {"corrected": corrected, "centre": centre, "cut": cut})
 

@@ -94,6 +94,7 @@ class Filter:
 
     @property
     def removes_background(self) -> bool:
+        """Whether it takes out the largest scales."""
         return self.highpass is not None or self.background_fwhm is not None
 
     def __eq__(self, other: object) -> bool:

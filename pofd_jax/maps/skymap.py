@@ -45,8 +45,8 @@ class Map:
     Attributes:
         data: A 2-D array in Jy/beam, or a Quantity that converts. NaN marks pixels not to use.
         pixel: The pixel size, or the 2×2 matrix from (column, row) to (east, north), in arcsec.
-        noise: The true rms of one pixel: one value, or an array like `data`. Pixels where it is
-            zero, negative or NaN are masked.
+        noise: The true rms of one pixel (Jy/beam): one value, or an array like `data`. Pixels
+            where it is zero, negative or NaN are masked.
         noise_correlation: "auto" measures it from the map. Else "none" for white noise, "beam" if
             its autocorrelation is the beam, or a `NoiseCorrelation` or a dict of its arguments.
         fit_noise: Whether the noise is free. None frees it in all but the survey's deepest zone.
@@ -54,6 +54,12 @@ class Map:
         band, field: For a fit of several bands: maps of one field are histogrammed together.
         wavelength: In µm, or a frequency; by default that of the beam's preset, or else None.
         notes: What the user should know about how the map was read.
+
+    Example:
+        >>> pixels = np.random.default_rng(0).normal(0, 0.009, (100, 100))
+        >>> beam = pofd.GaussianBeam("18 arcsec")
+        >>> pofd.Map(pixels, pixel="6 arcsec", noise="9 mJy/beam", beam=beam).noise
+        0.009
     """
 
     data: Any = field(repr=False)
@@ -210,6 +216,11 @@ class PlannedMap:
         band, field: As for `Map`. The maps of one field share their middle.
         wavelength: In µm, or a frequency. It stays None unless it is given.
         primary_beam: A `PrimaryBeam` about the map's middle, where `noise` and `depth` then hold.
+
+    Example:
+        >>> beam = pofd.preset_beam("spire-250")
+        >>> pofd.PlannedMap(beam=beam, pixel="6 arcsec", area="1 deg2", depth="3 mJy").shape
+        (600, 600)
     """
 
     beam: Beam

@@ -32,15 +32,16 @@ class Clustering(WithSpectrum):
     """Sources that are clustered.
 
     Attributes:
-        spectrum: That of the intensity, in the first band if there are several. Over the background
-            squared, it is the density contrast's. "measure" has a fit find it from its own maps.
+        spectrum: That of the intensity (Jy²/sr), in the first band if there are several. Over the
+            background squared, it is the density contrast's. "measure" has a fit find it from its
+            own maps.
         amplitude_sigma: Width of a Gaussian prior on a factor on the power; 0 fixes it. By default
             a given spectrum is fixed, and a measured one has its own error.
         model: "halo" puts the sources in groups, some smaller than the beam, as real galaxies are.
             With "lognormal", the default, sources of every flux follow one log-normal field.
         catalogue: A light cone of your own, to take the halo model's groups from: a file or a table
             with the columns ra, dec and flux. It needs no `spectrum`.
-        flux_column: The catalogue's column that holds the first band's flux.
+        flux_column: The catalogue's column that holds the first band's flux (Jy).
     """
 
     spectrum: PowerSpectrum | Literal["measure"] = None  # type: ignore[assignment]

@@ -85,6 +85,7 @@ class InstrumentEffect:
         return np.array([self.sigma.get(band, 0.0) for band in bands])
 
     def block(self, survey: Survey) -> Block:
+        """Its parameters: a factor for each band, with their prior."""
         sigma, maps = self.sigmas(survey), survey.fields[0].maps
         labels = [self.label + f" of band {sky.band}" * bool(sky.band) for sky in maps]
         free, bounds = sigma[sigma > 0], np.tile(self.bounds, (len(maps), 1))

@@ -28,7 +28,12 @@ class Prior(eqx.Module):
 
 
 class BackgroundPrior(Prior):
-    """A prior on the intensity that all the sources add up to (bare numbers are in MJy/sr)."""
+    """A prior on the intensity that all the sources add up to (bare numbers are in MJy/sr).
+
+    Example:
+        >>> round(pofd.BackgroundPrior.firas("250 um").mean, 2)
+        0.86
+    """
 
     mean: float
     sigma: float
@@ -48,7 +53,7 @@ class BackgroundPrior(Prior):
 
 
 class ShotNoisePrior(Prior):
-    """A prior on the Poisson power (Jy²/sr) of the sources fainter than `below`."""
+    """A prior on the Poisson power (Jy²/sr) of the sources fainter than `below` (Jy)."""
 
     mean: float
     sigma: float
@@ -64,7 +69,10 @@ class ShotNoisePrior(Prior):
 
 
 class SmoothnessPrior(Prior):
-    """A prior of mean zero and width `sigma` on the change of slope at each inner node."""
+    """A prior of mean zero and width `sigma` on the change of slope at each inner node.
+
+    The slope is d log(dN/dS) / d log S, so `sigma` has no unit.
+    """
 
     sigma: float
 

@@ -60,9 +60,10 @@ class SmoothCounts(Spline):
     """A cubic spline in log dN/dS against log S, whose smoothness the fit marginalises.
 
     Args:
-        nodes: By default a fit takes about twenty from its maps: from far below their rms, to
-            allow for sources that are too faint to measure, to above their brightest pixel.
-        log10_dnds: With `nodes`: the truth, or a start for a fit.
+        nodes: Fluxes (Jy). By default a fit takes about twenty from its maps: from far below their
+            rms, to allow for sources that are too faint to measure, to above their brightest
+            pixel.
+        log10_dnds: With `nodes`: the truth or a start for a fit, per deg² per Jy.
     """
 
     def __init__(

@@ -83,6 +83,7 @@ class WithSpectrum(Placement):
         return Placed(placement, found, (*warnings, *_without_background(survey, context)))
 
     def measure_spectrum(self, survey: Survey, width: float) -> SpectrumOfMaps | None:
+        """The first band's spectrum, where `width` is the fractional error of the beam's width."""
         return first_band_spectrum(survey, TO_MEASURE, DETECTED, width, precise=True)
 
     def from_measured(

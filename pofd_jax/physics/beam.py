@@ -70,10 +70,15 @@ class GaussianBeam(Beam):
     """A round or elliptical Gaussian, or a sum of them, with a peak of 1.
 
     Args:
-        fwhm: Full width at half maximum along the major axis; a list for a sum.
+        fwhm: Full width at half maximum along the major axis (arcsec); a list for a sum.
         weights: Relative peak of each term of a sum. Negative ones are allowed.
         minor: The same as `fwhm` along the minor axis.
         angle: Position angle of the major axis, east of north (a bare number is in degrees).
+
+    Example:
+        >>> beam = pofd.GaussianBeam("18 arcsec")
+        >>> round(float(beam(9.0, 0.0)), 3), round(beam.area)
+        (0.5, 367)
     """
 
     def __init__(
@@ -124,7 +129,7 @@ class ImageBeam(Beam):
 
     Args:
         image: The beam, in any normalisation.
-        pixel: Its pixel size, or the 2×2 matrix from (column, row) to (east, north).
+        pixel: Its pixel size, or the 2×2 matrix from (column, row) to (east, north), in arcsec.
         normalise: Scale the interpolated peak to 1. Without it the values are used as they are.
         pixel_window: If None, an image with a peak of 1 at the map's own pixel size is taken to
             hold the window, and is scaled so that the beam before the window has that peak.
@@ -246,7 +251,7 @@ class ChoppedBeam(Beam):
     The area and the pixel window are those of the single beam, whose peak defines Jy/beam.
 
     Args:
-        throw: How far from a source its negative image lies.
+        throw: How far from a source its negative image lies (arcsec).
         angle: In which direction, east of north (a bare number is in degrees).
     """
 

@@ -31,7 +31,14 @@ BEAMS: dict[str, dict[str, Any]] = {
 def preset_beam(
     name: str, *, area: Scalar | None = None, pixel_window: bool | None = None
 ) -> GaussianBeam:
-    """The beam of an instrument and band, such as "spire-250"."""
+    """The beam of an instrument and band, such as "spire-250".
+
+    It is a Gaussian or a sum of two, with its widths in arcsec and its `area` in arcsec².
+
+    Example:
+        >>> pofd.preset_beam("spire-250").area
+        469.35
+    """
     key = name.strip().lower().replace("scuba-2", "scuba2")
     if key not in BEAMS:
         close = difflib.get_close_matches(key, BEAMS, n=1)

@@ -23,12 +23,15 @@ class ResultData(Generic[AnySummary]):
 
     @property
     def converged(self) -> bool:
+        """Whether the best fit and any chains converged. If not, do not use the numbers."""
         return self.summary["converged"]
 
     @property
     def warnings(self) -> list[str]:
+        """What may be wrong with the numbers, each with its remedy."""
         return self.summary["warnings"]
 
     @property
     def divergences(self) -> int:
+        """How many of the draws diverged."""
         return self.summary["divergences"]

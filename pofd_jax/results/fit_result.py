@@ -62,7 +62,14 @@ class BestFitTests:
 
 
 class FitResult(Result[FitSummary]):
-    """The best fit of the counts and, after sampling, their posterior."""
+    """The best fit of the counts and, after sampling, their posterior.
+
+    Attributes:
+        counts: An astropy table with a row for each node: its `flux` (Jy), and the estimates of
+            log10 dN/dS (per deg² per Jy).
+        summary: The contents of summary.json.
+        posterior: The draws as an xarray DataTree, for ArviZ; None if there was no sampling.
+    """
 
     kind = "fit"
 

@@ -23,7 +23,13 @@ _COLUMNS = {
 
 
 class ForecastResult(Result[ForecastSummary]):
-    """The Gaussian errors that a fit to a planned survey would have."""
+    """The Gaussian errors that a fit to a planned survey would have.
+
+    Attributes:
+        counts: A row for each node: its `flux` (Jy), the `truth` in log10 dN/dS (per deg² per Jy),
+            and `sigma` (dex).
+        summary: The contents of summary.json.
+    """
 
     kind = "forecast"
 
@@ -31,6 +37,7 @@ class ForecastResult(Result[ForecastSummary]):
     def from_outlook(
         cls, expected: ForecastErrors, curves: Curves, faintest: float, settings: Mapping[str, Any]
     ) -> Self:
+        """From the expected errors, and the faintest flux (Jy) that they measure."""
         nodes, sigma = len(expected.nodes), expected.sigma
         columns = {"flux": expected.nodes, "truth": expected.truth[:nodes], "sigma": sigma[:nodes]}
         labels = np.array([*map(flux_label, expected.nodes), *expected.names])

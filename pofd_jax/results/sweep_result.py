@@ -27,6 +27,7 @@ class SweepResult(ForecastResult):
         outlooks: Sequence[ForecastErrors],
         faintest: Sequence[float],
     ) -> Self:
+        """A copy with the forecast and the faintest flux (Jy) for each value."""
         nodes = len(self.counts)
         sigma = np.array([each.sigma[:nodes] for each in outlooks])
         bounded = np.array([each.bounded[:nodes] for each in outlooks])

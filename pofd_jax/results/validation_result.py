@@ -41,7 +41,13 @@ _COLUMNS = {
 
 
 class ValidationResult(Result[ValidationSummary]):
-    """How fits to simulations of a survey compare with the truth and with their own errors."""
+    """How fits to simulations of a survey compare with the truth and with their own errors.
+
+    Attributes:
+        counts: A row for each node: its `flux` (Jy), `bias`, `scatter` and `sigma` (dex), their
+            ratios, and the `coverage`.
+        summary: The contents of summary.json.
+    """
 
     kind = "validation"
 

@@ -70,6 +70,17 @@ def simulate(
 
     With `colours`, the bands of one `field` show the same sources.
     The same seed gives the same maps, and the same sky whatever the noise and the filter.
+
+    Returns:
+        For each planned map, its `map` (Jy/beam) and a `catalogue` of its sources (Jy).
+
+    Example:
+        >>> counts = pofd.BrokenPowerLaw(["4 mJy", "20 mJy", "100 mJy"], [6.6, 5.1, 2.6])
+        >>> beam = pofd.GaussianBeam("18 arcsec")
+        >>> plan = pofd.PlannedMap(beam=beam, pixel="6 arcsec", area="1 deg2", noise="5 mJy/beam")
+        >>> [made] = pofd.simulate(counts, plan, seed=0)
+        >>> made.map.data.shape
+        (600, 600)
     """
     plans = whole_plans(maps)
     _check(counts, seed, clustering)

@@ -150,7 +150,7 @@ def _wrong_width(sky: Map, comparison: SpectrumComparison, correlation: Autocorr
         if not correlation.white:
             others += " Resampling or smoothing widens the beam: give the one that the map now has."
     return (
-        f"By the power spectrum, sources are {ratio:.2f} ± {ratio * comparison.width.error:.2f} "
+        f"By the power spectrum, sources are {ratio:.2f} ± {ratio * comparison.width.error:.1g} "
         f"times as wide as the beam: about {ratio * sky.beam.fwhm:.3g} arcsec, not "
         f"{sky.beam.fwhm:.3g}. That scales the counts by about {ratio**2:.2f}. Check the beam and "
         + others

@@ -43,6 +43,16 @@ def forecast(
         precision: The error (dex) for which to find the faintest flux that is measured.
         seed: That of the small simulated patches that calibrate the errors.
         device: As for `fit`.
+
+    Returns:
+        The error (dex) of log10 dN/dS at each node, in `counts["sigma"]`.
+
+    Example:
+        >>> counts = pofd.BrokenPowerLaw(["4 mJy", "20 mJy", "100 mJy"], [6.6, 5.1, 2.6])
+        >>> beam = pofd.GaussianBeam("18 arcsec")
+        >>> plan = pofd.PlannedMap(beam=beam, pixel="6 arcsec", area="1 deg2", noise="5 mJy/beam")
+        >>> pofd.forecast(counts, plan).counts["sigma"].round(2).tolist()
+        [0.0, 0.0, 0.0]
     """
     model = Model.of(counts, colours, priors, clustering)
     settings = _settings(errors, precision, seed, device)
@@ -72,7 +82,8 @@ def sweep(
         over: "area" (of all the maps), "depth" or "noise" (of the deepest part), "fwhm",
             "highpass", "filter", or "deep_share": the deepest part's share of a fixed time. With
             several bands a value is the first band's, and the others keep their proportion to it.
-        values: Quantities, strings or bare numbers; for "filter", each a `Filter` or None.
+        values: Quantities, strings or bare numbers in deg², Jy, Jy/beam or arcsec; for "filter",
+            each a `Filter` or None.
     """
     model = Model.of(counts, colours, priors, clustering)
     settings = _settings(errors, precision, seed, device)

@@ -67,6 +67,9 @@ def validate(
         workers: Threads to use without a scheduler; by default one a core.
         progress: Show a progress bar on standard error.
         device: As for `fit`. With a scheduler, it is each worker's.
+
+    Returns:
+        Those statistics at each node, in dex, in `counts`.
     """
     check_errors(errors)
     model = Model.of(counts, colours, priors, clustering)

@@ -114,7 +114,20 @@ class _Interpolated(CountsOnFluxes):
 
 
 class BrokenPowerLaw(NodeCounts):
-    """Nodes joined by power laws, as in section 3.3 of Patanchon et al. 2009."""
+    """Nodes joined by power laws, as in section 3.3 of Patanchon et al. 2009.
+
+    Args:
+        nodes: Rising fluxes (Jy). No source lies outside the first and the last.
+        log10_dnds: log10 dN/dS at each, per deg² per Jy: the truth, or an optional start for a fit.
+        bounds, fixed, source_size: As for `Counts`.
+
+    Example:
+        Euclidean counts, dN/dS = S^-2.5, have (2/3) (0.01^-1.5 - 1) = 666 sources per deg² here:
+
+        >>> counts = pofd.BrokenPowerLaw(["10 mJy", "1 Jy"], [5, 0])
+        >>> round(float(counts.cumulative(0.01)))
+        666
+    """
 
     if TYPE_CHECKING:  # which would otherwise make up a constructor from the fields
         __init__ = NodeCounts.__init__
@@ -125,7 +138,13 @@ class BrokenPowerLaw(NodeCounts):
 
 
 class Spline(NodeCounts):
-    """A natural cubic spline through the nodes, in log dN/dS against log S."""
+    """A natural cubic spline through the nodes, in log dN/dS against log S.
+
+    Args:
+        nodes: Rising fluxes (Jy). No source lies outside the first and the last.
+        log10_dnds: log10 dN/dS at each, per deg² per Jy: the truth, or an optional start for a fit.
+        bounds, fixed, source_size: As for `Counts`.
+    """
 
     if TYPE_CHECKING:
         __init__ = NodeCounts.__init__

@@ -16,7 +16,7 @@ from pofd_jax.quantities import Scalar, to_positive
 class PowerLaw(Counts):
     """dN/dS = n0 (S / pivot)^slope, with parameters `log10_n0` and `slope`.
 
-    The pivot defaults to the geometric mean of the end nodes.
+    n0 is per deg² per Jy. The pivot (Jy) defaults to the geometric mean of the end nodes.
     """
 
     pivot: float = eqx.field(static=True)
