@@ -23,7 +23,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SAMPLED = ("tutorial.md", "results.md", "sampling.md")  # the others stop at the best fit
 SMALLER = {"-n 200": "-n 2", "realisations=200": "realisations=2"}
 ELSEWHERE = ("--device gpu", "--scheduler")  # need what a test does not have
-BASE = {"counts": {"nodes": ["2 mJy", "200 mJy"]}, "maps": [{"file": "field_250.fits"}]}
+BASE = {"counts": {"nodes": ["2 mJy", "20 mJy", "200 mJy"]}, "maps": [{"file": "field_250.fits"}]}
 
 
 def examples(page, *languages):

@@ -58,8 +58,8 @@ class Map:
     Example:
         >>> pixels = np.random.default_rng(0).normal(0, 0.009, (100, 100))
         >>> beam = pofd.GaussianBeam("18 arcsec")
-        >>> pofd.Map(pixels, pixel="6 arcsec", noise="9 mJy/beam", beam=beam).noise
-        0.009
+        >>> pofd.Map(pixels, pixel="6 arcsec", noise="8 mJy/beam", beam=beam).noise
+        0.008
     """
 
     data: Any = field(repr=False)

@@ -52,7 +52,7 @@ def forecast(
         >>> beam = pofd.GaussianBeam("18 arcsec")
         >>> plan = pofd.PlannedMap(beam=beam, pixel="6 arcsec", area="1 deg2", noise="5 mJy/beam")
         >>> pofd.forecast(counts, plan).counts["sigma"].round(2).tolist()
-        [0.0, 0.0, 0.0]
+        [0.04, 0.02, 0.07]
     """
     model = Model.of(counts, colours, priors, clustering)
     settings = _settings(errors, precision, seed, device)
