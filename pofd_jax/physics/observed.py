@@ -16,7 +16,7 @@ from pofd_jax.physics.profile import LN_STEP, BeamProfile, beam_profile
 
 
 def observed_counts(counts: Counts, beam: Beam, x: ArrayLike) -> Array:
-    """R(x) = ∫ n(x / f) d²r / |f|, per Jy/beam, at signals x (Jy/beam) of either sign.
+    """R(x) = ∫ n(x / f) d²r / abs(f), per Jy/beam, at signals x (Jy/beam) of either sign.
 
     Differentiable in the counts. The beam is taken as it is, with no pixel window.
     """
