@@ -34,8 +34,17 @@ def _link_to_the_copies(app: Sphinx, name: str, source: list[str]) -> None:
     source[0] = source[0].replace("](../notebooks/", "](notebooks/").replace("](../docs/", "](../")
 
 
+def _keep_colons_plain(
+    app: Sphinx, what: str, name: str, found: object, options: object, lines: list[str]
+) -> None:
+    """Napoleon would take whatever comes before a property's first colon for its type."""
+    if what in ("property", "attribute") and lines:
+        lines[0] = lines[0].replace(": ", " – ")
+
+
 def setup(app: Sphinx) -> None:
     """Sphinx reads only this folder, so the notebooks are copied into it."""
     shutil.rmtree(HERE / "notebooks", ignore_errors=True)
     shutil.copytree(HERE.parent / "notebooks", HERE / "notebooks")
     app.connect("source-read", _link_to_the_copies)
+    app.connect("autodoc-process-docstring", _keep_colons_plain, priority=400)

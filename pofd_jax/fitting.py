@@ -48,7 +48,10 @@ def fit(
     """Fit a model of the counts to the histograms of one or more maps.
 
     Args:
+        counts: The model, such as `SmoothCounts`. Any values that it has are a start.
+        maps: A `Map` for each field and band.
         colours: For several bands, one for each but the first map's, whose counts are fitted.
+        priors: Any `Prior`, such as a `BackgroundPrior` or a `BeamWidthPrior`.
         clustering: A `Clustering`, for how the sources lie on the sky; None takes them as Poisson.
         sampler: "auto" for Hamiltonian chains in lockstep, and NUTS if they fail; "nuts";
             "metropolis" (the paper's); or "none" for the best fit and its errors.

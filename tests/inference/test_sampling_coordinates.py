@@ -1,5 +1,6 @@
 from dataclasses import replace
 from inspect import unwrap
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -109,6 +110,15 @@ def test_a_plateau_of_the_first_node_is_warned_of(start, clustered, is_clustered
     draws[:, 0] = np.linspace(9 - span, 9, 201)
     notes = loose_first_node(posterior, draws)
     assert ["200 µJy, ranges over 4.8 dex" in each for each in notes] == [True] * warns
+
+
+def test_smooth_counts_are_not_told_to_narrow_bounds_that_do_not_hold_them(clustered):
+    posterior = clustered[0]
+    draws = np.zeros((201, len(posterior.layout.names)))
+    draws[:, 0] = np.linspace(3.9, 9, 201)
+    counts = pofd.SmoothCounts(posterior.counts.nodes)
+    smooth = SimpleNamespace(layout=posterior.layout, counts=counts)
+    assert loose_first_node(posterior, draws) and not loose_first_node(smooth, draws)
 
 
 @pytest.mark.parametrize("sampler", ["nuts", "metropolis"])

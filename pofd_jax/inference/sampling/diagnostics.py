@@ -54,7 +54,8 @@ def loose_first_node(posterior: Posterior, draws: np.ndarray) -> list[str]:
     """Its plateau holds much of the prior, and through the clustering it draws the others along."""
     layout = posterior.layout
     is_free_node = 0 in posterior.counts.node_parameters and 0 in dict(layout.free)["counts"]
-    if CLUSTERING not in layout.defaults or not is_free_node:
+    is_tied = bool(posterior.counts.own_priors())  # to its neighbours, and not to its bounds
+    if CLUSTERING not in layout.defaults or not is_free_node or is_tied:
         return []
     place = layout.span("counts").start
     if (span := np.ptp(np.quantile(draws[:, place], [0.025, 0.975]))) < _PLATEAU:
