@@ -20,9 +20,21 @@ MEASURE = pofd.Clustering("measure")
 BACKGROUND = pofd.BackgroundPrior(0.3, 0.03)
 
 
+def place(sky, clustering, priors=(BACKGROUND,)):
+    return Model.of(COUNTS, (), priors, clustering).placed(prepare_survey([sky]), fit_placement)
+
+
 def look(sky, clustering, priors=(BACKGROUND,)):
-    placed = Model.of(COUNTS, (), priors, clustering).placed(prepare_survey([sky]), fit_placement)
-    return placed.placement, placed.spectrum, list(placed.warnings)
+    """Without the warning of groups, which these maps' one-halo power earns a log-normal fit."""
+    placed = place(sky, clustering, priors)
+    warnings = [each for each in placed.warnings if "shows groups" not in each]
+    return placed.placement, placed.spectrum, warnings
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("clustering", [MEASURE, pofd.Clustering(HALO_MODEL)])
+def test_a_log_normal_fit_is_told_of_one_halo_power(clustering):
+    assert sum("shows groups" in each for each in place(clustered_map(), clustering).warnings) == 1
 
 
 def spoilt(sky):
