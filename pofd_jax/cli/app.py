@@ -1,6 +1,7 @@
 """The commands, their options, and the exit status. Help imports nothing that computes."""
 
 import gc
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -253,6 +254,8 @@ def run() -> None:
     with ExitStack() as stack:
         stack.callback(gc.freeze)
         if fits:
+            # A fit keeps BLAS to one thread, and the others would spin while it starts.
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
             try:
                 from pofd_jax.cli import commands
             except KeyboardInterrupt:

@@ -1,6 +1,7 @@
 """Where a map's histogram lies and how wide it is: measured, or predicted for a planned map."""
 
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -31,6 +32,9 @@ class Extent:
     variance: float
 
 
+_measured: WeakKeyDictionary[PreparedMap, Extent] = WeakKeyDictionary()
+
+
 def stretch_range(extent: Extent, factor: float) -> Extent:
     """With room for pixels `factor` times as far from the core."""
     low, high = (extent.core + factor * (end - extent.core) for end in (extent.low, extent.high))
@@ -43,6 +47,12 @@ def histogram_origin(sky: PreparedMap) -> float:
 
 
 def measured_extent(sky: PreparedMap) -> Extent:
+    if sky not in _measured:
+        _measured[sky] = _measure(sky)
+    return _measured[sky]
+
+
+def _measure(sky: PreparedMap) -> Extent:
     assert sky.values is not None and sky.labels is not None
     values, labels = _sample(sky)
     if np.ptp(values) == 0:

@@ -128,7 +128,12 @@ def source_lags(beam: Beam, pixel: np.ndarray, reach: int, stretch: float = 1.0)
 
     It is for Σ flux² of 1 Jy² a pixel, through a windowed beam made `stretch` times wider.
     """
-    spline, zoom = _source_spline(beam, pixel_key(pixel), reach)
+    return _source_lags(beam, pixel_key(pixel), reach, float(stretch)).copy()
+
+
+@lru_cache(maxsize=32)
+def _source_lags(beam: Beam, key: PixelKey, reach: int, stretch: float) -> np.ndarray:
+    spline, zoom = _source_spline(beam, key, reach)
     steps = np.mgrid[-reach : reach + 1, -reach : reach + 1] * zoom / stretch
     middle = np.array(spline.shape)[:, None, None] // 2
     return stretch**2 * ndimage.map_coordinates(spline, middle + steps, prefilter=False)
