@@ -11,8 +11,10 @@ from scipy import fft
 import pofd_jax as pofd
 from pofd_jax.cli.app import SURVEY_NAMES
 from pofd_jax.config.surveys import SURVEYS
+from pofd_jax.histograms.single import transform
 from pofd_jax.inference.problem import build_problems
 from pofd_jax.maps.alignment import prepare_survey
+from pofd_jax.model.expected import expected_pixels
 from pofd_jax.model.model import Model
 from pofd_jax.model.parameters import Block, Layout
 from pofd_jax.physics.counts.base import _log10_shapes
@@ -110,6 +112,23 @@ def test_two_maps_of_one_survey_have_arrays_of_one_shape():
 
     assert shapes(surveys[0], False) != shapes(surveys[1], False)
     assert shapes(surveys[0], True) == shapes(surveys[1], True)
+
+
+def test_zones_that_share_a_transform_on_a_complete_grid_agree_with_finer_ones(monkeypatch):
+    counts = pofd.BrokenPowerLaw([0.002, 0.02, 0.5], [7.0, 5.1, 1.5])
+    plans = [
+        pofd.PlannedMap(beam=pofd.GaussianBeam(18), pixel=8, area=0.5, noise=noise)
+        for noise in (2e-3, 12e-3)
+    ]
+    survey = prepare_survey([each.map for each in pofd.simulate(counts, plans, seed=0)])
+    [problem] = build_problems([Model.of(counts)], [survey], rounded=True)
+    model, values = problem.posterior.model, problem.posterior.layout.defaults
+    monkeypatch.setattr(transform, "_FREE_POINTS", 0)
+    models = model, problem.finer_model
+    assert problem.histograms.beams[0].grid.high > 0.49
+    assert [len(each.groups[0].transform.batches) for each in models] == [1, 2]
+    found, fine = (expected_pixels(each, values) for each in models)
+    np.testing.assert_allclose(found, fine, rtol=1e-3, atol=1e-3)
 
 
 PAINTING = """

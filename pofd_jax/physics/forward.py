@@ -64,8 +64,7 @@ class Binning(eqx.Module):
 
     size: int = eqx.field(static=True)
     integrator: Array  # 1 / (w step), and 0 at w = 0
-    edges: Array  # the lower one of every bin, then each zone's first again
-    last: Array  # each zone's last bin
+    edges: Array  # the lower one of every bin, then the upper one
     ramp: Array
     outside: Array
 
@@ -76,8 +75,7 @@ class Binning(eqx.Module):
         lower = [zone * size + each % size for zone, each in enumerate(edges)]
         arrays = (
             integrator,
-            np.concatenate([*lower, [each[0] for each in lower]]).astype(np.int32),
-            np.cumsum([len(each) for each in edges], dtype=np.int32) - 1,
+            np.concatenate([*lower, *(np.roll(each, -1) for each in lower)]).astype(np.int32),
             np.concatenate([(np.roll(each, -1) - each) / size for each in edges]),
             np.concatenate([each == each[-1] for each in edges]).astype(float),
         )
@@ -91,12 +89,7 @@ class Binning(eqx.Module):
         weight = damping * self.integrator
         spectrum = jax.lax.complex(-phi.imag * weight, -phi.real * weight)
         cumulative = jnp.fft.irfft(spectrum, self.size).ravel()
-        # One look-up for each edge, since its gradient is a slow loop.
+        # One gather: with a scatter more in the gradient, XLA wakes a second thread at each call.
         found = cumulative.at[self.edges].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        lower, first = jnp.split(found, [len(self.ramp)])
-        upper = (
-            jnp.roll(lower, -1)
-            .at[self.last]
-            .set(first, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
-        )
+        lower, upper = jnp.split(found, 2)
         return upper - lower + phi.real.ravel()[0] * self.ramp + self.outside

@@ -53,11 +53,14 @@ def largest_step(table: SignalTable, noise: float, tolerance: float, share: floa
     return float(np.pi / np.exp(brentq(excess, slowest, slowest + 25, xtol=1e-4)))
 
 
-def choose_grid(step: float, low: float, high: float, core: float, most: int) -> Grid:
+def choose_grid(
+    step: float, low: float, high: float, core: float, most: int, complete: bool = False
+) -> Grid:
     """A grid for deflections from `low` to `high`, cut short if it would pass `most` points.
 
     `core` is the half-width (Jy/beam) that holds nearly every pixel. It is never cut, and it sets
-    the least guard band.
+    the least guard band. A range is `complete` if no source is brighter: the half of the band that
+    would hold such sources is then left out.
     """
     needed = 5 * core / step
     if needed > MAX_TRANSFORM:
@@ -68,12 +71,14 @@ def choose_grid(step: float, low: float, high: float, core: float, most: int) ->
         low = max(low, min(-core, -room / 4, high - room))
         high = min(high, low + room)
     span = high - low
+    if complete and (points := (span + max(span / 8, 2 * core)) / step) > 8 * SIZE_UNIT:
+        return Grid(step, min(most, _fast_size(points, (4, 4.5, 5, 6, 7, 8))), low, high)
     return Grid(step, min(most, _fast_size((span + max(span / 4, 2 * core)) / step)), low, high)
 
 
-def _fast_size(points: float) -> int:
+def _fast_size(points: float, factors: tuple[float, ...] = (4, 5, 6, 7, 8)) -> int:
     octave = 2 ** int(np.log2(max(points, 4 * SIZE_UNIT)) - 2)
-    return next(n * octave for n in (4, 5, 6, 7, 8) if n * octave >= points)
+    return next(int(n * octave) for n in factors if n * octave >= points)
 
 
 def _too_sharp() -> InputError:

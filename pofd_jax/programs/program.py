@@ -13,6 +13,7 @@ import jaxlib
 from pofd_jax.programs.store import Store, leaf_form
 
 _KEPT = 64  # forms of one function, in memory
+_SMALL = 2**19  # numbers in all of a program's arguments
 _REPEATED = ContextVar("repeated", default=False)
 
 
@@ -26,8 +27,12 @@ def repeated() -> Iterator[None]:
         _REPEATED.reset(token)
 
 
-def compiler_options(platform: str, brief: bool = False) -> dict[str, Any]:
-    """XLA's options for a platform. A `brief` program runs for less time than it compiles."""
+def compiler_options(platform: str, brief: bool = False, small: bool = False) -> dict[str, Any]:
+    """XLA's options for a platform.
+
+    A `brief` program runs for less time than it compiles. Each loop of a `small` one takes less
+    time than waking a thread to share it does.
+    """
     if platform != "cpu":
         # Triton finds no tiling for some products of the several-band model, and cuBLAS is as
         # good in float64.
@@ -35,6 +40,8 @@ def compiler_options(platform: str, brief: bool = False) -> dict[str, Any]:
     options: dict[str, Any] = {}
     if brief:  # a third of the time to compile, and twice the time to run
         options = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+    if small:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     # With its older CPU emitters jaxlib 0.10 compiles the large programs in half the time, and
     # they run as fast. Later versions have no such option.
     if jaxlib.__version__.startswith("0.10."):
@@ -90,7 +97,8 @@ class Program:
             jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=place, weak_type=each.weak_type)
             for each in map(jax.typeof, leaves)
         ]
-        options = compiler_options(device.platform, self._is_brief(arguments))
+        small = sum(each.size for each in forms) < _SMALL
+        options = compiler_options(device.platform, self._is_brief(arguments), small)
         return jax.jit(flat, compiler_options=options or None).lower(*forms)
 
     def _is_brief(self, arguments: Sequence[Any]) -> bool:

@@ -163,9 +163,9 @@ def test_bins_hold_the_exact_integral_of_the_noise(sigma, spread, mean):
     np.testing.assert_allclose(found, [*inside, 1 - inside.sum()], atol=1e-10)
 
 
-@given(st.floats(5, 3000), st.floats(1, 1e4), st.floats(1, 1e4))
-def test_a_grid_always_holds_the_core_and_a_guard_band(core, below, above):
-    grid = choose_grid(1.0, -core * below, core * above, core, 4096)
+@given(st.floats(5, 3000), st.floats(1, 1e4), st.floats(1, 1e4), st.booleans())
+def test_a_grid_always_holds_the_core_and_a_guard_band(core, below, above, complete):
+    grid = choose_grid(1.0, -core * below, core * above, core, 4096, complete)
     assert grid.low <= -core * (1 - 1e-12)
     assert grid.high >= core * (1 - 1e-12)
     assert grid.size - (grid.high - grid.low) >= 2 * core * (1 - 1e-12)

@@ -64,6 +64,7 @@ class GridSize:
         coarseness: For each (map, zone), how many steps its own step may be.
         origins: For each map, where its bins are narrowest.
         reach: How far each map's bins go below and above its origin, if that is the same for all.
+        complete: As for `choose_grid`.
     """
 
     step: float
@@ -73,10 +74,11 @@ class GridSize:
     coarseness: dict[tuple[int, int], int]
     origins: dict[int, float]
     reach: tuple[int, int] | None = None
+    complete: bool = False
 
     def bins(self, start: int, periods: int) -> BeamBins:
         """The bins, from place `start` in the vector, on a period `periods` times the usual."""
-        unit = choose_grid(1.0, self.low, self.high, self.core, _MOST_POINTS)
+        unit = choose_grid(1.0, self.low, self.high, self.core, _MOST_POINTS, self.complete)
         zones = []
         for key, width in sorted(self.coarseness.items(), key=lambda item: item[::-1]):
             origin = round(self.origins[key[0]] / width)
@@ -104,7 +106,8 @@ class GridSize:
             above = top * ratio ** np.ceil(np.log(above / top) / np.log(ratio))
         if below + above > _MOST_ROUNDED:
             return self
-        return replace(self, low=first - below, high=last + above, reach=(below, int(above)))
+        low, high, reach = first - below, last + above, (below, int(above))
+        return replace(self, low=low, high=high, reach=reach, complete=above >= top)
 
     def shared_with(self, others: Sequence["GridSize"]) -> "GridSize":
         """A size that covers the others' too, so that all their models have arrays of one shape."""
@@ -116,6 +119,7 @@ class GridSize:
             {key: min(each.coarseness[key] for each in others) for key in self.coarseness},
             others[0].origins,
             self.reach if len(others) == 1 else None,
+            self.complete and len(others) == 1,
         )
 
 

@@ -1,7 +1,6 @@
 """From φ to the bins of one band, with an inverse FFT for each zone."""
 
 from collections.abc import Sequence
-from itertools import groupby
 
 import equinox as eqx
 import jax
@@ -11,12 +10,15 @@ from jax import Array
 
 from pofd_jax.histograms.base import Transform
 from pofd_jax.histograms.extent import Extent, tail_signal
-from pofd_jax.histograms.single.bins import BeamBins
+from pofd_jax.histograms.single.bins import BeamBins, ZoneEdges
 from pofd_jax.maps.survey import Survey
 from pofd_jax.physics.forward import Binning, noise_damping
 from pofd_jax.physics.observed import SignalTable
 from pofd_jax.physics.panels import FluxBasis
 from pofd_jax.physics.profile import beam_profile
+
+_LANES = 4  # transforms that a CPU does in the time of one
+_FREE_POINTS = 768  # added to a zone's transform, which cost less than another batch does
 
 
 class Batch(eqx.Module):
@@ -61,17 +63,31 @@ def build_transform(
     fixed = next((index for index in own if not maps[index].fit_offset), -1)  # these share a row
     row_of = {index: index if maps[index].fit_offset else fixed for index in own}
     rows, batches = sorted(set(row_of.values())), []
-    for coarseness, batch in groupby(bins.zones, lambda zone: zone.coarseness):
-        members, size = list(batch), bins.grid.size // coarseness
+    for members in _batched(bins):
+        coarseness = members[0].coarseness
+        size = bins.grid.size // coarseness
         indices = tuple(survey.first_zone(each.field) + each.zone for each in members)
         zones = [maps[each.field].zones[each.zone] for each in members]
         variance, spread = np.array([(zone.noise**2, min(zone.spread, 0.9)) for zone in zones]).T
         noise = bins.grid.frequency[: size // 2 + 1], variance, spread
         damping = None if free[list(indices)].any() else noise_damping(*noise, np)
-        binning = Binning.between([each.steps for each in members], size)
+        edges = [each.steps * (each.coarseness // coarseness) for each in members]
+        binning = Binning.between(edges, size)
         places = tuple(rows.index(row_of[each.field]) for each in members)
         batches.append(Batch(indices, places, binning, *jax.device_put((*noise, damping))))
     table = SignalTable.of(basis.flux, basis.weights, beam_profile(maps[own[0]].beam))
     tail = table.number * tail_signal(table.x, min(min(extents[index].rms) for index in own))
     arrays = tail.reshape(1, len(basis.flux), -1).sum(axis=-1), np.array([bins.grid.step])
     return SingleTransform(tuple(zip(rows)), *jax.device_put((*arrays, tuple(batches))))
+
+
+def _batched(bins: BeamBins) -> list[list[ZoneEdges]]:
+    """Zones of one coarseness, and any coarser ones that fill their lanes at little cost."""
+    batches, size = [[bins.zones[0]]], bins.grid.size
+    for zone in bins.zones[1:]:
+        added = size // batches[-1][0].coarseness - size // zone.coarseness
+        if added == 0 or (len(batches[-1]) % _LANES and added <= _FREE_POINTS):
+            batches[-1].append(zone)
+        else:
+            batches.append([zone])
+    return batches
