@@ -50,6 +50,7 @@ def case(request):
         tuple(build_response(BASIS, part, GRID) for part in parts),
         np.array([part.moment(1) for part in parts]),
         placement.density(beams, np.array([GRID.step]), 0),
+        BASIS.flux,
     )
     return beam, mixture, dnds, 1 / float(BASIS.flux * BASIS.weights @ dnds) ** 2
 
