@@ -95,9 +95,11 @@ def show(title: str, records: list[dict]) -> None:
         sigma, gradients = (upper - lower) / 2, [each["gradients"] for each in records]
         title += f", sampled in {np.median(gradients):,.0f} gradients (at most {max(gradients):,})"
     rms, error = (np.sqrt(np.mean(each**2, axis=0)) for each in (miss, sigma))
+    # Every fit is told that it takes the beam as exact, which says nothing of its sky.
+    warned = sum(any("beam is exact" not in each for each in r["warnings"]) for r in records)
     print(
         f"{title}: {sum(r['converged'] for r in records)} of {len(records)} converged, "
-        f"{sum(bool(r['warnings']) for r in records)} warned; median CPU "
+        f"{warned} warned; median CPU "
         f"{np.median([r['cpu'] for r in records]):.1f} s"
     )
     rows = {"flux (mJy)": 1e3 * FLUXES, "bias": miss.mean(axis=0), "rms miss": rms, "error": error}
