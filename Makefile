@@ -24,9 +24,11 @@ lint: $(VENV)/.installed
 docs: $(VENV)/.installed $(VENV)/.docs
 	$(VENV)/bin/sphinx-build --quiet --fail-on-warning --fresh-env docs build/html
 
-# Stores each notebook with its outputs, at full size.
+# Stores each notebook with its outputs, at full size. tqdm, which NumPyro imports, would add
+# a warning about widgets.
 notebooks: $(VENV)/.installed
-	PATH="$(CURDIR)/$(VENV)/bin:$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	PATH="$(CURDIR)/$(VENV)/bin:$$PATH" PYTHONWARNINGS="ignore:IProgress not found" \
+		jupyter execute --inplace notebooks/*.ipynb
 
 # Needs no GPU, but 6 GB for NVIDIA's compiler and libraries.
 gpu: .venv-cuda/.installed

@@ -36,6 +36,7 @@ def test_it_is_stored_with_its_outputs(path):
     outputs = [output for cell in code for output in cell.outputs]
     assert any("image/png" in output.get("data", ()) for output in outputs)
     assert not [output for output in outputs if output.output_type == "error"]
+    assert not [output for output in outputs if output.get("name") == "stderr"]
 
 
 @pytest.mark.long
