@@ -3,6 +3,7 @@
 from pofd_jax.automatic import fit_files
 from pofd_jax.checks import check_catalogue, check_clustering, check_jackknife, compare_models
 from pofd_jax.config import load_config
+from pofd_jax.config.catalogues import read_catalogue
 from pofd_jax.config.surveys import load_survey
 from pofd_jax.config.tables import read_counts
 from pofd_jax.errors import InputError
@@ -19,8 +20,15 @@ from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
 from pofd_jax.model.clustering import Clustering
 from pofd_jax.model.instrument import BeamWidthPrior, CalibrationPrior
 from pofd_jax.model.mocks import LightCone, SoneiraPeebles
-from pofd_jax.model.priors import BackgroundPrior, Prior, ShotNoisePrior, SmoothnessPrior
+from pofd_jax.model.priors import (
+    BackgroundPrior,
+    ParameterPrior,
+    Prior,
+    ShotNoisePrior,
+    SmoothnessPrior,
+)
 from pofd_jax.model.smooth import SmoothCounts
+from pofd_jax.physics.bandpass import Bandpass
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
 from pofd_jax.physics.colours import Colour
 from pofd_jax.physics.counts import (
@@ -32,6 +40,7 @@ from pofd_jax.physics.counts import (
     Schechter,
     Spline,
 )
+from pofd_jax.physics.luminosity import LuminosityFunction, Templates
 from pofd_jax.physics.observed import observed_counts
 from pofd_jax.physics.presets import preset_beam
 from pofd_jax.physics.spectrum import PowerSpectrum
@@ -47,6 +56,7 @@ from pofd_jax.studies.validation import validate
 
 __all__ = [
     "BackgroundPrior",
+    "Bandpass",
     "Beam",
     "BeamWidthPrior",
     "BrokenPowerLaw",
@@ -68,8 +78,10 @@ __all__ = [
     "LargeScaleNoise",
     "LightCone",
     "Likelihood",
+    "LuminosityFunction",
     "Map",
     "NoiseCorrelation",
+    "ParameterPrior",
     "PlannedMap",
     "PowerLaw",
     "PowerSpectrum",
@@ -82,6 +94,7 @@ __all__ = [
     "SoneiraPeebles",
     "Spline",
     "SweepResult",
+    "Templates",
     "Tier",
     "ValidationResult",
     "check_catalogue",
@@ -100,6 +113,7 @@ __all__ = [
     "predict",
     "preset_beam",
     "read_beam",
+    "read_catalogue",
     "read_counts",
     "read_jackknife",
     "read_map",

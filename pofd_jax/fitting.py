@@ -85,7 +85,7 @@ def fit(
     settings = settings if saved is None else saved.settings
     run = settings.given() | {"errors": errors, "device": describe(devices)}
 
-    model, skies = Model.of(counts, colours, priors, clustering), observed_maps(maps)
+    model, skies = Model.of(counts, colours, priors, clustering), observed_maps(maps, counts)
     rounded = saved is None or has_rounded_bins(saved.version)
     if saved is not None:
         model, skies = as_checkpointed(saved.version, model, skies)
@@ -138,5 +138,7 @@ def fit_many(
     model = Model.of(counts, colours, priors, clustering)
     run = {"sampler": "none", "errors": errors, "device": describe(find_devices(device)[:1])}
     with on_device(device), serial_blas():
-        solutions = solve(model, [*map(observed_maps, surveys)], errors, warn=True)
+        solutions = solve(
+            model, [observed_maps(each, counts) for each in surveys], errors, warn=True
+        )
         return [FitResult.from_fit(solution, None, run) for solution in solutions]

@@ -53,7 +53,7 @@ class Likelihood(eqx.Module):
         errors: Errors = "calibrated",
     ) -> None:
         model = Model.of(counts, colours, priors, clustering)
-        [solution] = solve(model, [observed_maps(maps)], errors)
+        [solution] = solve(model, [observed_maps(maps, counts)], errors)
         self.best, self.covariance = jax.device_put((solution.best.theta, solution.covariance))
         self.converged, self.warnings = solution.converged, solution.warnings
         self._posterior = solution.problem.posterior

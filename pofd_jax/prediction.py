@@ -15,12 +15,14 @@ from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_TRANSFORM
 from pofd_jax.maps.prepare import prepare, with_confusion
 from pofd_jax.maps.skymap import Map, PlannedMap, with_source_size
+from pofd_jax.maps.wavelengths import seen_by
 from pofd_jax.model.characteristic import Characteristic, Sky
 from pofd_jax.model.clustering import placement_of
 from pofd_jax.model.parameters import Values
 from pofd_jax.model.placement import Placement
 from pofd_jax.model.shells import beam_shells
 from pofd_jax.physics import forward
+from pofd_jax.physics.bandpass import Band
 from pofd_jax.physics.beam import Beam
 from pofd_jax.physics.counts import Counts, dnds_at
 from pofd_jax.physics.field_beams import FieldBeams
@@ -53,6 +55,7 @@ class ForwardModel(eqx.Module):
     variance: Array
     spread: Array
     nodes: tuple[float, ...] = eqx.field(static=True)
+    bands: tuple[Band, ...] = eqx.field(static=True)
     period: float = eqx.field(static=True)
     first: int = eqx.field(static=True)
 
@@ -62,9 +65,9 @@ class ForwardModel(eqx.Module):
         self, counts: Counts, map: Map | PlannedMap, *, clustering: Placement | None = None
     ) -> None:
         placement = placement_of(clustering)
-        map = with_source_size(map, counts.source_size)
+        counts, [map] = seen_by(counts, [with_source_size(map, counts.source_size)])
         sky = prepare(with_confusion(map, counts) if isinstance(map, PlannedMap) else map)
-        basis = FluxBasis(panel_edges(counts.nodes, counts.panel_width / 2), 7)
+        basis = FluxBasis(panel_edges(counts.kinks, counts.panel_width / 2), 7)
         beams, profile = FieldBeams((sky.beam,)), beam_profile(sky.beam)
         parts = placement.beam_parts(beams)
         table = SignalTable.of(basis.flux, dnds_at(counts, basis.flux) * basis.weights, profile)
@@ -101,7 +104,7 @@ class ForwardModel(eqx.Module):
             self.flux,
         )
         self.parameters = jax.device_put({each.name: each.values for each in placement.blocks()})
-        self.nodes = counts.nodes
+        self.nodes, self.bands = counts.nodes, counts.bands
         self.period = grid.size * step
 
     @property
@@ -120,6 +123,7 @@ class ForwardModel(eqx.Module):
         """φ(w), with the map's noise times `noise_scale` and a mean of `offset` (Jy/beam)."""
         if counts.nodes != self.nodes:
             raise InputError("these counts have other nodes than the ForwardModel was built for.")
+        counts = counts.with_bands(self.bands) if self.bands else counts
         dnds, variance = counts.dnds(self.flux), self.variance * jnp.square(noise_scale)
         contrast = amplitude / (self.response.responses[0].intensity[0] @ dnds) ** 2
         sky = Sky(dnds, jnp.asarray(offset)[..., None], jnp.ones(1), contrast)

@@ -1,30 +1,43 @@
 """What the checks ask of their arguments, and what they take from a fit."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_NODES
 from pofd_jax.maps.prepared import PreparedMap
-from pofd_jax.maps.skymap import Map
+from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.wavelengths import map_band, same_band, seen_by
 from pofd_jax.model.clustering import placement_of
 from pofd_jax.model.placement import CLUSTERING, Placement
 from pofd_jax.model.spectral import WithSpectrum
 from pofd_jax.physics.counts import Counts, Spline
 from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.records.common import BandEntry
+from pofd_jax.results.evolution import stored_bands
 from pofd_jax.results.fit_result import FitResult
 
 
-def fitted_counts(counts: Counts, result: FitResult | None, band: str | None) -> Counts:
+def band_of(map: Any, result: FitResult | None) -> str | None:
+    """A map's band: as it is named, or as a luminosity function's fit named it."""
+    if not isinstance(map, Map | PlannedMap):
+        return None
+    known = stored_bands(result.summary) if isinstance(result, FitResult) else []
+    if map.band or len(known) < 2 or (own := map_band(map)) is None:
+        return map.band
+    return next((band.name for band in known if same_band(band, own)), None)
+
+
+def fitted_counts(counts: Counts, result: FitResult | None, map: Any) -> Counts:
     """The counts in a map's band at the result's best fit or, with no result, at their values."""
     if not isinstance(counts, Counts):
         raise InputError(f"counts must be a model such as BrokenPowerLaw(nodes), not {counts!r}.")
     if result is None:
         if counts.parameters is None:
             raise InputError("the counts have no values: give them some, or give a fit's `result`.")
-        return counts
+        return seen_by(counts, [map])[0] if isinstance(map, Map | PlannedMap) else counts
     if not isinstance(result, FitResult):
         raise InputError(f"result must be what `fit` returned, not a {type(result).__name__}.")
     best = {each["name"]: each["best"] for each in result.summary["parameters"]["counts"]}
@@ -48,8 +61,8 @@ def fitted_counts(counts: Counts, result: FitResult | None, band: str | None) ->
             f"the result is for a source_size of {size or 0:g} arcsec, and these counts have "
             f"{counts.source_size or 0:g}: give the counts that were fitted."
         )
-    if (further := _further_band(result, band)) is None:
-        return counts.with_parameters(best)
+    if (further := _further_band(result, band_of(map, result))) is None:
+        return counts.with_parameters(best).with_bands(stored_bands(result.summary)[:1])
     flux, curve = further["curves"]["flux"], further["curves"]["log10_dnds"]["best"]
     stride = len(flux) // MAX_NODES + 1
     return Spline(flux[::stride], curve[::stride], source_size=counts.source_size)

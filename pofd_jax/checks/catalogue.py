@@ -9,6 +9,7 @@ from astropy.table import Table
 from scipy import ndimage
 
 from pofd_jax.checks.arguments import (
+    band_of,
     fitted_clustering,
     fitted_counts,
     fitted_gain,
@@ -82,21 +83,19 @@ def check_catalogue(
             If it is of several bands, the counts are those implied in the map's.
         threshold: The least height, in units of the filtered noise of the peak's zone.
     """
-    counts = fitted_counts(counts, result, getattr(map, "band", None))
+    counts, band = fitted_counts(counts, result, map), band_of(map, result)
     require_observed(map)
     map = with_source_size(map, counts.source_size)
     threshold = to_positive(threshold, "", "threshold")
     for name, value, least in (("simulations", simulations, FEWEST_SIMULATIONS), ("seed", seed, 0)):
         if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
             raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    clustering = fitted_clustering(clustering, result, map.band)
+    clustering = fitted_clustering(clustering, result, band)
     sky, filtered = prepare(map), filter_like(map)
     assert sky.values is not None
     noise = _true_noise(map, sky, fitted_noise(sky, result))
     peaks, warnings = [find_peaks(sky, sky.values, threshold)], []
-    made = _simulated(
-        counts, map, noise, fitted_gain(result, map.band), clustering, seed, simulations
-    )
+    made = _simulated(counts, map, noise, fitted_gain(result, band), clustering, seed, simulations)
     for index, data in enumerate(made):
         peaks.append(find_peaks(sky, filtered(data)[0], threshold))
         if not index:

@@ -46,9 +46,8 @@ def compare_models(
             f"the two models have a source_size of {simple.source_size} and {general.source_size}, "
             "so neither is a special case of the other: give them the same."
         )
-    found = compare_nested(
-        simple, Model.of(general, colours, priors, clustering), observed_maps(maps), errors
-    )
+    model = Model.of(general, colours, priors, clustering)
+    found = compare_nested(simple, model, observed_maps(maps, general), errors)
     warnings = [
         "A fit in the comparison of models did not converge: do not use its p-value, and try "
         "other nodes or starting values."

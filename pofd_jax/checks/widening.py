@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pofd_jax.checks.arguments import band_spectrum, fitted_counts
+from pofd_jax.checks.arguments import band_of, band_spectrum, fitted_counts
 from pofd_jax.errors import InputError
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.prepare import prepare, with_confusion
@@ -54,7 +54,7 @@ def check_clustering(
         below: Leaves out brighter sources (Jy). By default it is five times the rms of noise and
             confusion in the map's deepest zone.
     """
-    counts = fitted_counts(counts, result, band := getattr(map, "band", None))
+    counts, band = fitted_counts(counts, result, map), band_of(map, result)
     if not isinstance(spectrum, PowerSpectrum):
         raise InputError(f"spectrum must be a PowerSpectrum(k, power), not {spectrum!r}.")
     spectrum = band_spectrum(spectrum, result, band)

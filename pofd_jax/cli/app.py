@@ -167,6 +167,41 @@ def fit(
 
 
 @app.command()
+def test(
+    model: Annotated[
+        Path, typer.Argument(metavar="MODEL", help="A table of counts, or a simulated catalogue.")
+    ],
+    maps: Annotated[list[Path], typer.Argument(metavar="MAP...", help="FITS maps.")],
+    output: Folder,
+    flux_column: Annotated[str | None, _fact("NAME", "A catalogue's, if not `flux`.")] = None,
+    flux_unit: Annotated[str | None, _fact("UNIT", "Its unit if it states none; else Jy.")] = None,
+    area: Annotated[
+        str | None, _fact("AREA", 'A catalogue\'s, such as "2 deg2"; else from its ra and dec.')
+    ] = None,
+    unit: Unit = None,
+    beam: Beam = None,
+    wavelength: Wavelength = None,
+    pixel: Pixel = None,
+    hdu: Hdu = None,
+    noise: Noise = None,
+    primary_beam: PrimaryBeam = None,
+    exclude: Exclude = None,
+    overwrite: Overwrite = False,
+    device: Device = None,
+) -> None:
+    """Test a model's counts against maps: goodness of fit.
+
+    The maps are taken as `fit` takes them. The exit status is 0 whatever the verdict.
+    """
+    from pofd_jax.cli import commands
+
+    facts = _facts(unit, beam, wavelength, pixel, hdu, noise, primary_beam, exclude)
+    catalogue = {"flux_column": flux_column, "flux_unit": flux_unit, "area": area}
+    with commands.all_threads_on(device):
+        _exit(commands.test(model, maps, output, facts, catalogue, overwrite, device))
+
+
+@app.command()
 def predict(
     config: ConfigFile,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="An ECSV table.")],

@@ -11,13 +11,15 @@ from pofd_jax.cli.display import early_warnings_told, print_result
 from pofd_jax.cli.terminal import say
 from pofd_jax.config import load_config
 from pofd_jax.config.affine import convert_affine
+from pofd_jax.config.document import path_from
 from pofd_jax.config.facts import Facts
-from pofd_jax.config.starter import starter_config
+from pofd_jax.config.starter import Stated, starter_config
 from pofd_jax.config.surveys import survey_config
 from pofd_jax.demo import INTRODUCTION, TRUTH, demo_configs, write_field
 from pofd_jax.errors import InputError
 from pofd_jax.files.describe import is_fits
 from pofd_jax.files.folder import atomic_file
+from pofd_jax.files.galaxies import Galaxies
 from pofd_jax.prediction import predict as predict_pofd
 from pofd_jax.runtime import all_threads_on as all_threads_on
 from pofd_jax.runtime import enable_cache
@@ -83,6 +85,33 @@ def fit(
         maps = steps.observed_maps(setup)
     with early_warnings_told() as told:
         result = steps.fit_and_save(setup, maps, output, overwrite, resume, device)
+    print_result(result, output, told=told)
+    return result.converged
+
+
+def test(
+    model: Path,
+    files: list[Path],
+    output: Path,
+    facts: Facts,
+    catalogue: dict[str, str | None],
+    overwrite: bool,
+    device: str | None,
+) -> bool:
+    """`catalogue` has the keys of [counts] that only a catalogue has."""
+    enable_cache()
+    if not model.is_file():
+        raise InputError(f"there is no file {model}: give a table of counts, or a catalogue.")
+    if other := next((each for each in files if each.is_file() and not is_fits(each)), None):
+        raise InputError(f"{other} is not a FITS map: give the model first, and then the maps.")
+    steps.check_fit(output, overwrite, False, device)
+    keys = {key: value for key, value in catalogue.items() if value is not None}
+    kind = "catalogue" if keys or Galaxies(model).has_positions() else "table"
+    counts = {"model": kind, "file": path_from(output, model), **keys}
+    stated: Stated = {"counts": counts, "fit": {"sampler": "none"}}
+    setup, maps = configure(files, output, facts, overwrite, say, stated)
+    with early_warnings_told() as told:
+        result = steps.fit_and_save(setup, maps, output, overwrite, False, device)
     print_result(result, output, told=told)
     return result.converged
 

@@ -11,7 +11,8 @@ from pofd_jax.inference.early_warnings import EarlyWarning
 from pofd_jax.physics.counts import Counts
 from pofd_jax.records.fit import is_fixed
 from pofd_jax.text.checks import check_table
-from pofd_jax.text.fit import colours_text, counts_table, fixed_model, goodness
+from pofd_jax.text.fit import counts_table, fixed_model, goodness
+from pofd_jax.text.result import population_tables
 
 if TYPE_CHECKING:
     from pofd_jax.results.fit_result import FitResult
@@ -43,8 +44,8 @@ def print_result(
         say(f"\n{fixed_model(table['flux'].value)}")
     else:
         say(f"\n{counts_table(result, truth)}")
-    if "bands" in result.summary:
-        say(f"\n{colours_text(result.summary)}")
+    for each in population_tables(result.summary):
+        say(f"\n{each}")
     say(f"\n{goodness(result.summary)}\n")
     for check in result.summary.get("checks", ()):
         say(f"{check_table(check)}\n")

@@ -11,6 +11,7 @@ from pofd_jax.automatic import CHECKPOINT, FIT_CONFIG
 from pofd_jax.cli.checks import run_checks
 from pofd_jax.cli.terminal import say, tell
 from pofd_jax.config import Config, load_config
+from pofd_jax.config.counts import GALAXY_KEYS
 from pofd_jax.config.document import dump_toml, unfilled
 from pofd_jax.config.facts import Facts
 from pofd_jax.config.messages import Fault, key_name, refusal
@@ -22,6 +23,7 @@ from pofd_jax.files.folder import atomic_file, atomic_files, check_writable
 from pofd_jax.fitting import fit
 from pofd_jax.inference.early_warnings import announce
 from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.wavelengths import seen_by
 from pofd_jax.model.placement import Placement
 from pofd_jax.physics.counts import Counts
 from pofd_jax.runtime import find_devices
@@ -135,6 +137,7 @@ def fit_and_save(
     device: str | None,
 ) -> "FitResult":
     announce(doubts := table_warnings(config, maps))
+    truth = config.truth and seen_by(config.truth, maps[:1])[0]
     result = fit(
         config.counts,
         maps,
@@ -149,8 +152,8 @@ def fit_and_save(
     )
     if doubts:
         result = result.with_summary(warnings=doubts)
-    if config.truth is not None:
-        result = result.with_truth(config.truth)
+    if truth is not None:
+        result = result.with_truth(truth)
     try:
         for checked in run_checks(config, maps, result):
             result = checked
@@ -177,7 +180,7 @@ def check_simulation_folder(config: Config, folder: Path, overwrite: bool) -> No
 def write_simulation(config: Config, maps: Sequence[SimulatedMap], folder: Path) -> list[str]:
     """Write the maps and a configuration that needs nothing outside the folder; list the files."""
     given = config.resolved()
-    if given["counts"]["model"] == "table":
+    if "file" in given["counts"]:
         given["counts"] = {
             "model": "broken_power_law",
             "nodes": [f"{node!r} Jy" for node in config.counts.nodes],
@@ -186,7 +189,7 @@ def write_simulation(config: Config, maps: Sequence[SimulatedMap], folder: Path)
             "source_size": given["counts"].get("source_size"),
         }
     given["counts"]["fixed"] = given["counts"]["fixed"] or None
-    shape = ("model", "nodes", "log10_dnds", "parameters", "pivot")
+    shape = ("model", "nodes", "log10_dnds", "parameters", "pivot", *GALAXY_KEYS)
     given["report"]["truth"] = {key: given["counts"].get(key) for key in shape}
     remark = (
         f"Fits the maps simulated from {config.path.name}. The fit starts from the true counts; "

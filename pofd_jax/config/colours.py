@@ -8,7 +8,9 @@ from pydantic import BeforeValidator
 from pofd_jax.config.fields import Flux, Label, Section, at, choice
 from pofd_jax.errors import InputError
 from pofd_jax.maps.bands import group_fields
+from pofd_jax.model.galaxies import population_of
 from pofd_jax.physics.colours import LIMITS, Colour, ColourModel
+from pofd_jax.physics.counts import Counts
 
 
 class ColourSection(Section):
@@ -23,16 +25,19 @@ class ColourSection(Section):
     fixed: list[Annotated[str, choice(*LIMITS)]] | None = None
 
 
-def build_colours(sections: Sequence[ColourSection], maps: Sequence[Any]) -> tuple[Colour, ...]:
+def build_colours(
+    sections: Sequence[ColourSection], maps: Sequence[Any], counts: Counts
+) -> tuple[Colour, ...]:
     """The colours, once they are seen to suit the bands and fields of the maps' sections."""
     colours = []
     for index, section in enumerate(sections):
         with at("colours", index):
             colours.append(Colour(**section.options()))
     with at("colours"):
-        model = ColourModel.of(colours)
-    with at("maps"):
-        group_fields(maps, model.bands)
+        model = population_of(counts, ColourModel.of(colours)).colours
+    if counts.joint_bands is None:  # else the bands may be in the files' headers
+        with at("maps"):
+            group_fields(maps, model.bands)
     return model.colours
 
 

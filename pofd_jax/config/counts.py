@@ -3,20 +3,24 @@
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
+from pofd_jax.config.catalogues import read_catalogue
 from pofd_jax.config.fields import (
     File,
     Flux,
     KeyFault,
     Section,
+    SkyArea,
     at,
     choice,
     quantity,
     refuse_unknown,
 )
+from pofd_jax.config.luminosity import Cosmology, TemplatesSection
 from pofd_jax.config.tables import read_counts
 from pofd_jax.errors import InputError
+from pofd_jax.limits import MAX_BANDS
 from pofd_jax.model.smooth import SmoothCounts
 from pofd_jax.physics.counts import (
     BrokenPowerLaw,
@@ -26,6 +30,7 @@ from pofd_jax.physics.counts import (
     Schechter,
     Spline,
 )
+from pofd_jax.physics.luminosity import LuminosityFunction
 from pofd_jax.quantities import to_value
 
 _MODELS: dict[str, Any] = {
@@ -36,6 +41,9 @@ _MODELS: dict[str, Any] = {
     "double_power_law": DoublePowerLaw,
     "schechter": Schechter,
 }
+_GALAXIES = "luminosity_function"
+GALAXY_KEYS = ("redshift", "cosmology", "templates", "joint_bands")
+_CATALOGUE_KEYS = ("flux_column", "flux_unit", "area")
 _CLOSE_ENOUGH = 0.01  # dex
 
 
@@ -61,7 +69,7 @@ def _name_or_index(key: Any) -> Any:
 class CountsSection(Section):
     example = '[counts] with nodes = ["1 mJy", "10 mJy", "100 mJy", "1 Jy"]'
 
-    model: Annotated[str, choice(*_MODELS, "table")] = "broken_power_law"
+    model: Annotated[str, choice(*_MODELS, "table", "catalogue", _GALAXIES)] = "broken_power_law"
     nodes: list[Flux] | None = None
     log10_dnds: list[float] | None = None
     parameters: dict[str, float] | None = None
@@ -70,18 +78,33 @@ class CountsSection(Section):
     fixed: list[Annotated[Any, BeforeValidator(_name_or_index)]] = []  # noqa: RUF012
     file: File | None = None
     source_size: Annotated[str, quantity("arcsec", "3 arcsec", signed=True)] | None = None
+    flux_column: str | None = None
+    flux_unit: str | None = None
+    area: SkyArea | None = None
+    redshift: list[float] | None = None
+    cosmology: Cosmology = None
+    templates: TemplatesSection | None = None
+    joint_bands: int | None = Field(default=None, ge=1, le=MAX_BANDS)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.source_size is not None and to_value(self.source_size, "arcsec", "it") < 0:
             raise KeyFault(f"must be zero or more, not {self.source_size!r}.", "source_size")
-        if self.model == "table":
-            others = set(type(self).model_fields) - {"model", "file", "source_size"}
-            self.refuse(sorted(others), 'model = "table" takes all from its file: remove this.')
+        if self.model != "catalogue":
+            self.refuse(_CATALOGUE_KEYS, 'is for model = "catalogue": set that, or remove this.')
+        if self.model in ("table", "catalogue"):
+            own = {"model", "file", "source_size", *_CATALOGUE_KEYS}
+            remedy = f'model = "{self.model}" takes all from its file: remove this.'
+            self.refuse(sorted(set(type(self).model_fields) - own), remedy)
             if self.file is None:
-                raise KeyFault('is missing: name the table, like file = "counts.ecsv".', "file")
+                example = 'like file = "counts.ecsv"'
+                raise KeyFault(f"is missing: name the {self.model}, {example}.", "file")
             return self
         self.refuse(["file"], 'is for model = "table": set that, or remove this.')
+        if self.model == _GALAXIES:
+            self.refuse(["log10_dnds"], "cannot set a luminosity function: give `parameters`.")
+        else:
+            self.refuse(GALAXY_KEYS, f'is for model = "{_GALAXIES}": set that, or remove this.')
         if self.nodes is None and self.model == "smooth":
             self.refuse(["log10_dnds", "parameters", "bounds"], "goes by node: give `nodes` too.")
         elif self.nodes is None:
@@ -95,7 +118,11 @@ class CountsSection(Section):
     def build(self) -> Counts:
         if self.file is not None:
             with at("file"):
+                if self.model == "catalogue":
+                    return read_catalogue(self.file, **self.options("model", "file", "fixed"))
                 return read_counts(self.file, source_size=self.source_size)
+        if self.model == _GALAXIES:
+            return self._galaxies()
         kind = _MODELS[self.model]
         shape = {} if self.pivot is None else {"pivot": self.pivot}
         with at("nodes"):
@@ -119,6 +146,21 @@ class CountsSection(Section):
                 source_size=self.source_size,
                 **shape,
             )
+
+    def _galaxies(self) -> Counts:
+        """Each key is added in turn, so that a fault is laid at the right one."""
+        given = self.options()
+        with at("nodes"):
+            counts = LuminosityFunction(**(options := {"nodes": given["nodes"]}))
+        keys = *GALAXY_KEYS, "parameters", "bounds", "fixed", "source_size"
+        for key in filter(given.__contains__, keys):
+            with at(key):
+                value = given[key].build() if isinstance(given[key], Section) else given[key]
+                options["spectrum" if key == "templates" else key] = value
+                if key == "parameters":
+                    refuse_unknown(value, counts.names)
+                counts = LuminosityFunction(**options)
+        return counts
 
     def _values(self, blank: Counts) -> Any:
         if self.parameters is not None:

@@ -43,9 +43,9 @@ class Config:
             self._sections = sections = Document.model_validate(document, context=context)
             with at("counts"):
                 self.counts = sections.counts.build()
-            self.colours = build_colours(sections.colours or [], sections.maps)
+            self.colours = build_colours(sections.colours or [], sections.maps, self.counts)
             with at("priors"):
-                self.priors = sections.priors.build()
+                self.priors = sections.priors.build(self.counts)
             with at("clustering"):
                 self.clustering = sections.clustering.build() if sections.clustering else None
             with at("checks"):

@@ -27,6 +27,7 @@ from pofd_jax.config.fields import (
     with_unit,
 )
 from pofd_jax.config.kernels import Correlation, FilterSection, KernelSection
+from pofd_jax.config.luminosity import BandpassSection
 from pofd_jax.config.places import Exclusions, PrimaryBeamSection
 from pofd_jax.errors import InputError
 from pofd_jax.files import read_beam, read_map
@@ -157,6 +158,7 @@ class MapSection(Section):
     field: Label | None = None
     wavelength: Annotated[str, BeforeValidator(_wavelength)] | None = None
     primary_beam: PrimaryBeamSection | None = None
+    bandpass: BandpassSection | None = None
 
     @property
     def default_name(self) -> str:
@@ -164,7 +166,7 @@ class MapSection(Section):
 
     def build(self) -> Map | PlannedMap:
         options = self.options()
-        for key in ("beam", "filter", "noise_correlation"):
+        for key in ("beam", "filter", "noise_correlation", "bandpass"):
             if isinstance(options.get(key), Section):
                 with at(key):
                     options[key] = options[key].build()

@@ -25,7 +25,14 @@ from pofd_jax.config.studies import ForecastSection, SweepSection
 from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_CHAINS, MAX_ZONES, require_at_most
 from pofd_jax.model.instrument import BeamWidthPrior, CalibrationPrior, InstrumentEffect
-from pofd_jax.model.priors import BackgroundPrior, Prior, ShotNoisePrior, SmoothnessPrior
+from pofd_jax.model.priors import (
+    BackgroundPrior,
+    ParameterPrior,
+    Prior,
+    ShotNoisePrior,
+    SmoothnessPrior,
+)
+from pofd_jax.physics.counts import Counts
 
 
 class BackgroundSection(Section):
@@ -94,6 +101,13 @@ class CalibrationSection(FactorSection):
         return CalibrationPrior(**self.options())
 
 
+class GaussianSection(Section):
+    example = "parameters = { temperature = { mean = 28, sigma = 2 } }"
+
+    mean: float
+    sigma: float = Field(gt=0)
+
+
 class PriorsSection(Section):
     example = '[priors] with background = { firas = "250 um" }'
 
@@ -102,12 +116,17 @@ class PriorsSection(Section):
     smoothness: SmoothnessSection | None = None
     beam_width: BeamWidthSection | None = None
     calibration: CalibrationSection | None = None
+    parameters: dict[str, GaussianSection] | None = None
 
-    def build(self) -> tuple[Prior | InstrumentEffect, ...]:
+    def build(self, counts: Counts) -> tuple[Prior | InstrumentEffect, ...]:
         priors = []
-        for key, section in self.options().items():
+        for key, section in self.options("parameters").items():
             with at(key):
                 priors.append(section.build())
+        for name, section in (self.parameters or {}).items():
+            with at("parameters", name):
+                priors.append(prior := ParameterPrior(name, section.mean, section.sigma))
+                prior.check(counts)
         return tuple(priors)
 
 

@@ -24,6 +24,7 @@ Stated: TypeAlias = dict[str, dict[str, Any]]
 """Keys of a configuration, by their section."""
 
 _MODEL = "smooth, with nodes from the maps and as much curvature as the data ask for."
+_TESTED = "that of the file, held fixed, to be tested against the maps."
 _BEAM_WIDTH = (
     "assumed known to 2%, as an error in it passes for clustering: give a measured beam and its "
     "own error."
@@ -75,7 +76,7 @@ def choose_config(
 
     Args:
         ask: Refuse, naming every fact that is missing, and do not mark them to be filled in.
-        stated: Keys that are not to be chosen, under "fit" and "report".
+        stated: Keys that are not to be chosen, under "counts", "fit" and "report".
     """
     facts = facts or Facts()
     require_at_most(len(paths), MAX_ZONES, "maps", "fit fewer together")
@@ -140,7 +141,11 @@ def _write(
     if len(files) > 1 and grouping.reason:
         starter.add("Maps", grouping.reason)
     starter.lines += ["", "[counts]"]
-    starter.add("Model", _MODEL, model="smooth")
+    starter.add(
+        "Model",
+        _TESTED if "counts" in stated else _MODEL,
+        **stated.get("counts", {"model": "smooth"}),
+    )
 
     unfit, colours = None, ([f"{FILL_IN}: a flux near twice the first band's rms"], "constant.")
     first_band = []

@@ -29,6 +29,7 @@ from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.noise_correlation import checked_correlation
 from pofd_jax.maps.primary_beam import PrimaryBeam
 from pofd_jax.maps.skymap import Map, preset_wavelength
+from pofd_jax.physics.bandpass import Bandpass
 from pofd_jax.physics.beam import Beam
 from pofd_jax.quantities import Scalar, pixel_area, to_wavelength
 
@@ -61,6 +62,7 @@ def read_map(
     noise_correlation: Any = "auto",
     wavelength: Scalar | None = None,
     primary_beam: PrimaryBeam | Mapping[str, Any] | None = None,
+    bandpass: Bandpass | None = None,
 ) -> Map:
     """Read a map into Jy/beam, with each pixel's true noise. `Map.notes` says what was assumed.
 
@@ -88,7 +90,7 @@ def read_map(
         primary_beam: A `PrimaryBeam`, or a dict of its arguments in which "file" may name an image.
             `noise` is then the rms at its centre, and the map returned is corrected for it.
         beam: Overrides the header's beam.
-        filter: As in `Map`, and so are `fit_noise`, `fit_offset`, `band` and `field`.
+        filter: As in `Map`, and so are `fit_noise`, `fit_offset`, `band`, `field` and `bandpass`.
         noise_correlation: As in `Map`. "auto" measures it from the jackknife, if there is one.
         name: What the map is called in results; by default its file's name.
 
@@ -185,6 +187,7 @@ def read_map(
         band=band,
         field=field,
         wavelength=microns,
+        bandpass=bandpass,
         noise_correlation=correlation,
     )
 

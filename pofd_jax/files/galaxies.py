@@ -27,10 +27,12 @@ class Galaxies:
 
     Attributes:
         source: A file, or a table.
+        flux_unit: That of the fluxes, if their column states none and they are not in Jy.
     """
 
     source: Any
     flux_column: str = "flux"
+    flux_unit: str | None = None
 
     @property
     def name(self) -> str:
@@ -49,10 +51,24 @@ class Galaxies:
             self._columns(next(self._tables())[:1], 0)
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, ...]]:
+        return (self._columns(*block) for block in self._blocks())
+
+    def fluxes(self) -> Iterator[np.ndarray]:
+        """Those alone, for which it needs no positions."""
+        return (self._columns(*block, placed=False)[0] for block in self._blocks())
+
+    def has_positions(self) -> bool:
+        """False too for a file that is no catalogue."""
+        try:
+            return {"ra", "dec"} <= {name.lower() for name in next(self._tables()).colnames}
+        except InputError:
+            return False
+
+    def _blocks(self) -> Iterator[tuple[Table, int]]:
         first = 0
         for table in self._tables():
             for start in range(0, len(table), _ROWS):
-                yield self._columns(table[start : start + _ROWS], first + start)
+                yield table[start : start + _ROWS], first + start
             first += len(table)
 
     def _tables(self) -> Iterator[Table]:
@@ -75,8 +91,8 @@ class Galaxies:
                 "a FITS or CSV table with the columns ra, dec and flux."
             ) from None
 
-    def _columns(self, table: Table, first: int) -> tuple[np.ndarray, ...]:
-        wanted = (("ra", u.deg, -360, 360), ("dec", u.deg, -90, 90))
+    def _columns(self, table: Table, first: int, placed: bool = True) -> tuple[np.ndarray, ...]:
+        wanted = (("ra", u.deg, -360, 360), ("dec", u.deg, -90, 90)) if placed else ()
         found = []
         for name, unit, low, high in (*wanted, (self.flux_column, u.Jy, 0, 1e5)):
             values = self._column(table, name, unit)
@@ -99,11 +115,14 @@ class Galaxies:
         values = np.asarray(column)
         if values.ndim != 1 or values.dtype.kind not in "fiu":
             raise InputError(f"{self.name}: {name} must hold one number in each row.")
-        own = column.unit or unit
+        stated = self.flux_unit if unit == u.Jy else None
+        own = column.unit or (unit if stated is None else u.Unit(stated, parse_strict="silent"))
         if isinstance(own, u.UnrecognizedUnit):
             own = table_unit(str(own)) or own
         if not own.is_equivalent(unit):
             raise InputError(
                 f"{self.name}: {name} is in {str(own)!r}, which does not convert to {unit}."
             )
+        if stated is not None and own != u.Unit(stated, parse_strict="silent"):
+            raise InputError(f"{self.name} says that {name} is in {own}: leave out flux_unit.")
         return own.to(unit, np.where(getattr(column, "mask", False), np.nan, values.astype(float)))

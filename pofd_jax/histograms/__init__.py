@@ -3,12 +3,15 @@
 Only this package knows that a histogram with one axis and one with several are held differently.
 """
 
-from pofd_jax.histograms.base import Histograms, Outline, Transform, ZoneBins
-from pofd_jax.histograms.joint.histograms import JointHistograms
-from pofd_jax.histograms.single.histograms import SingleHistograms
+from pofd_jax.histograms.base import Histograms, Outline, RoughSources, Transform, ZoneBins
+from pofd_jax.histograms.mixed import histogram_kind, survey_kind
 
-__all__ = ["Histograms", "Outline", "Transform", "ZoneBins", "histogram_kind"]
-
-
-def histogram_kind(bands: int) -> type[Histograms]:
-    return SingleHistograms if bands == 1 else JointHistograms
+__all__ = [
+    "Histograms",
+    "Outline",
+    "RoughSources",
+    "Transform",
+    "ZoneBins",
+    "histogram_kind",
+    "survey_kind",
+]

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -16,6 +16,14 @@ from pofd_jax.physics.panels import FluxBasis
 from pofd_jax.physics.response import Response
 
 
+class RoughSources(NamedTuple):
+    """As in an `Outline`, for one set of bands."""
+
+    basis: FluxBasis
+    sources: np.ndarray
+    colours: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Outline:
     """What bins are chosen from: a survey, and a first idea of its sources.
@@ -26,6 +34,7 @@ class Outline:
         noise: For each map, the least rms (Jy/beam) that each zone's noise may have.
         refine: How often the numerical steps are to be made finer than usual.
         rounded: Whether the bins' range may be widened, so that like maps share their programs.
+        further: The sources of each of the survey's `sections` after the first.
     """
 
     survey: Survey
@@ -36,6 +45,7 @@ class Outline:
     noise: list[np.ndarray]
     refine: int
     rounded: bool = False
+    further: tuple[RoughSources, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +117,11 @@ class Histograms(ABC):
         """The zones that share each φ of the sources, in the order of the vector."""
 
     @property
+    def bases(self) -> tuple[FluxBasis, ...]:
+        """That of each of the survey's `sections`, in the first of its bands."""
+        return (self.basis,)
+
+    @property
     def zones(self) -> list[ZoneBins]:
         return [zone for group in self.groups for zone in group]
 
@@ -123,7 +138,8 @@ class Histograms(ABC):
     def limits(self) -> np.ndarray:
         """The ends of each bin (Jy/beam, about `histogram_origin`), shape (2, bins, bands).
 
-        Both ends of a zone's last bin are at the top of the others.
+        Both ends of a zone's last bin are at the top of the others. The bands are its field's own,
+        and then zeros if another field has more.
         """
 
     @abstractmethod

@@ -29,10 +29,11 @@ def wide_bins(
     beams = expected / histograms.by_bin([survey.fields[z.field].beam_pixels for z in zones])
     shares = np.sqrt([beams[zone.span].sum() for zone in zones])
     shares *= min(most, beams.sum() / 200 + 4) / shares.sum()
-    parts, per_e_fold = (1, 3) if survey.bands == 1 else (len(_COLOUR_CUTS) + 1, 2)
     columns = []
     for zone, share in zip(zones, shares, strict=True):
-        d = centres[zone.span] / [min(each.rms) for each in extents[survey.maps_of(zone.field)]]
+        widths = [min(each.rms) for each in extents[survey.maps_of(zone.field)]]
+        parts, per_e_fold = (1, 3) if len(widths) == 1 else (len(_COLOUR_CUTS) + 1, 2)
+        d = centres[zone.span, : len(widths)] / widths
         number = beams[zone.span]
         reach = np.log(max(number.sum() / (parts * _BEAMS_A_BIN) - 1, 1))
         wanted = int(min(_SLICES_A_ZONE, share / parts, per_e_fold * reach + 1))
@@ -40,7 +41,7 @@ def wide_bins(
         slices = np.searchsorted(cuts, _rank(d.sum(axis=1), number))
         for label in np.unique(slices):
             members = np.flatnonzero(slices == label)
-            colour = d[members, -1 - label % max(survey.bands - 1, 1)] - d[members, 0]
+            colour = d[members, -1 - label % max(len(widths) - 1, 1)] - d[members, 0]
             thirds = np.searchsorted(_COLOUR_CUTS[: parts - 1], _rank(colour, number[members]))
             for third in np.unique(thirds):
                 columns.append(np.zeros(len(expected)))

@@ -41,6 +41,11 @@ def pair_sums(sums: np.ndarray, members: np.ndarray, block: int, window: np.ndar
     return PairSums(covariance, _pairs(members, near), windows)
 
 
+def window_pairs(fields: np.ndarray, window: np.ndarray) -> np.ndarray:
+    """The covariance of sums over blocks, for fields along the last axis whose means are zero."""
+    return _pairs(fields, _fitted(window, fields.shape[:2]))
+
+
 def _pairs(fields: np.ndarray, window: np.ndarray) -> np.ndarray:
     """Σ field_i(r) field_j(r') window(r - r'), for fields along the last axis."""
     sizes = zip(fields.shape, window.shape, strict=False)

@@ -46,7 +46,7 @@ def early_warnings(model: Model, survey: Survey) -> EarlyWarnings:
     """For an observed survey. Only its first band is looked at, as the nodes are that band's."""
     if not model.counts.nodes:  # they are still to be chosen, from these maps
         return EarlyWarnings()
-    first_band = range(0, len(survey.maps), survey.bands)
+    first_band = survey.first_indices
     extents = {index: measured_extent(survey.maps[index]) for index in first_band}
     deepest = min(first_band, key=lambda index: extents[index].rms[0])
     sky, extent, nodes = survey.maps[deepest], extents[deepest], model.counts.nodes

@@ -39,7 +39,7 @@ def goodness_of_fit(solution: Solution) -> GoodnessOfFit:
         histograms.by_bin(np.eye(len(histograms.zones))),
     )
     patches, most = np.inf, _MOST_BINS
-    if histograms.large:  # whose J has no first estimate, and so rests on the map's patches alone
+    if histograms.large or problem.survey.shared:  # J has no first estimate, only the map's patches
         patches, most = (count := _patches(problem)), min(most, int(count / 6 + 6))
         # A zone's mean is left out too: under a high-pass its variance cannot be measured nearby.
         centres = histograms.limits.mean(axis=0).T
@@ -61,8 +61,9 @@ def goodness_of_fit(solution: Solution) -> GoodnessOfFit:
 
 def _patches(problem: Problem) -> float:
     """About how many windows of correlated positions the fields hold."""
-    total = 0.0
+    patches = []
     for field in problem.survey.fields:
         block, window = score_window(field, problem.model.placement.spectrum is not None)
-        total += field.pixels.sum() / (block**2 * window.sum())
-    return total
+        patches.append(field.pixels.sum() / (block**2 * window.sum()))
+    shared = [[patches[index] for index in each] for each in problem.survey.shared]
+    return sum(patches) - sum(sum(each) - min(each) for each in shared)

@@ -1,13 +1,13 @@
 """From a model and a survey to a posterior, with every grid chosen on the way."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import numpy as np
 
-from pofd_jax.histograms import Histograms, Outline, histogram_kind
+from pofd_jax.histograms import Histograms, Outline, survey_kind
 from pofd_jax.histograms.extent import Extent, measured_extent, predicted_extent, stretch_range
 from pofd_jax.inference.posterior import Posterior
 from pofd_jax.maps.survey import Survey
@@ -70,7 +70,7 @@ class SharedBins:
     def for_outline(self, outline: Outline) -> Histograms:
         first = self._first
         if _form(outline.survey) != _form(first.survey):
-            return self._kind.lay_out([outline])[0]
+            return survey_kind(outline.survey).lay_out([outline])[0]
         needed = max(
             max((own.high - e.core) / (e.high - e.core), (own.low - e.core) / (e.low - e.core))
             for own, e in zip(outline.extents, first.extents, strict=True)
@@ -108,8 +108,12 @@ def build_problems(
         and all(model.placement.spectrum is None for model in models)
     ):
         outlines = tuple(replace(each, rounded=True) for each in outlines)
-    lay_out = histogram_kind(surveys[0].bands).lay_out
-    histograms = lay_out(outlines) if shared is None else map(shared.for_outline, outlines)
+    if len({frozenset(field.bands for field in each.fields) for each in surveys}) > 1:
+        histograms: Iterable[Histograms] = [survey_kind(o.survey).lay_out([o])[0] for o in outlines]
+    elif shared is None:
+        histograms = survey_kind(surveys[0]).lay_out(outlines)
+    else:
+        histograms = map(shared.for_outline, outlines)
     return [*map(_problem, models, outlines, layouts, histograms)]
 
 
@@ -139,14 +143,15 @@ def _outline(
     model: Model, survey: Survey, guide: Values | None, refine: int
 ) -> tuple[Outline, Layout]:
     """What can be settled about a problem before its bins are."""
-    population, counts, bands = model.population, model.counts, survey.bands
-    basis = histogram_kind(bands).flux_basis(population.kinks, counts.panel_width, refine)
+    population, counts = model.population, model.counts
+    sections = [survey.fields[section[0]].bands for section in survey.sections]
+    basis = population.basis(sections[0], refine)
     if survey.planned:
         extents, colours = _predicted_extents(model, survey, basis), model.colours.truth
     else:
         extents = tuple(map(measured_extent, survey.maps))
         colours = population.rough_colours(survey.fields[0].maps, extents)
-    scales = Scales(survey.maps[::bands], extents[::bands])
+    scales = Scales(survey.first_maps, [extents[index] for index in survey.first_indices])
     rough = scales.rough_counts(basis)
     blocks = [
         population.counts_block(scales.log10_bounds, rough),
@@ -156,29 +161,31 @@ def _outline(
     layout = Layout([*blocks, *model.placement.blocks()])
 
     likely = jax.device_get(guide or layout.defaults)
-    dnds = rough(basis.flux)
     if guide or survey.planned:
-        dnds = dnds_at(counts.with_parameters(likely["counts"]), basis.flux)
-    sources = model.placement.least_density * dnds * basis.weights
-    curves = model.colours.curves(basis.flux, likely.get("colours", colours), np)
+        rough = partial(dnds_at, counts.with_parameters(likely["counts"]))
+
+    def least(flux: np.ndarray) -> np.ndarray:
+        return model.placement.least_density * rough(flux)
+
+    first, *further = (population.rough_sources(own, likely, least, refine) for own in sections)
     noise = _least_noise(survey, extents, likely["noise"])
-    return Outline(survey, extents, basis, sources, curves, noise, refine), layout
+    return Outline(survey, extents, *first, noise, refine, further=tuple(further)), layout
 
 
 def _predicted_extents(model: Model, survey: Survey, basis: FluxBasis) -> tuple[Extent, ...]:
     sources, spectrum = dnds_at(model.counts, basis.flux) * basis.weights, model.placement.spectrum
-    mean, square = (model.colours.moments(basis.flux, model.colours.truth, k) for k in (1, 2))
+    population = model.population
+    mean, square = (population.moments(basis.flux, population.truth, k) for k in (1, 2))
     backgrounds = mean @ (basis.flux * sources)
+    scales = backgrounds / backgrounds[0]
     return tuple(
         predicted_extent(
             sky,
             SignalTable.of(basis.flux * square[band] ** 0.5, sources, beam_profile(sky.beam)),
-            clustering_variance(spectrum, sky.beam) ** 0.5 * scale if spectrum else 0.0,
+            clustering_variance(spectrum, sky.beam) ** 0.5 * scales[band] if spectrum else 0.0,
         )
         for field in survey.fields
-        for band, (sky, scale) in enumerate(
-            zip(field.maps, backgrounds / backgrounds[0], strict=True)
-        )
+        for band, sky in zip(field.bands, field.maps, strict=True)
     )
 
 

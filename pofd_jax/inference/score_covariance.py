@@ -18,6 +18,7 @@ from jax import Array
 from pofd_jax.inference.correlation import correlation_window, pair_sums
 from pofd_jax.inference.long_range import clustered_covariance
 from pofd_jax.inference.problem import Problem
+from pofd_jax.inference.shared_sky import SharedSky
 from pofd_jax.maps.survey import Field, Survey
 from pofd_jax.model.characteristic import Sky
 from pofd_jax.model.expected import HistogramModel, expected_pixels, with_floor
@@ -42,7 +43,7 @@ def score_covariance(
     histograms, size = problem.histograms, scores.shape[1]
     single, measured, independent, neighbours, distant = np.zeros((5, size, size))
     shots, patches, spectrum = [], 0.0, problem.model.placement.spectrum
-    slopes = _Slopes(problem, theta)
+    slopes, shared = _Slopes(problem, theta), SharedSky(problem.survey, sample)
     for index, field in enumerate(problem.survey.fields):
         observed, zones = (sample or problem.survey).fields[index], histograms.zones_of(index)
         area, pixels = pixel_area(field.maps[0].pixel) / 3600**2, field.pixels
@@ -70,6 +71,7 @@ def score_covariance(
         shifts = np.multiply.outer(scale**0.5, shift)
         blocks = histograms.block_sums(index, observed, table * factors[:, None], shifts, block)
         sums = pair_sums(*blocks, block, window)
+        shared.add(index, *blocks, block, window)
         measured, patches = measured + sums.covariance, patches + sums.windows
 
         number = np.maximum(sources, 0) * widths
@@ -83,7 +85,7 @@ def score_covariance(
             each = each / pixels[:, None] - levels @ shift
             radius = 3600 * np.sqrt(area * observed.pixels.sum() / sums.windows / np.pi)
             near, far = clustered_covariance(field.maps[0], spectrum, contrast, each, radius)
-            neighbours, distant = neighbours + near, distant + far
+            neighbours, distant = neighbours + near, distant + far * shared.sharers(index)
 
     # Noise and overlaps add a like multiple of `independent` to every combination of the scores.
     # Those that the map measures well can give that multiple to those with few sources.
@@ -93,7 +95,7 @@ def score_covariance(
         total = _combine(single, guess, measured, independent, stacked, patches)
         ratios = np.linalg.eigvals(np.linalg.lstsq(independent, total - single - neighbours)[0])
         multiple = float(np.median(ratios.real))
-    return total + distant + _from_noise_errors(problem, theta, scores)
+    return shared.widened(total) + distant + _from_noise_errors(problem, theta, scores)
 
 
 def score_window(field: Field, clustered: bool) -> tuple[int, np.ndarray]:
@@ -164,7 +166,8 @@ class _Slopes:
 
     def sources(self, field: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of each entry: the counts, the mean signal that a unit gives, and its range of flux."""
-        group, basis = self._group_of(field), self._problem.histograms.basis
+        group = self._group_of(field)
+        basis = self._problem.histograms.bases[self._model.groups[group].section]
         sources, own = self._found[group][1].sources, self._model.groups[group].characteristic
         signal = np.sum([np.asarray(each.mean) for each in own.responses], axis=0)
         return sources.ravel(), signal, np.repeat(basis.weights, sources[0].size)

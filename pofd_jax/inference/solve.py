@@ -19,7 +19,6 @@ from pofd_jax.inference.problem import Problem, SharedBins, beam_area_weight, bu
 from pofd_jax.inference.sandwich import with_sandwich, with_zero_correction
 from pofd_jax.inference.smoothness import with_likely_smoothness
 from pofd_jax.inference.warnings import fit_warnings
-from pofd_jax.maps.alignment import prepare_survey
 from pofd_jax.maps.skymap import Map, PlannedMap, with_source_size
 from pofd_jax.maps.survey import Survey
 from pofd_jax.model.expected import expected_pixels
@@ -95,11 +94,13 @@ def solve(
     """
     check_errors(errors)
     data = [[with_source_size(sky, model.counts.source_size) for sky in maps] for maps in data]
-    surveys = [prepare_survey(maps, model.colours.bands) for maps in data]
-    early = [early_warnings(model, survey) if warn else EarlyWarnings() for survey in surveys]
+    seen = [model.seen_by(maps) for maps in data]
+    pairs = [(own, own.survey_of(maps)) for own, maps in seen]
+    models, surveys = [own for own, _ in pairs], [survey for _, survey in pairs]
+    early = [early_warnings(*pair) if warn else EarlyWarnings() for pair in pairs]
     announce(dict.fromkeys(message for each in early for message in each.messages))
-    placed = [model.placed(survey, fit_placement) for survey in surveys]
-    models = [*map(model.for_survey, surveys, (each.placement for each in placed))]
+    placed = [own.placed(survey, fit_placement) for own, survey in pairs]
+    models = [*map(Model.for_survey, models, surveys, (each.placement for each in placed))]
     problems = build_problems(models, surveys, shared=shared, rounded=rounded)
     if ahead is not None:
         ahead(_in_form(problems[0], errors).posterior, problems[0].start)

@@ -33,17 +33,19 @@ def fit_warnings(
             "noise, the beam and the units, or try fewer nodes or other starting values."
         )
     warnings += _loose_colours(problem, sigma)
+    values = {k: v[0] for k, v in problem.posterior.layout.unpack_rows(best.theta[None]).items()}
+    warnings += problem.model.population.warnings(problem.survey.band_maps, values)
     if (survey := problem.survey).planned:
         return warnings
     histograms, above_floor = problem.histograms, np.sqrt(np.maximum(expected**2 - FLOOR**2, 0))
     for index, sky in enumerate(survey.maps):
-        field, band = divmod(index, survey.bands)
+        field, band = survey.field_of(index)
         zones = histograms.zones_of(field)
         inside = np.concatenate([np.arange(z.span.start, z.span.stop - 1) for z in zones])
         low, high = histograms.limits[:, inside, band]
         messages = (
             ""
-            if band or index in told
+            if survey.fields[field].bands[band] or index in told
             else _too_bright(
                 problem, index, above_floor[inside] @ (high > problem.extents[index].high)
             ),

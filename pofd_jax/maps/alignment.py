@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg
+from scipy.sparse import csgraph
 
 from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_ZONES, require_at_most
-from pofd_jax.maps.bands import group_fields
+from pofd_jax.maps.bands import group_fields, group_places, split_place
 from pofd_jax.maps.convolution import row_blocks
 from pofd_jax.maps.coordinates import SkyGrid
 from pofd_jax.maps.planned_rings import rings
@@ -36,15 +37,72 @@ Transform = Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray] | np.ndarray
 """From columns and rows of the finest map to those of another."""
 
 
-def prepare_survey(maps: Sequence[Map | PlannedMap], further: Sequence[str] = ()) -> Survey:
-    """Each map filtered and zoned. `further` names the bands that follow the first map's."""
+def prepare_survey(
+    maps: Sequence[Map | PlannedMap], further: Sequence[str] = (), joint_bands: int | None = None
+) -> Survey:
+    """Each map filtered and zoned.
+
+    Args:
+        further: The bands that follow the first map's, in every field.
+        joint_bands: Instead, for fields that may have any bands: the most in one histogram.
+    """
     if not maps:
         raise InputError("there are no maps: give at least one.")
-    groups = group_fields(maps, further)
-    survey = Survey(tuple(prepare_field([maps[index] for index in group]) for group in groups))
+    if joint_bands is None or len({sky.band for sky in maps} - {None}) < 2:
+        groups = group_fields(maps, further)
+        survey = Survey(tuple(prepare_field([maps[index] for index in group]) for group in groups))
+    else:
+        survey = _of_any_bands(maps, joint_bands)
     zones = sum(len(sky.zones) for sky in survey.maps)
     require_at_most(zones, MAX_ZONES, "noise zones", "fit fewer maps together")
     return survey
+
+
+def _of_any_bands(maps: Sequence[Map | PlannedMap], joint_bands: int) -> Survey:
+    names, fields = list(dict.fromkeys(sky.band for sky in maps)), []
+    for place in group_places(maps):
+        for part in split_place(maps, place, joint_bands):
+            field = prepare_field([maps[index] for index in part])
+            each = zip(field.maps, field.given, strict=True)
+            named = tuple(replace(sky, band=given.band) for sky, given in each)
+            indices = tuple(names.index(sky.band) for sky in named)
+            fields.append(replace(field, maps=named, indices=indices))
+    fields.sort(key=lambda field: field.bands)
+    links = np.array([[_share_sky(one, other) for one in fields] for other in fields])
+    _, labels = csgraph.connected_components(links, directed=False)
+    sets = (tuple(np.flatnonzero(labels == label).tolist()) for label in np.unique(labels))
+    return Survey(tuple(fields), tuple(each for each in sets if len(each) > 1))
+
+
+def _share_sky(one: Field, other: Field) -> bool:
+    """Whatever their names say. Sky that the first band shows twice has been left out of one."""
+    if one.bands[0] == other.bands[0] == 0:
+        return False
+    first, second = _finest(one.given), _finest(other.given)
+    if first.field == second.field:
+        _transform(first, second)  # which refuses maps that cannot be matched
+        return True
+    if not (isinstance(first, Map) and isinstance(second, Map) and first.wcs and second.wcs):
+        return False
+    return _reaches(first, second) or _reaches(second, first)
+
+
+def _reaches(one: Map, other: Map) -> bool:
+    row, column = np.nonzero(np.isfinite(one.data))
+    some = slice(None, None, len(row) // _SAMPLE + 1)
+    with np.errstate(invalid="ignore"):
+        x, y = _nearest(np.array(_transform(one, other)(column[some], row[some])))
+        seen = (x >= 0) & (x < other.data.shape[1]) & (y >= 0) & (y < len(other.data))
+    return bool(np.isfinite(other.data[y[seen].astype(int), x[seen].astype(int)]).any())
+
+
+def positions_in(field: Field, other: Field) -> Transform:
+    """From the columns and rows of one observed field's positions to those of another's."""
+    return _transform(_finest(field.given), _finest(other.given))
+
+
+def _finest(maps: Sequence[Any]) -> Any:
+    return min(maps, key=lambda sky: round(pixel_area(sky.pixel), 6))
 
 
 def prepare_field(maps: Sequence[Any]) -> Field:
@@ -53,7 +111,7 @@ def prepare_field(maps: Sequence[Any]) -> Field:
         alone = prepare(maps[0])
         spread = np.array([[[zone.spread]] for zone in alone.zones])
         return Field((alone,), tuple(maps), FieldBeams((alone.beam,)), spread**2)
-    finest = min(maps, key=lambda sky: round(pixel_area(sky.pixel), 6))
+    finest = _finest(maps)
     transforms = [_transform(finest, sky) for sky in maps]
     if isinstance(finest, PlannedMap):
         prepared, covariance = _planned(maps, pixel_area(finest.pixel))

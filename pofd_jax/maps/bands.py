@@ -2,8 +2,13 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from pofd_jax.errors import InputError
 from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.quantities import pixel_area
+
+_WIDTHS, _AREAS = 2.5, 1.5  # the largest ratios among the maps of one histogram, where it is free
 
 
 def group_fields(maps: Sequence[Map | PlannedMap], further: Sequence[str]) -> list[list[int]]:
@@ -33,6 +38,45 @@ def group_fields(maps: Sequence[Map | PlannedMap], further: Sequence[str]) -> li
                 "bands cannot be fitted together: give every field every band, or leave it out."
             )
     return [[members[band] for band in bands] for members in fields.values()]
+
+
+def group_places(maps: Sequence[Map | PlannedMap]) -> list[list[int]]:
+    """The same for a model with spectra, whose fields may each have any of the bands."""
+    named = list(dict.fromkeys(sky.band for sky in maps if sky.band is not None))
+    if len(named) < 2:
+        return group_fields(maps, ())
+    _refuse_repeats(maps)
+    return [
+        sorted(
+            (index for index, sky in enumerate(maps) if sky.field == field),
+            key=lambda index: named.index(maps[index].band or ""),
+        )
+        for field in dict.fromkeys(sky.field for sky in maps)
+    ]
+
+
+def split_place(maps: Sequence[Map | PlannedMap], place: list[int], most: int) -> list[list[int]]:
+    """Those of one field's maps that share each histogram: up to `most` that are alike.
+
+    A joint histogram uses only the sky that all its maps cover, at the finest one's pixels.
+    """
+    parts: list[list[int]] = []
+    for index in place:
+        suited = (p for p in parts if len(p) < most and _alike([maps[i] for i in (*p, index)]))
+        if (part := next(suited, None)) is None:
+            parts.append([index])
+        else:
+            part.append(index)
+    return parts
+
+
+def _alike(maps: Sequence[Map | PlannedMap]) -> bool:
+    widths = [sky.beam.fwhm for sky in maps]
+    areas = [
+        np.isfinite(sky.data).sum() * pixel_area(sky.pixel) if isinstance(sky, Map) else sky.area
+        for sky in maps
+    ]
+    return max(widths) <= _WIDTHS * min(widths) and max(areas) <= _AREAS * min(areas)
 
 
 def _check_colours(named: Sequence[str], further: Sequence[str]) -> None:

@@ -28,6 +28,7 @@ from pofd_jax.maps.noise_correlation import (
 )
 from pofd_jax.maps.primary_beam import PrimaryBeam
 from pofd_jax.maps.window import noise_per_depth, windowed_beam
+from pofd_jax.physics.bandpass import Bandpass
 from pofd_jax.physics.beam import Beam, ChoppedBeam
 from pofd_jax.quantities import pixel_area, pixel_matrix, to_positive, to_wavelength
 
@@ -53,6 +54,7 @@ class Map:
         fit_offset: Whether the zero level is free. If not, the map's own mean is taken as zero.
         band, field: For a fit of several bands: maps of one field are histogrammed together.
         wavelength: In µm, or a frequency; by default that of the beam's preset, or else None.
+        bandpass: A `Bandpass`, for a luminosity function. Without one, fluxes are at `wavelength`.
         notes: What the user should know about how the map was read.
 
     Example:
@@ -78,6 +80,7 @@ class Map:
     field: str | None = None
     noise_correlation: Any = "auto"
     wavelength: Any = None
+    bandpass: Bandpass | None = None
 
     def __post_init__(self) -> None:
         _check_parts(self)
@@ -213,7 +216,7 @@ class PlannedMap:
             third of the beam's width.
         tiers: Deeper parts, each inside the one before.
         assumed: Which figures are assumed, in words. Forecasts and validations repeat them.
-        band, field: As for `Map`. The maps of one field share their middle.
+        band, field, bandpass: As for `Map`. The maps of one field share their middle.
         wavelength: In µm, or a frequency. It stays None unless it is given.
         primary_beam: A `PrimaryBeam` about the map's middle, where `noise` and `depth` then hold.
 
@@ -242,6 +245,7 @@ class PlannedMap:
     noise_correlation: Any = None
     wavelength: Any = None
     primary_beam: Any = None
+    bandpass: Bandpass | None = None
 
     def __post_init__(self) -> None:
         _set(self, tiers=(self.tiers,) if isinstance(self.tiers, Tier) else tuple(self.tiers))
@@ -367,6 +371,8 @@ def _check_parts(sky: Map | PlannedMap) -> None:
             parts.append((what, label, str, example))
     if sky.filter is not None:
         parts.append(("filter", sky.filter, Filter, 'Filter(smooth="beam")'))
+    if sky.bandpass is not None:
+        parts.append(("bandpass", sky.bandpass, Bandpass, "Bandpass(wavelength, response)"))
     if isinstance(sky, PlannedMap):
         parts += [
             ("each tier", tier, Tier, 'Tier(area="1 deg2", depth="2 mJy")') for tier in sky.tiers

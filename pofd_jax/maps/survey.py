@@ -1,17 +1,21 @@
-"""A survey: fields, each seen in the same bands. One band is no special case."""
+"""A survey: fields, each seen in some of its bands. One band is no special case."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 
 from pofd_jax.errors import InputError
-from pofd_jax.maps.bands import group_fields
+from pofd_jax.maps.bands import group_fields, group_places
 from pofd_jax.maps.overlap import without_overlaps
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.radial_rms import radial_rms_notes
 from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.wavelengths import seen_by
 from pofd_jax.physics.beam import Beam
+from pofd_jax.physics.counts import Counts
 from pofd_jax.physics.field_beams import FieldBeams
 
 
@@ -23,12 +27,19 @@ class Field:
         given: The maps as the user gave them.
         noise_covariance: In each zone, that of the bands' noise variances from pixel to pixel,
             over their means: shape (zones, bands, bands).
+        indices: Those of its bands among the survey's, unless it has them all.
     """
 
     maps: tuple[PreparedMap, ...]
     given: tuple[Map | PlannedMap, ...]
     beams: FieldBeams
     noise_covariance: np.ndarray
+    indices: tuple[int, ...] = ()
+
+    @property
+    def bands(self) -> tuple[int, ...]:
+        """The index of each map's band among the survey's, rising."""
+        return self.indices or tuple(range(len(self.maps)))
 
     @property
     def pixels(self) -> np.ndarray:
@@ -43,9 +54,16 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Fields that share no sky. Its maps are numbered field by field, the first band first."""
+    """Its maps are numbered field by field. Fields with the same bands follow one another.
+
+    Attributes:
+        shared: The indices of each set of fields that show the same sky, in different bands.
+        free: `free_noise`, if this is a part of a survey.
+    """
 
     fields: tuple[Field, ...]
+    shared: tuple[tuple[int, ...], ...] = ()
+    free: np.ndarray | None = None
 
     @property
     def maps(self) -> tuple[PreparedMap, ...]:
@@ -53,7 +71,47 @@ class Survey:
 
     @property
     def bands(self) -> int:
-        return len(self.fields[0].maps)
+        return 1 + max(field.bands[-1] for field in self.fields)
+
+    @property
+    def band_maps(self) -> list[PreparedMap]:
+        """The first map in each band."""
+        found = {b: s for f in self.fields[::-1] for b, s in zip(f.bands, f.maps, strict=True)}
+        return [found[band] for band in range(self.bands)]
+
+    @property
+    def first_fields(self) -> list[Field]:
+        """Those that have the first band. They come before any others."""
+        return [field for field in self.fields if field.bands[0] == 0]
+
+    @property
+    def first_maps(self) -> list[PreparedMap]:
+        """Those of the first band."""
+        return [field.maps[0] for field in self.first_fields]
+
+    @property
+    def first_indices(self) -> list[int]:
+        """Where `first_maps` are among `maps`."""
+        return self._starts[: len(self.first_fields)]
+
+    @property
+    def sections(self) -> list[range]:
+        """The indices of the fields that have each set of bands."""
+        runs = groupby(range(len(self.fields)), lambda index: self.fields[index].bands)
+        return [range(run[0], run[-1] + 1) for run in (list(each) for _, each in runs)]
+
+    def section_of(self, field: int) -> int:
+        return next(index for index, own in enumerate(self.sections) if field in own)
+
+    def part(self, section: range) -> "Survey":
+        """One of `sections`, as a survey with no other bands."""
+        first, last = (self.first_zone(self._starts[end]) for end in (section.start, section.stop))
+        fields = tuple(replace(self.fields[index], indices=()) for index in section)
+        return Survey(fields, free=self.free_noise[first:last])
+
+    @cached_property
+    def _starts(self) -> list[int]:
+        return np.cumsum([0, *(len(field.maps) for field in self.fields)]).tolist()
 
     @property
     def planned(self) -> bool:
@@ -63,10 +121,12 @@ class Survey:
     @property
     def free_noise(self) -> np.ndarray:
         """Whether each zone's noise is fitted: by default all but each band's deepest are."""
+        if self.free is not None:
+            return self.free
         zones = [(sky, zone) for sky in self.maps for zone in sky.zones]
         deepest = [
             np.argmin([zone.noise if sky.band == first.band else np.inf for sky, zone in zones])
-            for first in self.fields[0].maps
+            for first in self.band_maps
         ]
         chosen = [sky.fit_noise for sky, _ in zones]
         return np.array(
@@ -83,14 +143,19 @@ class Survey:
 
     def maps_of(self, field: int) -> slice:
         """Where a field's maps are among `maps`."""
-        return slice(field * self.bands, (field + 1) * self.bands)
+        return slice(*self._starts[field : field + 2])
+
+    def field_of(self, map: int) -> tuple[int, int]:
+        """The index of a map's field, and its own among that field's maps."""
+        field = int(np.searchsorted(self._starts, map, "right")) - 1
+        return field, map - self._starts[field]
 
     def first_zone(self, map: int) -> int:
         """Where a map's zones start among those of all the maps."""
         return sum(len(sky.zones) for sky in self.maps[:map])
 
 
-def observed_maps(maps: Map | Sequence[Map]) -> list[Map]:
+def observed_maps(maps: Map | Sequence[Map], counts: Counts | None = None) -> list[Map]:
     """As a list, with sky that they share used once, and a note of any unstated primary beam."""
     listed = list(maps) if isinstance(maps, Sequence) else [maps]
     for sky in listed:
@@ -100,7 +165,10 @@ def observed_maps(maps: Map | Sequence[Map]) -> list[Map]:
                 "it a file, or simulate it first."
             )
     # A field that is given twice, or lacks a band, has its own message.
-    group_fields(listed, [*dict.fromkeys(sky.band for sky in listed if sky.band)][1:])
+    if counts is None or counts.joint_bands is None:
+        group_fields(listed, [*dict.fromkeys(sky.band for sky in listed if sky.band)][1:])
+    else:
+        group_places(listed := seen_by(counts, listed)[1])
     return [
         replace(sky, notes=(*sky.notes, *notes)) if (notes := radial_rms_notes(sky)) else sky
         for sky in without_overlaps(listed)

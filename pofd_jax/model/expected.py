@@ -20,7 +20,7 @@ from pofd_jax.model.instrument import BeamChange, InstrumentEffect
 from pofd_jax.model.model import Model
 from pofd_jax.model.parameters import Values
 from pofd_jax.model.placement import CLUSTERING
-from pofd_jax.model.population import SourceModel
+from pofd_jax.model.population import Gains, SourceModel
 from pofd_jax.runtime import outermost_jit
 
 FLOOR = 1e-5
@@ -34,11 +34,14 @@ class Group(eqx.Module):
     Attributes:
         rms_powers: Those of each instrument effect's factor in the rms that clustering adds to
             each band, shape (effects, bands).
+        section, bands: The indices of their section of the survey, and of its bands.
     """
 
     characteristic: Characteristic
     transform: Transform
     rms_powers: Array
+    section: int = eqx.field(static=True)
+    bands: tuple[int, ...] = eqx.field(static=True)
 
 
 class HistogramModel(eqx.Module):
@@ -74,23 +77,18 @@ class HistogramModel(eqx.Module):
         return with_floor(self.pixels * jnp.concatenate(parts))
 
     def dnds(self, values: Values) -> Array:
-        """The first band's counts at the basis's fluxes, as the instrument makes them look."""
-        if not self.effects:
-            return self.sources.dnds(values, None)
-        ln_gain, ln_number = self._logarithms(self.powers, values)
-        return self.sources.dnds(values, ln_gain) * jnp.exp(ln_number[0])
+        """`SourceModel.dnds`, as the instrument makes the sources look."""
+        return self.sources.dnds(values, self._gains(values))
 
     def skies(
         self, values: Values, dnds: Array | None = None, background: Array | None = None
     ) -> list[Sky]:
         """One for each group. `dnds` and its `background` (Jy/deg²) may be given outright."""
-        dnds = self.dnds(values) if dnds is None else dnds
-        own = self.sources.intensity @ dnds
+        gains, skies = self._gains(values), []
+        responses = [(each.section, each.characteristic.responses[0]) for each in self.groups]
+        own, spread = self.sources.spread(values, gains, responses, dnds)
         background, factor = (own, 1.0) if background is None else (background, background / own)
-        ln_gain = self._logarithms(self.powers[0], values) if self.effects else None
-        colours, skies = self.sources.colours(values, ln_gain), []
-        for group in self.groups:
-            sources = group.characteristic.responses[0].sources(dnds, *colours)
+        for group, sources in zip(self.groups, spread, strict=True):
             rows = np.array(group.transform.rows)
             mean, free = jnp.zeros(rows.shape), np.array(self.fit_offset)[rows]
             if free.any():
@@ -98,10 +96,14 @@ class HistogramModel(eqx.Module):
                 mean = jnp.where(free, values["offset"][rows] + tail[None], 0)
             brightness = jnp.full(rows.shape[1], factor)
             contrast = self.clustered * values.get(CLUSTERING, [1])[0] / background**2
-            if ln_gain is not None:
-                ln_rms = self._logarithms(group.rms_powers, values)
-                brightness *= jnp.exp(ln_rms - ln_gain - (ln_rms - ln_gain)[0])
-                contrast *= 1 if self.measured else jnp.exp(2 * ln_rms[0])
+            if gains is not None:
+                bands, first = np.array(group.bands), self.groups[0] if group.bands[0] else group
+                ln_rms = self._logarithms(group.rms_powers, values, bands)
+                ln_first = self._logarithms(first.rms_powers, values, np.array(first.bands))[0]
+                # The contrast is over the first band's background as it looks, with g and A in it.
+                ln_level = gains.flux[0] + (gains.number[0] if group.bands[0] else 0)
+                brightness *= jnp.exp(ln_rms - gains.flux[bands] - ln_first + ln_level)
+                contrast *= 1 if self.measured else jnp.exp(2 * ln_first)
             skies.append(Sky(sources, mean, brightness, contrast))
         return skies
 
@@ -115,10 +117,12 @@ class HistogramModel(eqx.Module):
         """The Poisson limit, with nothing new to compile."""
         return replace(self, clustered=jax.device_put(np.zeros(())))
 
-    def _logarithms(self, powers: Array, values: Values) -> Array:
-        return jnp.sum(
-            powers * jnp.log(jnp.stack([values[name] for name in self.effects])), axis=-2
-        )
+    def _gains(self, values: Values) -> Gains | None:
+        return Gains(*self._logarithms(self.powers, values)) if self.effects else None
+
+    def _logarithms(self, powers: Array, values: Values, bands: Any = slice(None)) -> Array:
+        factors = jnp.stack([values[name][bands] for name in self.effects])
+        return jnp.sum(powers * jnp.log(factors), axis=-2)
 
 
 def with_floor(pixels: Array) -> Array:
@@ -141,7 +145,8 @@ def build_model(
         return histograms.built[key]
 
     def change(effect: InstrumentEffect, field: Field, band: int) -> BeamChange:
-        return kept((type(effect), field.beams, band), lambda: BeamChange(effect, field, band))
+        own = field.bands.index(band)
+        return kept((type(effect), field.beams, own), lambda: BeamChange(effect, field, own))
 
     placement, effects = model.placement, model.effects
     powers = np.zeros((2, len(effects), survey.bands))
@@ -152,14 +157,14 @@ def build_model(
         if not effect.is_gain and effect.sigmas(survey)[band]
     ]
     for index, effect, band in changed:
-        deepest = min(survey.fields, key=lambda field: field.maps[band].zones[0].noise)
-        own = change(effect, deepest, band)
-        powers[:, index, band] = kept(own, own.powers)
+        seen = [(f, f.maps[f.bands.index(band)]) for f in survey.fields if band in f.bands]
+        own = change(effect, min(seen, key=lambda each: each[1].zones[0].noise)[0], band)
+        powers[:, index, band] = kept(own, own.powers) * [1, band == 0]
 
     def source_terms(place: int, field: Field) -> tuple[Any, ...]:
         whole, parts = field.beams.samples, placement.beam_parts(field.beams)
         remainders, rms_powers = {}, powers[0].copy()
-        for index, effect, band in changed:
+        for index, effect, band in (each for each in changed if each[2] in field.bands):
             own = change(effect, field, band)
             part = own.remainder(powers[:, index, band])
             remainders[effect.name, band] = histograms.response(place, whole, part)
@@ -167,20 +172,23 @@ def build_model(
                 rms_powers[index, band] = own.rms_power(placement.spectrum)
         responses = tuple(histograms.response(place, whole, part) for part in parts)
         areas = np.array([part.moment(1) for part in parts])
-        return responses, remainders, *jax.device_put((areas, rms_powers))
+        return responses, remainders, *jax.device_put((areas, rms_powers[:, list(field.bands)]))
 
-    groups, flux = [], jax.device_put(histograms.basis.flux)
+    groups, fluxes = [], jax.device_put([basis.flux for basis in histograms.bases])
     for place, zones in enumerate(histograms.groups):
-        field = survey.fields[min(zone.field for zone in zones)]
+        first = min(zone.field for zone in zones)
+        field, section = survey.fields[first], survey.section_of(first)
         key = place, field.beams, type(placement), placement.spectrum, powers.tobytes()
         responses, remainders, areas, rms_powers = kept(key, lambda: source_terms(place, field))  # noqa: B023
         transform = histograms.transform(place, survey, extents, responses)
         density = placement.density(field.beams, np.asarray(transform.step), histograms.refine)
-        characteristic = Characteristic(responses, areas, density, flux, remainders)
-        groups.append(Group(characteristic, transform, rms_powers))
+        characteristic = Characteristic(responses, areas, density, fluxes[section], remainders)
+        groups.append(Group(characteristic, transform, rms_powers, section, field.bands))
     pixels = histograms.by_bin([survey.fields[z.field].pixels[z.zone] for z in histograms.zones])
+    bands = [survey.fields[section[0]].bands for section in survey.sections]
+    sections = [*zip(bands, histograms.bases, strict=True)]
     return HistogramModel(
-        model.population.on_basis(histograms.basis, np.asarray(start["counts"])),
+        model.population.on_bases(sections, jax.device_get(start), histograms.refine),
         tuple(groups),
         jax.device_put(pixels),
         jax.device_put(powers),

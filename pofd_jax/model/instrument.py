@@ -74,7 +74,8 @@ class InstrumentEffect:
 
     def sigmas(self, survey: Survey) -> np.ndarray:
         """The prior's width in each band: zero where the factor is fixed at 1."""
-        bands = [sky.band for sky in survey.fields[0].given]
+        bands = [sky.band for sky in survey.band_maps]
+        bands[0] = survey.fields[0].given[0].band  # a lone band's maps are not marked with it
         if not isinstance(self.sigma, dict):
             return np.full(len(bands), self.sigma)
         if unknown := [band for band in self.sigma if band not in bands]:
@@ -86,7 +87,7 @@ class InstrumentEffect:
 
     def block(self, survey: Survey) -> Block:
         """Its parameters: a factor for each band, with their prior."""
-        sigma, maps = self.sigmas(survey), survey.fields[0].maps
+        sigma, maps = self.sigmas(survey), survey.band_maps
         labels = [self.label + f" of band {sky.band}" * bool(sky.band) for sky in maps]
         free, bounds = sigma[sigma > 0], np.tile(self.bounds, (len(maps), 1))
         correlation = np.where(np.eye(len(free)), 1, self.correlation or 0.0)

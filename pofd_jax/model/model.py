@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
 
 from pofd_jax.errors import InputError
+from pofd_jax.maps.alignment import prepare_survey
 from pofd_jax.maps.skymap import Map
 from pofd_jax.maps.survey import Survey
+from pofd_jax.maps.wavelengths import seen_by
 from pofd_jax.model.clustering import placement_of
+from pofd_jax.model.galaxies import population_of
 from pofd_jax.model.instrument import BeamWidthPrior, InstrumentEffect
 from pofd_jax.model.placement import Context, Estimate, Placed, Placement
 from pofd_jax.model.population import Population
@@ -51,7 +54,7 @@ class Model:
                 raise InputError(f"each prior must be one such as BackgroundPrior, not {prior!r}.")
         on_counts = tuple(prior for prior in priors if isinstance(prior, Prior))
         on_counts += counts.own_priors()
-        population = Population(counts, ColourModel.of(colours))
+        population = population_of(counts, ColourModel.of(colours))
         return cls(population, placement_of(clustering), tuple(effects.values()), on_counts)
 
     @property
@@ -63,11 +66,22 @@ class Model:
         return self.population.colours
 
     def with_population(self, **changes: Any) -> Self:
-        return replace(self, population=replace(self.population, **changes))
+        return replace(self, population=population_of(**vars(self.population) | changes))
+
+    def seen_by(self, maps: Sequence[Any]) -> tuple[Self, list[Any]]:
+        """As `seen_by` leaves its counts and the maps."""
+        counts, named = seen_by(self.counts, maps)
+        return self.with_population(counts=counts), named
+
+    def survey_of(self, maps: Sequence[Any]) -> Survey:
+        """The maps that `seen_by` gave, in the fields and bands of this population."""
+        return prepare_survey(maps, self.colours.bands, self.counts.joint_bands)
 
     def for_survey(self, survey: Survey, placement: Placement) -> Self:
         """With this placement, and with any nodes that were left to the maps."""
-        counts = self.counts.for_maps(survey.maps[:: survey.bands])
+        counts = self.counts.for_maps(survey.first_maps)
+        for prior in self.priors:
+            prior.check(counts)
         return replace(self.with_population(counts=counts), placement=placement)
 
     def placed(self, survey: Survey, fit: Callable[[Counts, Placement, Map], Estimate]) -> Placed:

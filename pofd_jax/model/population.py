@@ -1,7 +1,8 @@
 """Population: how many sources have these fluxes, in each band."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,18 +11,33 @@ import numpy as np
 from jax import Array
 
 from pofd_jax.errors import InputError
+from pofd_jax.histograms import RoughSources, histogram_kind
 from pofd_jax.histograms.extent import Extent
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.model.parameters import Block, Values
 from pofd_jax.physics.colours import ColourModel, colour_covariance
 from pofd_jax.physics.counts import LN10, Counts, CountsOnFluxes, Curve
-from pofd_jax.physics.panels import FluxBasis
+from pofd_jax.physics.panels import FluxBasis, panel_edges
+from pofd_jax.physics.response import Response
 
 COLOURS = "colours"
 
 _START_SIGMA = 0.3
 _COLOUR_BOUNDS = {"mean": (-2.0, 2.0), "sigma": (0.02, 1.0), "correlation": (-0.99, 0.99)}
 _LN_STEP = 1e-6  # in flux, for a colour's slope
+_COLOUR_POINTS = 9
+_PANEL, _ORDER = 0.08, 3  # of the integral over the first band's flux that gives another's counts
+_LEAST_SIGMA = 0.025  # that those points resolve
+
+Numbers = Mapping[str, np.ndarray]
+"""The values of the parameters by block, outside JAX."""
+
+
+class Gains(NamedTuple):
+    """ln g and ln A of each band: its maps see sources as A n(S / g) / g."""
+
+    flux: Array
+    number: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +55,73 @@ class Population:
     @property
     def kinks(self) -> list[float]:
         """The fluxes (Jy) at which the counts or the colours may bend."""
-        nodes = list(self.counts.nodes)
+        nodes = list(self.counts.kinks)
         for node in (n for each in self.colours.colours if each.nodes[1:] for n in each.nodes):
             if nodes[0] < node < nodes[-1] and np.abs(np.log(np.divide(nodes, node))).min() > 0.01:
                 nodes = sorted([*nodes, node])
         return nodes
+
+    @property
+    def further(self) -> tuple[str, ...]:
+        """The names of the bands after the first."""
+        return self.colours.bands
+
+    @property
+    def truth(self) -> Numbers:
+        """The values that were given, for uses that cannot do without them."""
+        return {"counts": np.asarray(self.counts.values), COLOURS: self.colours.truth}
+
+    def moments(self, flux: np.ndarray, values: Numbers, order: int) -> np.ndarray:
+        """The mean of (S_band / S_first)^order at fluxes in the first band: (bands, fluxes)."""
+        return self.colours.moments(flux, values.get(COLOURS, np.zeros(0)), order)
+
+    def in_band(self, band: int, values: Numbers) -> tuple[np.ndarray, np.ndarray]:
+        """Fluxes in one band (Jy), and how many sources per deg² each stands for."""
+        basis = FluxBasis(panel_edges(self.counts.nodes, 0.1), 3)
+        log10_dnds = self.counts.log10_dnds_at(basis.flux, values["counts"][None])[0]
+        number = 10**log10_dnds * basis.weights
+        if not band:
+            return basis.flux, number
+        mean, sigma = self.colours.curves(basis.flux, values[COLOURS], np)[..., band - 1]
+        steps, shares = np.polynomial.hermite_e.hermegauss(_COLOUR_POINTS)
+        flux = basis.flux * np.exp(mean + np.outer(steps, sigma))
+        return flux.ravel(), np.outer(shares / shares.sum(), number).ravel()
+
+    def implied_counts(self, band: int, rows: Numbers, flux: np.ndarray) -> np.ndarray:
+        """log10 dN/dS at these fluxes (Jy) in a further band, for each of some rows of values."""
+        basis = FluxBasis(panel_edges(self.counts.nodes, _PANEL), _ORDER)
+        sources = 10 ** self.counts.log10_dnds_at(basis.flux, rows["counts"]) * basis.weights
+        ln_colour = np.log(flux[:, None] / basis.flux)
+        means, sigmas = self.colours.curves(basis.flux, rows[COLOURS], np)[..., band - 1]
+        per_e_fold = [
+            np.exp(-0.5 * np.minimum(((ln_colour - mean) / sigma) ** 2, 1000)) @ (number / sigma)
+            for number, mean, sigma in zip(
+                sources, means, np.maximum(sigmas, _LEAST_SIGMA), strict=True
+            )
+        ]
+        return np.log10(np.array(per_e_fold) / (np.sqrt(2 * np.pi) * flux) + 1e-300)
+
+    def flux_range(self, band: int, values: Numbers) -> np.ndarray:
+        """The fluxes (Jy) in a further band between which its sources lie."""
+        ends = np.array(self.counts.nodes)[[0, -1]]
+        mean, sigma = self.colours.curves(ends, values[COLOURS], np)[..., band - 1]
+        return np.sort(ends * np.exp(mean + 4 * np.array([-1, 1]) * (sigma + _LEAST_SIGMA)))
+
+    def basis(self, bands: Sequence[int], refine: int) -> FluxBasis:
+        """For the fields that have these bands, the first among them."""
+        return histogram_kind(len(bands)).flux_basis(self.kinks, self.counts.panel_width, refine)
+
+    def rough_sources(
+        self, bands: Sequence[int], values: Numbers, first: Curve, refine: int
+    ) -> RoughSources:
+        """Those of the fields that have these bands, where `first` is the first band's dN/dS."""
+        basis = self.basis(bands, refine)
+        curves = self.colours.curves(basis.flux, values.get(COLOURS, np.zeros(0)), np)
+        return RoughSources(basis, first(basis.flux) * basis.weights, curves)
+
+    def warnings(self, maps: Sequence[PreparedMap], values: Numbers) -> list[str]:
+        """Of a best fit, where `maps` has one of each band."""
+        return []
 
     def counts_block(self, dnds_bounds: Curve, rough: Curve) -> Block:
         """With the user's values and bounds where there are any, and else those of the maps."""
@@ -102,7 +180,14 @@ class Population:
             bounds.append((low, high))
         return Block(COLOURS, colours.labels, start, np.array(bounds), np.array(free))
 
-    def on_basis(self, basis: FluxBasis, parameters: np.ndarray) -> "SourceModel":
+    def on_bases(
+        self, sections: Sequence[tuple[tuple[int, ...], FluxBasis]], values: Numbers, refine: int
+    ) -> "SourceModel":
+        """For the bands and the basis of each section of a survey, about these values."""
+        [(_, basis)] = sections
+        return self.on_basis(basis, values["counts"])
+
+    def on_basis(self, basis: FluxBasis, parameters: np.ndarray) -> "ColouredSources":
         """`parameters` are any values of the counts', which only give the model its shape."""
         unit = np.eye(len(self.colours.entries))
         below, at, above = (
@@ -111,30 +196,65 @@ class Population:
         )
         arrays = jax.device_put((basis.flux * basis.weights, at, (above - below) / (2 * _LN_STEP)))
         counts = self.counts.with_parameters(parameters)
-        return SourceModel(counts, counts.on_fluxes(basis.flux), *arrays)
+        return ColouredSources(counts, arrays[0], counts.on_fluxes(basis.flux), *arrays[1:])
 
 
 class SourceModel(eqx.Module):
-    """A population at the fluxes of a basis, as maps with a flux scale of exp(`ln_gain`) see it.
+    """A population at the fluxes of a survey's bases, as its maps see it.
 
     Attributes:
         counts: The form of the counts; its own values are not used.
-        intensity: What the counts at each flux add to the first band's background (Jy/deg²).
+        intensity: What each entry of `dnds` adds to the first band's background (Jy/deg²).
+    """
+
+    counts: Counts
+    intensity: Array
+
+    def dnds(self, values: Values, gains: Gains | None) -> Array:
+        """A few numbers in which ln φ is nearly linear: at least the counts, per deg² per Jy."""
+        raise NotImplementedError
+
+    def spread(
+        self,
+        values: Values,
+        gains: Gains | None,
+        responses: Sequence[tuple[int, Response]],
+        dnds: Array | None = None,
+    ) -> tuple[Array, list[Array]]:
+        """The first band's background (Jy/deg²), and the sources of each section and response.
+
+        `dnds` may be given outright, instead of following from the values.
+        """
+        raise NotImplementedError
+
+
+class ColouredSources(SourceModel):
+    """The first band's counts, and log-normal colours.
+
+    Attributes:
         weights, slopes: From the colours' parameters to their means and widths at each flux, and
             to the slopes of those in ln S: shape (2, parameters, fluxes, colours).
     """
 
-    counts: Counts
     on_fluxes: CountsOnFluxes
-    intensity: Array
     weights: Array
     slopes: Array
 
-    def dnds(self, values: Values, ln_gain: Array | None) -> Array:
-        """The first band's n(S / g) / g, per deg² per Jy. `ln_gain` has a value for each band."""
-        first = None if ln_gain is None else ln_gain[0]
+    def dnds(self, values: Values, gains: Gains | None) -> Array:
+        first = None if gains is None else gains.flux[0]
         ln_dnds = LN10 * self.on_fluxes.log10_dnds(self.counts, values["counts"], first)
-        return jnp.exp(ln_dnds if first is None else ln_dnds - first)
+        return jnp.exp(ln_dnds if gains is None else ln_dnds + gains.number[0] - gains.flux[0])
+
+    def spread(
+        self,
+        values: Values,
+        gains: Gains | None,
+        responses: Sequence[tuple[int, Response]],
+        dnds: Array | None = None,
+    ) -> tuple[Array, list[Array]]:
+        dnds = self.dnds(values, gains) if dnds is None else dnds
+        colours = self.colours(values, None if gains is None else gains.flux)
+        return self.intensity @ dnds, [own.sources(dnds, *colours) for _, own in responses]
 
     def colours(self, values: Values, ln_gain: Array | None) -> tuple[Array, Array]:
         """The mean (fluxes, colours) and the covariance of ln(S_band / S_first)."""

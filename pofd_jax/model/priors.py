@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pofd_jax.errors import InputError
 from pofd_jax.physics.background import FIRAS_RELATIVE_ERROR, firas_background
 from pofd_jax.physics.counts import Counts
-from pofd_jax.quantities import Scalar, to_positive
+from pofd_jax.quantities import Scalar, to_positive, to_value
 
 
 class Prior(eqx.Module):
@@ -25,6 +26,48 @@ class Prior(eqx.Module):
     def beyond_gaussian(self, counts: Counts) -> Array | float:
         """What a sampler adds to -½ Σ residuals². The best fit and its errors do without it."""
         return 0.0
+
+    def check(self, counts: Counts) -> None:
+        """Refuses counts that it cannot be a prior on."""
+
+
+class ParameterPrior(Prior):
+    """A Gaussian prior on one named parameter of the counts, in that parameter's own unit.
+
+    Example:
+        >>> pofd.ParameterPrior("temperature", 28, 2).sigma
+        2.0
+    """
+
+    parameter: str = eqx.field(static=True)
+    mean: float
+    sigma: float
+
+    def __init__(self, parameter: str, mean: float, sigma: float) -> None:
+        if not isinstance(parameter, str):
+            raise InputError(f'a prior\'s parameter is a name, like "beta", not {parameter!r}.')
+        self.parameter = parameter
+        self.mean = to_value(mean, "", f"the mean of the prior on {parameter}")
+        self.sigma = to_positive(sigma, "", f"the sigma of the prior on {parameter}")
+
+    def residuals(self, counts: Counts) -> Array:
+        value = counts.values[counts.names.index(self.parameter)]
+        return jnp.atleast_1d((value - self.mean) / self.sigma)
+
+    def check(self, counts: Counts) -> None:
+        if self.parameter not in counts.names:
+            raise InputError(
+                f"there is a prior on {self.parameter!r}, and the parameters of the counts are "
+                f"{', '.join(counts.names)}: correct the name."
+            )
+        if (index := counts.names.index(self.parameter)) in counts.fixed:
+            raise InputError(f"{self.parameter} has a prior and is `fixed`: remove one of them.")
+        low, high = counts.bounds[index] or (-np.inf, np.inf)
+        if not low - self.sigma < self.mean < high + self.sigma:
+            raise InputError(
+                f"the prior on {self.parameter}, {self.mean:g} ± {self.sigma:g}, lies outside its "
+                f"bounds [{low:g}, {high:g}]: widen `bounds`, or correct the prior."
+            )
 
 
 class BackgroundPrior(Prior):

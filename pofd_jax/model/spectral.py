@@ -107,7 +107,7 @@ class WithSpectrum(Placement):
 
 def amplitude_error(found: SpectrumOfMaps, survey: Survey, context: Context) -> float:
     """The fractional error of a measured spectrum's variance, over the whole survey."""
-    background, maps = context.background, survey.maps[:: survey.bands]
+    background, maps = context.background, survey.first_maps
     patch = found.patch_error(maps, background) if background else 0
     return min(float(np.hypot(found.fit.through(found.maps[0].beam).error, patch)), LARGEST_ERROR)
 

@@ -71,6 +71,15 @@ class JointResponse(eqx.Module):
         shares = jax.nn.softmax(-square / 2, axis=1) * dnds[:, None]
         return contract(shares.reshape(-1, *grids[0].shape), [each.sharpen for each in self.axes])
 
+    def mixture(self, dnds: Array, ln_colour: Array) -> Array:
+        """As `sources`, from counts (columns, types) of types with ln colours (colours, types)."""
+        shares = jnp.ones((dnds.shape[1], 1))
+        for axis, own in zip(self.axes, ln_colour, strict=True):
+            steps = (axis.ln_colour[None] - own[:, None]) / self.nodes[0].step
+            sharp = jax.nn.softmax(-(steps**2) / (2 * _BLUR), axis=1) @ axis.sharpen.T
+            shares = (shares[:, :, None] * sharp[:, None]).reshape(len(own), -1)
+        return (dnds @ shares).reshape(-1, *(len(axis.sharpen) for axis in self.axes))
+
     def observed_counts(self, sources: Array) -> Array:
         """R: the number of sources at each combination of `nodes`."""
         modes = contract(sources, [axis.to_modes for axis in self.axes])

@@ -38,6 +38,10 @@ class Response(eqx.Module):
         """The counts at the basis's fluxes, shared out by the normal law of their ln colours."""
         raise NotImplementedError
 
+    def mixture(self, dnds: Array, ln_colour: Array) -> Array:
+        """The same from counts (fluxes, types) of types that have ln colours (colours, types)."""
+        raise NotImplementedError
+
     def phase(self, level: Array) -> Array:
         """iw·level for levels (..., bands) in Jy/beam, as its two parts: shape (..., 2, K)."""
         raise NotImplementedError
@@ -66,6 +70,9 @@ class MatrixResponse(Response):
 
     def sources(self, dnds: Array, mean: Array, covariance: Array) -> Array:
         return dnds
+
+    def mixture(self, dnds: Array, ln_colour: Array) -> Array:
+        return dnds.sum(axis=1)
 
     def log_characteristic(self, sources: Array) -> Array:
         return (self.matrix @ sources).reshape(2, -1)

@@ -6,6 +6,7 @@ from typing import NotRequired
 from typing_extensions import TypedDict
 
 from pofd_jax.records.estimates import Estimate
+from pofd_jax.records.evolution import Evolution
 from pofd_jax.records.noise import CorrelationEntry
 from pofd_jax.records.plots import CountsCurves
 from pofd_jax.records.values import Json, Matrix
@@ -68,10 +69,16 @@ class BandEntry(TypedDict):
 
 
 class Bands(TypedDict, total=False):
-    """Absent for one band."""
+    """The first two are absent for one band, and `evolution` but for a luminosity function."""
 
     first_band: str
     bands: list[BandEntry]
+    evolution: Evolution
+
+
+def has_colours(summary: Bands) -> bool:
+    """Whether there are further bands whose counts follow from colours, and not from spectra."""
+    return any(band["colour"] for band in summary.get("bands", ()))
 
 
 class CountsModel(TypedDict):

@@ -39,7 +39,7 @@ def is_measured(result: FitData, flux: np.ndarray, band: BandEntry | None = None
     """
     nodes, place = np.log(numbers(result.counts["flux"])), np.log(flux)
     complete = np.ones(len(flux), bool)
-    if band is not None:
+    if band is not None and band["colour"]:
         at = np.log([node["flux"] for node in band["colour"]])
         mean = np.interp(nodes, at, [node["mean"]["best"] for node in band["colour"]])
         width = np.interp(nodes, at, [node["sigma"]["best"] for node in band["colour"]])

@@ -1,12 +1,14 @@
 """The sections that a report has for several bands: colours, implied counts, joint histograms."""
 
 from collections.abc import Iterator
+from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pofd_jax.physics.counts import flux_label
+from pofd_jax.records.common import BandEntry, has_colours
 from pofd_jax.records.data import ResultData
 from pofd_jax.records.fit import FitData, FitSummary
 from pofd_jax.records.plots import JointHistogram
@@ -25,7 +27,7 @@ _SHOWN = 0.05  # pixels that a cell must hold or expect, for the axes to reach i
 
 
 def colours(result: ResultData[FitSummary | ForecastSummary]) -> Iterator[Block]:
-    if not (bands := result.summary.get("bands")):
+    if not has_colours(result.summary):
         return
     first = result.summary["first_band"]
     yield (
@@ -33,15 +35,11 @@ def colours(result: ResultData[FitSummary | ForecastSummary]) -> Iterator[Block]
         "they follow from the colours. Near the end nodes they fall short, since the model has no "
         "sources beyond those nodes to scatter in."
     )
-    cells = [
-        [flux_label(nodes[0]["flux"]), *map(interval, nodes)]
-        for nodes in zip(*(band["counts"] for band in bands), strict=True)
-    ]
     note = " ".join(
-        f"Background in {b['band']}: {interval(b['background'])} MJy/sr." for b in bands
+        f"Background in {b['band']}: {interval(b['background'])} MJy/sr."
+        for b in result.summary["bands"]
     )
-    header = ["Flux", *(band["band"] for band in bands)]
-    implied = TextTable(header, cells, "Implied log10 dN/dS, per deg² per Jy", note)
+    implied = _implied(result.summary["bands"], note)
     yield Row(
         [
             picture(_colours(result), f"Colour against flux in band {first}, ± its width."),
@@ -49,6 +47,27 @@ def colours(result: ResultData[FitSummary | ForecastSummary]) -> Iterator[Block]
         ]
     )
     yield Row([folded_if_long(colours_text(result.summary)), folded_if_long(implied)])
+
+
+def other_bands(result: ResultData[FitSummary | ForecastSummary]) -> Iterator[Block]:
+    """Where their counts follow from spectra."""
+    if "bands" not in result.summary or has_colours(result.summary):
+        return
+    yield (
+        f"The counts above are those of band {result.summary['first_band']}. In each other band "
+        "they follow from the spectra, and are of all galaxies, whatever the end nodes."
+    )
+    drawn = picture(_counts(result), "Each band's counts, with 68% bands, Euclidean-normalised.")
+    yield Row([drawn, folded_if_long(_implied(result.summary["bands"]))])
+
+
+def _implied(bands: list[BandEntry], note: str = "") -> TextTable:
+    cells = [
+        [flux_label(nodes[0]["flux"]), *map(interval, nodes)]
+        for nodes in zip(*(band["counts"] for band in bands), strict=True)
+    ]
+    header = ["Flux", *(band["band"] for band in bands)]
+    return TextTable(header, cells, "Implied log10 dN/dS, per deg² per Jy", note)
 
 
 def joint_histograms(result: FitData) -> Iterator[Block]:
@@ -88,11 +107,13 @@ def _colours(result: ResultData[FitSummary | ForecastSummary]) -> Axes:
 
 def _counts(result: ResultData[FitSummary | ForecastSummary]) -> Axes:
     summary = result.summary
-    axes, shift = flux_axes(summary["plots"]["curves"]["flux"], labels.counts(2.5))
     bands = [(summary["first_band"], summary["plots"]["curves"])]
     bands += [(band["band"], band["curves"]) for band in summary["bands"]]
+    spanned = bands[:1] if has_colours(summary) else bands
+    flux = np.sort(np.concatenate([curves["flux"] for _, curves in spanned]))
+    axes, shift = flux_axes(flux, labels.counts(2.5))
     heights = []
-    for (band, curves), colour in zip(bands, (INK, *OTHERS), strict=False):
+    for (band, curves), colour in zip(bands, cycle((INK, *OTHERS))):
         x = np.log10(curves["flux"])
         best, low, high = (each + 2.5 * x for each in spread(curves["log10_dnds"]))
         axes.fill_between(x + shift, low, high, color=colour, alpha=0.2, lw=0)

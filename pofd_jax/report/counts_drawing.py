@@ -18,7 +18,7 @@ from pofd_jax.records.values import numbers, printable
 from pofd_jax.report.counts_curves import Curve, Marks
 from pofd_jax.report.style import BLUE, GREY, OTHERS, RED
 
-BAND_COLOURS = (BLUE, "#2a9272", RED)
+BAND_COLOURS = (BLUE, "#2a9272", RED, "#444f5a", "#1fa3c4", "#8c8c1a")
 
 _MANY = 20  # points of a comparison, beyond which it is drawn as a curve
 _FAR = 100.0  # dex, at which what is drawn is cut off, so that nothing overflows

@@ -4,6 +4,7 @@ import io
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import cycle
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -173,7 +174,8 @@ def _draw(
     """Gives the ends of the axes, as `window` does. Comparisons belong to the first band."""
     summary = result.summary
     names = [summary.get("first_band"), *(band["band"] for band in summary.get("bands", ()))]
-    colours = [BAND_COLOURS[names.index(c.band)] if colour is None else colour for c in curves]
+    usual = dict(zip(names, cycle(BAND_COLOURS)))
+    colours = [usual[curve.band] if colour is None else colour for curve in curves]
     nodes = _nodes(result, curves, drawing.power)
     drawing.fit(result, curves, nodes, colours, label)
     compared = [*(summary["comparisons"] if others is None else others)]

@@ -14,11 +14,12 @@ from pofd_jax.records.fit import FitData, FitSummary, FittedMap, ParameterEntry,
 from pofd_jax.records.measured import set_by_prior
 from pofd_jax.records.values import numbers
 from pofd_jax.report import counts_plots, posterior_plots, survey_plots
-from pofd_jax.report.band_sections import colours, joint_histograms
+from pofd_jax.report.band_sections import colours, joint_histograms, other_bands
 from pofd_jax.report.blocks import Block, Facts, Folded, Picture, Row, folded_if_long
 from pofd_jax.report.check_sections import checks
 from pofd_jax.report.clustering_sections import clustering
 from pofd_jax.report.counts_figures import differential
+from pofd_jax.report.evolution_sections import evolution
 from pofd_jax.report.noise_sections import noise_and_spectrum
 from pofd_jax.report.style import picture
 from pofd_jax.text.fit import PRIOR_MARK, PRIOR_NOTE, counts_table, fixed_model, goodness
@@ -245,6 +246,8 @@ SECTIONS = {
     "Counts": counts,
     "Totals": totals,
     "Colours": colours,
+    "Other bands": other_bands,
+    "Evolution": evolution,
     "Joint histograms": joint_histograms,
     "Histograms": histograms,
     "Noise and power spectrum": noise_and_spectrum,

@@ -9,8 +9,9 @@ from pofd_jax.records.estimates import Expected
 from pofd_jax.records.studies import LOOSE, ForecastData
 from pofd_jax.records.values import numbers
 from pofd_jax.report import counts_plots, labels, posterior_plots
-from pofd_jax.report.band_sections import colours
+from pofd_jax.report.band_sections import colours, other_bands
 from pofd_jax.report.blocks import Block, Facts, Row, folded_if_long
+from pofd_jax.report.evolution_sections import evolution
 from pofd_jax.report.planned_sections import errors_fact, survey, survey_fact
 from pofd_jax.report.style import BLUE, FAINT, GREY, INK, PALE, decade_ticks, picture
 from pofd_jax.text.studies import forecast_table
@@ -104,6 +105,8 @@ SECTIONS = {
     "": overview,
     "Errors": errors,
     "Colours": colours,
+    "Other bands": other_bands,
+    "Evolution": evolution,
     "Correlations": correlations,
     "Survey": survey,
 }

@@ -1,83 +1,62 @@
-"""What follows from the colours: their table, and the counts that they imply in each band."""
+"""The bands after the first: their counts, and any colours that those follow from."""
 
 from functools import partial
 
 import numpy as np
 
 from pofd_jax.inference.problem import Problem
-from pofd_jax.physics.colours import ColourModel
-from pofd_jax.physics.counts import Counts
-from pofd_jax.physics.panels import FluxBasis, panel_edges
 from pofd_jax.records.common import BandEntry, Bands
 from pofd_jax.results.derived import Curves
 from pofd_jax.results.estimates import Points
 
-_PANEL, _ORDER = 0.08, 3  # of the integral over the first band's flux
-_LEAST_SIGMA = 0.025  # that those points resolve
 _CURVE_DRAWS = 500
-
-
-def implied_counts(
-    counts: Counts, colours: ColourModel, band: int, values: dict[str, np.ndarray], flux: np.ndarray
-) -> np.ndarray:
-    """log10 dN/dS at these fluxes in a further band (from 0), for each row of `values`."""
-    basis = FluxBasis(panel_edges(counts.nodes, _PANEL), _ORDER)
-    sources = 10 ** counts.log10_dnds_at(basis.flux, values["counts"]) * basis.weights
-    ln_colour = np.log(flux[:, None] / basis.flux)
-    means, sigmas = (each[..., band] for each in colours.curves(basis.flux, values["colours"], np))
-    per_e_fold = [
-        np.exp(-0.5 * np.minimum(((ln_colour - mean) / sigma) ** 2, 1000)) @ (number / sigma)
-        for number, mean, sigma in zip(
-            sources, means, np.maximum(sigmas, _LEAST_SIGMA), strict=True
-        )
-    ]
-    return np.log10(np.array(per_e_fold) / (np.sqrt(2 * np.pi) * flux) + 1e-300)
 
 
 def band_curves(problem: Problem, points: Points) -> dict[str | None, Curves]:
     """Those of each further band, by its name."""
-    counts, colours, some = (
-        problem.model.counts,
-        problem.model.colours,
-        points.thinned(_CURVE_DRAWS),
-    )
-    values, ends = problem.posterior.layout.unpack_rows(some.theta), np.array(counts.nodes)[[0, -1]]
-    curves: dict[str | None, Curves] = {}
-    for band, name in enumerate(colours.bands):
-        mean, sigma = colours.curves(ends, values["colours"][0], np)[..., band]
-        reach = ends * np.exp(mean + 4 * np.array([-1, 1]) * (sigma + _LEAST_SIGMA))
-        implied = partial(implied_counts, counts, colours, band, values)
-        curves[name] = Curves.between(sorted(reach), some, implied)
-    return curves
+    population, some = problem.model.population, points.thinned(_CURVE_DRAWS)
+    rows = problem.posterior.layout.unpack_rows(some.theta)
+    best = {name: each[0] for name, each in rows.items()}
+    return {
+        name: Curves.between(
+            population.flux_range(band, best).tolist(),
+            some,
+            partial(population.implied_counts, band, rows),
+        )
+        for band, name in enumerate(population.further, 1)
+    }
 
 
 def band_entries(problem: Problem, points: Points, curves: dict[str | None, Curves]) -> Bands:
     """The entry `bands` of summary.json, if there are several: one for each but the first."""
     if not curves:
         return {}
-    counts, colours = problem.model.counts, problem.model.colours
-    values = problem.posterior.layout.unpack_rows(points.theta)
-    estimates = dict(zip(colours.entries, points.estimate_each(values["colours"]), strict=True))
-    flux = np.array(counts.nodes)
+    population, colours = problem.model.population, problem.model.colours
+    rows = problem.posterior.layout.unpack_rows(points.theta)
+    each = points.estimate_each(rows["colours"]) if colours.entries else []
+    estimates = {
+        (colour.band, kind, node): estimate
+        for (colour, kind, node), estimate in zip(colours.entries, each, strict=True)
+    }
+    nodes, flux = {c.band: c.nodes for c in colours.colours}, np.array(population.counts.nodes)
     bands: list[BandEntry] = []
-    for band, colour in enumerate(colours.colours):
-        implied = points.estimate_each(implied_counts(counts, colours, band, values, flux))
-        own = curves[colour.band]
+    for band, name in enumerate(population.further, 1):
+        implied = points.estimate_each(population.implied_counts(band, rows, flux))
         bands.append(
             {
-                "band": colour.band,
+                "band": name,
                 "colour": [
                     {
                         "flux": at,
-                        "mean": estimates[colour, "mean", node],
-                        "sigma": estimates[colour, "sigma", node],
+                        "mean": estimates[name, "mean", node],
+                        "sigma": estimates[name, "sigma", node],
                     }
-                    for node, at in enumerate(colour.nodes)
+                    for node, at in enumerate(nodes.get(name, ()))
                 ],
-                "correlation": estimates.get((colour, "correlation", 0)),
+                "correlation": estimates.get((name, "correlation", 0)),
                 "counts": [{"flux": at, **row} for at, row in zip(flux, implied, strict=True)],
-                "background": own.summary()["background"],
-                "curves": own.to_draw(),
+                "background": curves[name].summary()["background"],
+                "curves": curves[name].to_draw(),
             }
         )
     return {"first_band": str(problem.survey.maps[0].band), "bands": bands}

@@ -35,7 +35,7 @@ def clustering_summary(solution: Solution) -> tuple[ClusteringEntry | None, list
     Wavenumbers are in cycles per arcmin, powers in Jy²/sr and each `rms` in Jy/beam.
     """
     problem, found = solution.problem, solution.spectrum
-    placement, colours = problem.model.placement, problem.model.colours
+    placement = problem.model.placement
     if placement.spectrum is None and found is None:
         return None, []
     entry: ClusteringEntry = {
@@ -49,13 +49,13 @@ def clustering_summary(solution: Solution) -> tuple[ClusteringEntry | None, list
     }
     basis, amplitude = problem.histograms.basis, values.get(CLUSTERING, [1.0])[0]
     sources = dnds_at(problem.model.counts.with_parameters(values["counts"]), basis.flux)
-    ratios = colours.moments(basis.flux, values.get("colours", np.zeros(0)), 1)
+    ratios = problem.model.population.moments(basis.flux, values, 1)
     backgrounds = ratios @ (basis.flux * basis.weights * sources)
     maps: list[ClusteredMap] = []
     for field in problem.survey.fields:
         shells = beam_shells(field.beams, placement.spectrum)
         contrast = np.sqrt(amplitude) * shells.contrast(1, backgrounds[0])
-        rms = np.sqrt(amplitude * shells.variance) * backgrounds / backgrounds[0]
+        rms = np.sqrt(amplitude * shells.variance) * backgrounds[[*field.bands]] / backgrounds[0]
         each = zip(field.maps, rms, strict=True)
         maps += [{"name": sky.name, "rms": own, "contrast": contrast} for sky, own in each]
     entry |= {

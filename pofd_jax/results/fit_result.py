@@ -92,7 +92,7 @@ class FitResult(Result[FitSummary]):
         posterior = None if draws is None else posterior_tree(parts.variables(), draws)
         summary: FitSummary = {**heading, **tests.entries, **parts.entries()}
         result = cls(parts.counts(), plain(summary), posterior)
-        first = [field.maps[0] for field in solution.problem.survey.fields]
+        first = solution.problem.survey.first_maps
         wavelength = preset_wavelength([*map(recognised_preset, first)])
         return result.compared_with(*published_at(wavelength), firas=wavelength)
 
@@ -111,7 +111,8 @@ class FitResult(Result[FitSummary]):
             resolved = [each for each in resolved if not each["label"].startswith("FIRAS")]
             if all(each["mean"] != reference["mean"] for each in resolved):
                 resolved.append(with_fraction(reference, self.summary["background"]))
-        return self.with_summary(comparisons=[*map(other_counts, counts)], resolved=resolved)
+        others = [other_counts(self._in_first_band(each)) for each in counts]
+        return self.with_summary(comparisons=others, resolved=resolved)
 
     def with_truth(self, truth: Truth | None) -> Self:
         """A copy whose figures and tables show the true counts too, and which saves them.
@@ -120,7 +121,7 @@ class FitResult(Result[FitSummary]):
             truth: A model with values, or log10 dN/dS at each node, in the first band. None takes
                 the truth away.
         """
-        nodes = numbers(self.counts["flux"])
+        nodes, truth = numbers(self.counts["flux"]), self._in_first_band(truth)
         return self.with_summary(truth=None if truth is None else true_counts(truth, nodes))
 
     @property

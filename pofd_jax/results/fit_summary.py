@@ -26,6 +26,7 @@ from pofd_jax.results.bands import band_curves, band_entries
 from pofd_jax.results.comparison import with_fraction
 from pofd_jax.results.derived import Curves
 from pofd_jax.results.estimates import Points
+from pofd_jax.results.evolution import evolution_entry
 from pofd_jax.results.levels import mean_levels
 from pofd_jax.results.survey import describe_map, describe_zones, histograms, pictures
 from pofd_jax.results.upper_limits import reaches_bound, upper_limit
@@ -131,6 +132,7 @@ class FitParts:
             "upper_limits": self.upper_limits,
             **derived,
             **band_entries(self.problem, some, bands),
+            **evolution_entry(self.problem, some),
             "resolved": [
                 with_fraction(_prior_reference(prior), plain(derived["background"]))
                 for prior in priors

@@ -19,7 +19,7 @@ class ForecastErrors:
         notes: Warnings about the maps and the model.
         assumed: The figures of the survey that have no published source.
         accurate: Whether a model on finer grids agreed.
-        bands: The entries of summary.json for several bands.
+        bands: The entries of summary.json for several bands, and for a luminosity function.
     """
 
     nodes: np.ndarray

@@ -9,7 +9,6 @@ from pofd_jax.maps.noise_correlation import centred
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map
 from pofd_jax.model.instrument import BeamWidthPrior
-from pofd_jax.physics.panels import FluxBasis, panel_edges
 from pofd_jax.records.noise import CorrelationEntry, RatioEntry, SpectrumCheck
 from pofd_jax.records.values import rounded
 from pofd_jax.spectra.comparison import Estimate, SpectrumComparison, compare_spectrum
@@ -17,7 +16,6 @@ from pofd_jax.spectra.diagnosis import Diagnosis, diagnose
 
 _MOST_FIELDS = 4  # whose spectra are checked
 _KEPT_LAGS = 9  # along a side
-_COLOUR_POINTS = 9
 
 
 @dataclass(frozen=True)
@@ -72,13 +70,13 @@ def _check_spectra(solution: Solution) -> SpectrumChecks:
     entries, warnings, mimics = [], [], False
     for index in sorted(sorted(ranks, key=ranks.__getitem__)[:_MOST_FIELDS]):
         field = survey.fields[index]
-        for band, (sky, given) in enumerate(zip(field.maps, field.given, strict=True)):
+        for own, (sky, given) in enumerate(zip(field.maps, field.given, strict=True)):
             assert isinstance(given, Map)
-            place = index * survey.bands + band
+            place, band = survey.maps_of(index).start + own, field.bands[own]
             factors = values["noise"][survey.first_zone(place) :][: len(sky.zones)]
             factor = float(np.sqrt(np.average(factors**2, weights=field.pixels)))
             kernel = None if sky.filtered_already else sky.kernel
-            sources = _sources(solution, values, band)
+            sources = problem.model.population.in_band(band, values)
             comparison = compare_spectrum(given, *sources, noise_factor=factor, kernel=kernel)
             if comparison is None:
                 continue
@@ -88,21 +86,6 @@ def _check_spectra(solution: Solution) -> SpectrumChecks:
                 mimics |= found.mimics_clustering and band == 0
                 warnings += [] if found.noted else [f"{sky.name}: {found.message}"]
     return SpectrumChecks(entries, warnings, mimics)
-
-
-def _sources(
-    solution: Solution, values: dict[str, np.ndarray], band: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Fluxes in one band (Jy), and how many of the best fit's sources per deg² each stands for."""
-    counts, colours = solution.problem.model.counts, solution.problem.model.colours
-    basis = FluxBasis(panel_edges(counts.nodes, 0.1), 3)
-    number = 10 ** counts.log10_dnds_at(basis.flux, values["counts"][None])[0] * basis.weights
-    if not band:
-        return basis.flux, number
-    mean, sigma = colours.curves(basis.flux, values["colours"], np)[..., band - 1]
-    steps, shares = np.polynomial.hermite_e.hermegauss(_COLOUR_POINTS)
-    flux = basis.flux * np.exp(mean + np.outer(steps, sigma))
-    return flux.ravel(), np.outer(shares / shares.sum(), number).ravel()
 
 
 def _entry(place: int, comparison: SpectrumComparison, found: Diagnosis | None) -> SpectrumCheck:

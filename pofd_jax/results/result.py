@@ -8,11 +8,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 import jax
 from astropy.table import Table
 
+from pofd_jax.errors import InputError
 from pofd_jax.files.folder import refuse_existing
-from pofd_jax.records.common import Heading, RunSettings
+from pofd_jax.physics.counts import Counts
+from pofd_jax.records.common import Heading, RunSettings, has_colours
 from pofd_jax.records.data import AnySummary, ResultData
 from pofd_jax.records.values import plain
+from pofd_jax.results.evolution import stored_bands
 from pofd_jax.results.versions import versions
+from pofd_jax.storage.evolution import evolution_tables
 from pofd_jax.storage.posterior import for_arviz
 from pofd_jax.storage.results import FORMAT_VERSION, RESULT_FILES, write_result
 from pofd_jax.storage.tables import band_counts_table, colours_table
@@ -20,6 +24,7 @@ from pofd_jax.text.result import all_tables, main_table
 
 if TYPE_CHECKING:
     import rich.table
+    from matplotlib.axes import Axes
 
 
 KINDS: dict[str, type["Result[Any]"]] = {}
@@ -68,13 +73,45 @@ class Result(ResultData[AnySummary]):
 
     @property
     def colours(self) -> Table | None:
-        """The table of colours.ecsv: a row for each node of each colour. None for one band."""
-        return colours_table(self.summary["bands"]) if "bands" in self.summary else None
+        """The table of colours.ecsv: a row for each node of each colour, or None."""
+        return colours_table(self.summary["bands"]) if has_colours(self.summary) else None
 
     @property
     def band_counts(self) -> Table | None:
         """The table of band_counts.ecsv: the counts implied in each further band, or None."""
         return band_counts_table(self.summary["bands"]) if "bands" in self.summary else None
+
+    @property
+    def evolution(self) -> dict[str, Table] | None:
+        """For a luminosity function, the tables of evolution_*.ecsv by name; else None.
+
+        They are `star_formation` (M☉/yr) and `luminosity_density` (L☉) per comoving Mpc³,
+        `luminosity_function` (per Mpc³ per dex), `redshift_distribution` (dN/dz per deg²) and
+        `background` (dI/dz in MJy/sr), all as log10, and `constraints`.
+        """
+        return evolution_tables(self.summary["evolution"]) if "evolution" in self.summary else None
+
+    def plot_evolution(
+        self,
+        what: str = "star_formation",
+        ax: "Axes | None" = None,
+        *,
+        band: str | None = None,
+        color: Any = None,
+        label: str | None = None,
+    ) -> "Axes":
+        """Draw one of the `evolution` tables, in its units and with 68% bands; return the axes.
+
+        Args:
+            ax: Matplotlib axes; by default those of a new pyplot figure.
+            band: That of a redshift distribution, by default the first; or the one background.
+            color, label: Of a lone curve, to tell it from another on the same axes.
+        """
+        from pofd_jax.report.evolution_plots import plot_evolution  # slow to import
+
+        if "evolution" not in self.summary:
+            raise InputError("only a luminosity function's fit or forecast has an evolution.")
+        return plot_evolution(ax, self.summary["evolution"], what, band, color, label)
 
     def with_summary(self, *, warnings: Sequence[str] = (), **entries: Any) -> Self:
         """A copy with these entries in its summary, and these warnings after its own."""
@@ -85,7 +122,7 @@ class Result(ResultData[AnySummary]):
 
     def table(self, *, truth: Any = None) -> "rich.table.Table":
         """The counts, for `rich.print`. `truth` is a model, or log10 dN/dS at each node."""
-        return main_table(self, truth).for_terminal()
+        return main_table(self, self._in_first_band(truth)).for_terminal()
 
     def save(
         self,
@@ -102,6 +139,12 @@ class Result(ResultData[AnySummary]):
         if not overwrite:
             refuse_existing(directory, RESULT_FILES)
         write_result(self if config is None else self._configured(config), directory)
+
+    def _in_first_band(self, truth: Any) -> Any:
+        """A model with spectra that has no band yet gets the result's."""
+        if isinstance(truth, Counts) and not truth.bands:
+            return truth.with_bands(stored_bands(self.summary)[:1])
+        return truth
 
     def _configured(self, config: Mapping[str, Any]) -> Self:
         return self.with_summary(configuration=config)

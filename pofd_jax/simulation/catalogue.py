@@ -63,24 +63,35 @@ class RenderedCatalogue:
         return BrokenPowerLaw(nodes.tolist(), values, fixed=fixed, source_size=source_size)
 
 
-def render_catalogue(blocks: Blocks, beam: Beam, pixel: float) -> RenderedCatalogue:
-    """On square pixels (arcsec), in an equal-area projection. It holds one block at a time."""
+def render_catalogue(blocks: Blocks, beam: Beam | None, pixel: float = 0.0) -> RenderedCatalogue:
+    """On square pixels (arcsec), in an equal-area projection. It holds one block at a time.
+
+    With no beam, the galaxies are only counted, on pixels that cover them all.
+    """
     ra, dec = _sample(blocks)
     if len(ra) < 100 * _PER_CELL:
         return RenderedCatalogue(np.zeros((0, 0)), 0.0, np.zeros(len(_EDGES) - 1))
     plane = _plane_about(ra, dec)
     offsets = 3600 * np.array(plane.wcs_world2pix(ra, dec, 0))
+    pixel = pixel or max(2 * np.abs(offsets).max() / _MOST_PIXELS, 1e-3)
     columns, rows = np.clip(2 * np.abs(offsets).max(axis=1) // pixel, 2, _MOST_PIXELS).astype(int)
     pixels = Lattice.centred((int(rows), int(columns)), pixel * np.eye(2))
-    inside = _footprint(pixels, offsets[0], offsets[1], 3 * beam.fwhm / pixel)
+    inside = _footprint(pixels, offsets[0], offsets[1], 3 * beam.fwhm / pixel if beam else 1)
     sky, histogram = np.zeros(pixels.shape), np.zeros(len(_EDGES) - 1)
     for ra, dec, flux in blocks if inside.any() else ():
         east, north = 3600 * np.array(plane.wcs_world2pix(ra, dec, 0))
-        sky += renderer(beam, pixels)(Sources(east, north, flux))
+        if beam is not None:
+            sky += renderer(beam, pixels)(Sources(east, north, flux))
         row, column, held = _cells(pixels, east, north)
         histogram += np.histogram(flux[held][inside[row, column]], _EDGES)[0]
     area = float(inside.mean() * pixels.area)
     return RenderedCatalogue(np.where(inside, sky, np.nan), area, histogram)
+
+
+def count_fluxes(blocks: Iterable[np.ndarray], area: float) -> RenderedCatalogue:
+    """Of a catalogue whose area (deg²) is known. It has no map."""
+    histograms = (np.histogram(flux, _EDGES)[0] for flux in blocks)
+    return RenderedCatalogue(np.zeros((0, 0)), area, sum(histograms, np.zeros(len(_EDGES) - 1)))
 
 
 def _sample(blocks: Blocks) -> np.ndarray:

@@ -33,6 +33,7 @@ def observe(
         band=plan.band,
         field=plan.field,
         wavelength=plan.wavelength,
+        bandpass=plan.bandpass,
         noise_correlation=plan.noise_correlation,
         wcs=_tangent_plane(pixels, (180 + _FIELD_SPACING * field_index) % 360),
     )

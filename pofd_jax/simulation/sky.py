@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from pofd_jax.physics.colours import ColourModel
 from pofd_jax.quantities import pixel_area
+from pofd_jax.simulation.galaxies import Cells, Drawn, joined
 from pofd_jax.simulation.lattice import Lattice
 from pofd_jax.simulation.render import Renderer
 from pofd_jax.simulation.sources import Arrangement, FluxBins, Haze, Sources, draw_sources
@@ -47,6 +48,41 @@ def draw_sky(
     hazes = draw_hazes(bins, colours, patch, rng, density, precision)
     skies = [render(own, haze) for render, own, haze in zip(renders, sources, hazes, strict=True)]
     return skies, sources, bins
+
+
+def draw_galaxy_sky(
+    cells: Sequence[Cells],
+    bands: Sequence[int],
+    bins: FluxBins,
+    placement: Arranges | None,
+    renders: Sequence[Renderer],
+    rng: np.random.Generator,
+) -> tuple[list[np.ndarray], np.ndarray, Drawn]:
+    """The map in each of these bands, and the galaxies with their arcsec east and north.
+
+    A placement that draws the brightest itself, from the first band's `bins`, takes their place.
+    """
+    patch = _covering([each.patch for each in renders])
+    placed = Arrangement() if placement is None else placement.arrange(bins, patch, rng)
+    density = placed.density
+    area = patch.area * (1.0 if density is None else float(density.mean()))
+    pool = drawn = joined([each.draw(area, rng) for each in cells])
+    if placed.listed:
+        drawn = pool.taken(pool.flux[0] < bins.lower[placed.listed - 1])
+    shape = (2, len(drawn.redshift))
+    if density is None:
+        row, column = np.array(patch.shape)[:, None] * rng.random(shape) - 0.5
+    else:
+        total = np.cumsum(density, dtype=float)
+        chosen = np.searchsorted(total, total[-1] * rng.random(shape[1]))
+        row, column = np.divmod(chosen, patch.shape[1]) + rng.random(shape) - 0.5
+    places = np.array(patch.offsets(column, row))
+    if placed.sources is not None and len(pool.redshift):
+        drawn = joined([drawn, pool.like(placed.sources.flux)])
+        places = np.hstack([places, [placed.sources.east, placed.sources.north]])
+    each = zip(renders, bands, strict=True)
+    skies = [render(Sources(places[0], places[1], drawn.flux[band])) for render, band in each]
+    return skies, places, drawn
 
 
 def draw_hazes(

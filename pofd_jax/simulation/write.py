@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from astropy.table import Table
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps.filters import Filter
@@ -33,6 +34,8 @@ def file_names(maps: Sequence[Map | PlannedMap]) -> list[dict[str, str]]:
             endings["kernel"] = "_kernel.fits"
         if _correlation_image(sky) is not None:
             endings["noise_correlation"] = "_noise_correlation.fits"
+        if sky.bandpass is not None:
+            endings["bandpass"] = "_bandpass.ecsv"
         stem = base = re.sub(r"[^A-Za-z0-9_-]+", "_", sky.name).strip("_-")[:80] or "map"
         number = 1
         while taken & (wanted := {(stem + ending).lower() for ending in endings.values()}):
@@ -73,6 +76,10 @@ def _write(
     table |= {key: value for key in ("band", "field") if (value := getattr(sky, key)) is not None}
     if sky.wavelength is not None:
         table["wavelength"] = _text(sky.wavelength, "um")
+    if (bandpass := sky.bandpass) is not None:
+        columns = {"wavelength": bandpass.wavelength, "response": bandpass.response}
+        Table(columns, units={"wavelength": "um"}).write(folder / names["bandpass"])
+        table["bandpass"] = {"file": names["bandpass"], "index": bandpass.index}
     single = _unchopped(sky.beam)
     if type(single) is GaussianBeam:
         table["beam"] = gaussian_table(single)

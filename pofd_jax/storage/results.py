@@ -14,12 +14,13 @@ from astropy.table import Table
 
 from pofd_jax.errors import InputError
 from pofd_jax.files.folder import atomic_file, atomic_files
-from pofd_jax.records.common import Summary
+from pofd_jax.records.common import Summary, has_colours
 from pofd_jax.records.data import ResultData
 from pofd_jax.records.fit import FitData
 from pofd_jax.records.studies import SweepSummary
 from pofd_jax.records.values import to_json
 from pofd_jax.storage.checksums import BLANK, is_ours, set_aside, signed
+from pofd_jax.storage.evolution import TABLES, evolution_tables
 from pofd_jax.storage.painter import painted
 from pofd_jax.storage.tables import band_counts_table, colours_table, covariance_table, sweep_rows
 from pofd_jax.text.latex import counts_tex
@@ -33,7 +34,17 @@ FORMAT_VERSION = 1
 COUNTS, POSTERIOR, SUMMARY, REPORT = "counts.ecsv", "posterior.nc", "summary.json", "report.html"
 SWEEP, COLOURS, BAND_COUNTS = "sweep.ecsv", "colours.ecsv", "band_counts.ecsv"
 COVARIANCE, FIGURE, LATEX = "covariance.ecsv", "counts.pdf", "counts.tex"
-RESULT_FILES = (COUNTS, POSTERIOR, SUMMARY, REPORT, SWEEP, COLOURS, BAND_COUNTS)
+EVOLUTION = {name: f"evolution_{name}.ecsv" for name in TABLES}
+RESULT_FILES = (
+    COUNTS,
+    POSTERIOR,
+    SUMMARY,
+    REPORT,
+    SWEEP,
+    COLOURS,
+    BAND_COUNTS,
+    *EVOLUTION.values(),
+)
 """The files that saving any result writes or, if the result has no such part, removes."""
 PAPER_FILES = (COVARIANCE, FIGURE, LATEX)
 """A fit's alone. Users have files of these names too, which are never replaced or removed."""
@@ -126,9 +137,12 @@ def read_result(directory: str | PathLike, kinds: Collection[str]) -> ResultData
 
 def _tables(result: ResultData[Summary]) -> dict[str, Table]:
     summary, tables = result.summary, {COUNTS: result.counts}
-    if "bands" in summary:
+    if has_colours(summary):
         tables[COLOURS] = colours_table(summary["bands"])
+    if "bands" in summary:
         tables[BAND_COUNTS] = band_counts_table(summary["bands"])
+    if "evolution" in summary:
+        tables |= {EVOLUTION[k]: each for k, each in evolution_tables(summary["evolution"]).items()}
     if summary["kind"] == "sweep":
         tables[SWEEP] = sweep_rows(
             cast(SweepSummary, summary)["sweep"], result.counts["flux"].tolist()

@@ -13,6 +13,7 @@ from pofd_jax.records.studies import PlannedMapEntry
 from pofd_jax.results.bands import band_curves, band_entries
 from pofd_jax.results.derived import Curves
 from pofd_jax.results.estimates import Points
+from pofd_jax.results.evolution import evolution_entry
 from pofd_jax.results.forecast_errors import ForecastErrors, faintest_flux
 from pofd_jax.results.survey import describe_map, describe_zones
 from pofd_jax.studies.plans import checked_plans
@@ -68,7 +69,8 @@ class Forecast:
             notes=list(self.solution.warnings),
             accurate=self.solution.accurate,
             assumed=list(dict.fromkeys(each for plan in plans for each in plan.assumed)),
-            bands=band_entries(self._problem, self._points, self._bands),
+            bands=band_entries(self._problem, self._points, self._bands)
+            | evolution_entry(self._problem, self._points),
         )
 
     def _map_entry(self, sky: PreparedMap) -> PlannedMapEntry:

@@ -89,7 +89,7 @@ def sweep(
     settings = _settings(errors, precision, seed, device)
     values = checked_values(over, values)
     checked_plans(model, maps)  # not kept: each variant's matched filter has its own confusion
-    plans = list(maps) if isinstance(maps, Sequence) else [maps]
+    plans = model.seen_by(list(maps) if isinstance(maps, Sequence) else [maps])[1]
     surveys = [*(variant(plans, over, value) for value in values), plans]
     with jax.default_device(find_devices(device)[0]):
         forecasts = forecast_surveys(model, surveys, errors, seed)

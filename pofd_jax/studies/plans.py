@@ -6,13 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from pofd_jax.errors import InputError
-from pofd_jax.maps.bands import group_fields
+from pofd_jax.maps.bands import group_fields, group_places
 from pofd_jax.maps.planned import whole_plans
 from pofd_jax.maps.prepare import with_confusion
 from pofd_jax.maps.skymap import PlannedMap, with_source_size
 from pofd_jax.model.model import Model
-from pofd_jax.physics.colours import ColourModel
-from pofd_jax.physics.counts import Counts
+from pofd_jax.model.population import Population
 
 
 def checked_plans(model: Model, maps: PlannedMap | Sequence[PlannedMap]) -> list[PlannedMap]:
@@ -24,19 +23,21 @@ def checked_plans(model: Model, maps: PlannedMap | Sequence[PlannedMap]) -> list
         )
     if len(counts.fixed) == len(counts.names):
         raise InputError("every parameter of the counts is fixed, so none has an error: free one.")
-    plans = [with_source_size(plan, counts.source_size) for plan in whole_plans(maps)]
-    group_fields(plans, model.colours.bands)
-    return [_with_confusion(plan, counts, model.colours) for plan in plans]
-
-
-def _with_confusion(plan: PlannedMap, counts: Counts, colours: ColourModel) -> PlannedMap:
-    """In a further band, the first's is scaled by the colour of the sources that cause it."""
-    filled = with_confusion(plan, counts)
-    if filled is plan or filled.filter is None or plan.band not in colours.bands:
-        return filled
-    rms = filled.filter.confusion
-    rms *= (
-        colours.moments(np.array([rms]), colours.truth, 2)[1 + colours.bands.index(plan.band), 0]
-        ** 0.5
+    model, plans = model.seen_by(
+        [with_source_size(p, counts.source_size) for p in whole_plans(maps)]
     )
+    if counts.joint_bands is None:
+        group_fields(plans, model.colours.bands)
+    else:
+        group_places(plans)
+    return [_with_confusion(plan, model.population) for plan in plans]
+
+
+def _with_confusion(plan: PlannedMap, population: Population) -> PlannedMap:
+    """In a further band, the first's is scaled by the colour of the sources that cause it."""
+    filled = with_confusion(plan, population.counts)
+    if filled is plan or filled.filter is None or plan.band not in population.further:
+        return filled
+    rms, band = filled.filter.confusion, 1 + population.further.index(plan.band)
+    rms *= population.moments(np.array([rms]), population.truth, 2)[band, 0] ** 0.5
     return replace(filled, filter=replace(filled.filter, confusion=rms))

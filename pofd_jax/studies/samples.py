@@ -2,20 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from pofd_jax.maps.alignment import prepare_field
+from pofd_jax.maps.planned import whole_plans
 from pofd_jax.maps.prepare import filter_array
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.survey import Field, Survey
 from pofd_jax.model.model import Model
 from pofd_jax.model.placement import Placement
+from pofd_jax.physics.counts import Counts
 from pofd_jax.quantities import pixel_area
-from pofd_jax.simulation import simulate
 from pofd_jax.simulation.lattice import Lattice
 from pofd_jax.simulation.observation import draw_noise
+from pofd_jax.simulation.survey import simulate_bands
 
 _BEAMS_ACROSS = 170  # about 800 independent patches, which give an error bar to 2.5%
 _MOST_PIXELS_ACROSS = 2000
@@ -30,32 +33,40 @@ class Samples:
 
     def __call__(self, survey: Survey, placement: Placement) -> Survey:
         """A planned survey with one patch for each zone, side by side with gaps between."""
-        return Survey(tuple(self._of(field, placement) for field in survey.fields))
+        bands = {b: p for f in survey.fields for b, p in zip(f.bands, f.given, strict=True)}
+        given = [bands[band] for band in sorted(bands)]
+        counts, fields = self._model.seen_by(given)[0].counts, list(survey.fields)
+        alone = [(i,) for i in range(len(fields)) if not any(i in each for each in survey.shared)]
+        for indices in (*alone, *survey.shared):
+            place = [fields[index] for index in indices]
+            plans: list[Any] = [plan for field in place for plan in field.given]
+            key = (
+                tuple((field.beams.beams, field.bands) for field in place),
+                placement.spectrum,
+                *((p.large_scale_noise, p.autocorrelation.lags.tobytes()) for p in plans),
+            )
+            if key not in self._last:
+                patches = self._patches(counts, place, placement)
+                self._last = dict(list(self._last.items())[-3:]) | {key: patches}
+            found = iter(self._last[key])
+            for index, field in zip(indices, place, strict=True):
+                maps = tuple(_by_zone(sky, *next(found)) for sky in field.maps)
+                fields[index] = replace(field, maps=maps)
+        return replace(survey, fields=tuple(fields))
 
-    def _of(self, field: Field, placement: Placement) -> Field:
-        plans: Sequence[Any] = field.given
-        key = (
-            field.beams.beams,
-            placement.spectrum,
-            *((p.large_scale_noise, p.autocorrelation.lags.tobytes()) for p in plans),
-        )
-        if key not in self._last:
-            self._last = dict(list(self._last.items())[-3:]) | {
-                key: self._patches(plans, placement)
-            }
-        patches = zip(field.maps, self._last[key], strict=True)
-        return replace(field, maps=tuple(_by_zone(sky, *patch) for sky, patch in patches))
-
-    def _patches(self, plans: Sequence[Any], placement: Placement) -> list[tuple[Any, Any]]:
-        """At a field's positions: each band's filtered sky less its mean, and noise of unit rms."""
+    def _patches(
+        self, counts: Counts, place: Sequence[Field], placement: Placement
+    ) -> list[tuple[Any, Any]]:
+        """At its field's positions: each map's filtered sky less its mean, and unit noise."""
+        plans: list[Any] = [plan for field in place for plan in field.given]
         side = min(np.sqrt(pixel_area(plan.pixel)) for plan in plans)
         widest = max(side, *(plan.beam.fwhm for plan in plans))
         area = (min(_BEAMS_ACROSS * widest, _MOST_PIXELS_ACROSS * side) / 3600) ** 2
         patches = [replace(plan, area=area, tiers=(), primary_beam=None) for plan in plans]
         quiet = [replace(each, noise=1e-9 * each.noise, large_scale_noise=None) for each in patches]
-        model = self._model
-        options: dict[str, Any] = {"clustering": placement, "colours": model.colours.colours}
-        made = simulate(model.counts, quiet, seed=self._seed, **options)
+        made = simulate_bands(
+            counts, whole_plans(quiet), self._seed, placement, self._model.colours
+        )
         rng, skies, noises = np.random.default_rng([self._seed, 1]), [], []
         for plan, patch, each in zip(plans, patches, made, strict=True):
             noise = draw_noise(patch, Lattice.centred(patch.shape, patch.pixel), rng)
@@ -63,8 +74,11 @@ class Samples:
             bare = replace(each.map, filter=None, noise_correlation="none")
             skies.append(replace(bare, data=sky - np.nanmean(sky)))
             noises.append(replace(bare, data=(noise - np.nanmean(noise)) / np.nanstd(noise)))
-        pairs = zip(prepare_field(skies).maps, prepare_field(noises).maps, strict=True)
-        return [(sky.values, noise.values) for sky, noise in pairs]
+        found = []
+        for start, stop in pairwise(np.cumsum([0, *(len(field.maps) for field in place)])):
+            both = (prepare_field(each[start:stop]).maps for each in (skies, noises))
+            found += [(sky.values, noise.values) for sky, noise in zip(*both, strict=True)]
+        return found
 
 
 def _by_zone(prepared: PreparedMap, sky: np.ndarray, noise: np.ndarray) -> PreparedMap:

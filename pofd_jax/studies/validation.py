@@ -80,6 +80,7 @@ def validate(
         if scheduler is not None:
             raise InputError("workers is for a local run: with a scheduler, leave it out.")
     plans = checked_plans(model, maps)
+    model = model.seen_by(plans)[0]
     ess = 0 if sampler == "none" else int(min_ess)
     options: dict[str, Any] = {"sampler": sampler, "errors": errors, "min_ess": ess}
     options |= {"seed": int(seed), "goodness_of_fit": bool(goodness_of_fit)}

@@ -59,6 +59,13 @@ def truth_at(truth: Any, flux: np.ndarray) -> np.ndarray:
     )
 
 
+def parameters_text(summary: FitSummary) -> TextTable:
+    """The free parameters of a model that has others than its nodes."""
+    free = [each for each in summary["parameters"]["counts"] if each["free"]]
+    cells = [[each["name"], interval(each)] for each in free]
+    return TextTable(["Parameter", "Value"], cells, "The model's parameters")
+
+
 def colours_text(summary: Bands) -> TextTable:
     bands, first = summary["bands"], summary["first_band"]
     cells = [

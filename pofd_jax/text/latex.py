@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from pofd_jax.records.common import has_colours
 from pofd_jax.records.estimates import Estimate
 from pofd_jax.records.fit import FitData
 from pofd_jax.records.measured import has_measured_range, is_measured, set_by_prior, upper_limits
@@ -112,7 +113,8 @@ def _caption(result: FitData, marked: bool) -> str:
         fluxes = ", ".join(_digits(each["flux"]) for each in at_bound)
         said.append(f"At {fluxes} Jy the limit is only the bound of the prior.")
     if several:
-        said.append("The counts in bands after the first follow from the fitted colours.")
+        cause = "colours" if has_colours(summary) else "spectra"
+        said.append(f"The counts in bands after the first follow from the fitted {cause}.")
     if marked:
         causes = ["the prior"] if has_measured_range(result) or not several else ["a limit"]
         causes += ["the ends of the model"] * several

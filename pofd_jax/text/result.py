@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Any, cast
 
-from pofd_jax.records.common import Summary
+from pofd_jax.records.common import Summary, has_colours
 from pofd_jax.records.data import ResultData
-from pofd_jax.records.fit import FitData
+from pofd_jax.records.fit import FitData, FitSummary
 from pofd_jax.records.validation import ValidationSummary
-from pofd_jax.text.fit import colours_text, counts_table
+from pofd_jax.text.evolution import constraints_text, history_text
+from pofd_jax.text.fit import colours_text, counts_table, parameters_text
 from pofd_jax.text.studies import (
     forecast_table,
     sweep_table,
@@ -30,11 +31,18 @@ def main_table(result: ResultData[Summary], truth: Any = None) -> TextTable:
 
 
 def all_tables(result: ResultData[Summary]) -> list[TextTable]:
-    """The main table, and that of any colours or other validated parameters."""
-    summary, tables = result.summary, [main_table(result)]
-    if "bands" in summary:
-        tables.append(colours_text(summary))
+    """The main table, those of the population, and that of other validated parameters."""
+    summary, tables = result.summary, [main_table(result), *population_tables(result.summary)]
     if summary["kind"] == "validation":
         others = validated_parameters(cast(ValidationSummary, summary))
         tables += [others] if others.rows else []
     return tables
+
+
+def population_tables(summary: Summary) -> list[TextTable]:
+    """Of any colours, or of a luminosity function."""
+    tables = [colours_text(summary)] if has_colours(summary) else []
+    if evolution := summary.get("evolution"):
+        tables += [parameters_text(cast(FitSummary, summary))] if summary["kind"] == "fit" else []
+        tables += [constraints_text(evolution["constraints"]), history_text(evolution)]
+    return [table for table in tables if table.rows]

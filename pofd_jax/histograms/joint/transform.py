@@ -34,6 +34,9 @@ class LevelResponse(Response):
     def sources(self, dnds: Array, mean: Array, covariance: Array) -> Array:
         return self.joint.sources(dnds, mean, covariance)
 
+    def mixture(self, dnds: Array, ln_colour: Array) -> Array:
+        return self.joint.mixture(dnds, ln_colour)
+
     def phase(self, level: Array) -> Array:
         total = jnp.zeros((*level.shape[:-1], 2, len(self.frequency[0]), 1))
         for band, w in enumerate(self.frequency):

@@ -3,6 +3,7 @@
 from pofd_jax.physics.counts.base import (
     DEG2_PER_SR,
     LN10,
+    Bounds,
     Counts,
     CountsOnFluxes,
     Curve,
@@ -16,6 +17,7 @@ from pofd_jax.physics.counts.parametric import CustomCounts, DoublePowerLaw, Pow
 __all__ = [
     "DEG2_PER_SR",
     "LN10",
+    "Bounds",
     "BrokenPowerLaw",
     "Counts",
     "CountsOnFluxes",

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from scipy.optimize import least_squares
 
 from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_NODES, require_at_most
+from pofd_jax.physics.bandpass import Band
 from pofd_jax.physics.beam import Beam
 from pofd_jax.physics.panels import gauss_points, panel_edges
 from pofd_jax.physics.profile import beam_profile
@@ -51,6 +52,8 @@ class Counts(eqx.Module):
         fixed: Indices of the parameters that a fit holds at their values.
         source_size: The FWHM (arcsec) of round Gaussian sources, whose fluxes are then integrated
             ones. None stands for point sources.
+        bands, joint_bands: For a model with spectra, the bands that it is seen in and the most
+            that share a histogram. Others have none and None, and need a `Colour` for each band.
     """
 
     parameters: Array | None
@@ -62,6 +65,12 @@ class Counts(eqx.Module):
 
     panel_width: ClassVar[float] = 1.0
     """Widest range of ln S over which a low-order polynomial can follow the model."""
+
+    if TYPE_CHECKING:  # a model with spectra has these as fields
+        bands: tuple[Band, ...] = eqx.field(init=False)
+        joint_bands: int | None = eqx.field(init=False)
+    else:
+        bands, joint_bands = (), None
 
     def __init__(
         self,
@@ -125,6 +134,18 @@ class Counts(eqx.Module):
         """The indices of the parameters that are log10 dN/dS at the node of the same index."""
         return range(0)
 
+    @property
+    def kinks(self) -> tuple[float, ...]:
+        """The fluxes (Jy) at which the counts end, or may bend sharply."""
+        return self.nodes
+
+    def with_bands(self, bands: Sequence[Band]) -> Self:
+        """As maps in these bands see it, if the model has spectra. Its counts are the first's."""
+        return self
+
+    def check_sources(self) -> None:
+        """Refuses a model with spectra that has no sources in its first band."""
+
     def own_priors(self) -> tuple[Any, ...]:
         """The priors that are part of the model, which every fit adds to the user's."""
         return ()
@@ -182,7 +203,7 @@ class Counts(eqx.Module):
 
     def moment(self, order: float, above: ArrayLike = 0.0, below: ArrayLike = np.inf) -> Array:
         """∫ S^order dN/dS dS between two fluxes (Jy), in Jy^order per deg²."""
-        edges = np.exp(panel_edges(self.nodes, self.panel_width / 2))
+        edges = np.exp(panel_edges(self.kinks, self.panel_width / 2))
         low, high = _in_jy(above)[..., None], _in_jy(below)[..., None]
         limits = jnp.log(jnp.clip(jnp.clip(edges, low, high), edges[0], edges[-1]))
         points, weights = gauss_points(8)

@@ -1,0 +1,119 @@
+"""Luminosity functions: bias and errors on simulations, a posterior, speed, and a real map.
+
+    python benchmarks/evolution.py scatter 50 two_bands.jsonl    # resumes from that file
+    python benchmarks/evolution.py scatter 50 apart.jsonl --apart
+    python benchmarks/evolution.py posterior
+    python benchmarks/evolution.py speed ../shared
+    python benchmarks/evolution.py hatlas ../shared
+
+The sky is the default model's. Its maps have SPIRE's beams, 5 mJy/beam of noise and 4 deg². With
+--apart each band has a histogram of its own, so that the errors rest on the terms for shared sky.
+"""
+
+import argparse
+import resource
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import pofd_jax as pofd
+
+NODES = ["0.5 mJy", "5 mJy", "20 mJy", "400 mJy"]
+SIX = ["log10_phi", "log10_l", "sigma", "l_power_low", "l_power_high", "temperature"]
+AWAY = {"log10_phi": -2.6, "log10_l": 10.3, "sigma": 0.4, "l_power_low": 2.8, "l_power_high": 2.5}
+PIXELS = {250: 6, 350: 10, 500: 14}  # arcsec
+
+
+def galaxies(free, values=None, nodes=NODES, **options):
+    fixed = [name for name in pofd.LuminosityFunction(nodes).names if name not in free]
+    return pofd.LuminosityFunction(nodes, values, fixed=fixed, **options)
+
+
+def spire(bands):
+    return [
+        pofd.PlannedMap(beam=pofd.preset_beam(f"spire-{band}"), pixel=pixel, area=4, noise=0.005)
+        for band, pixel in list(PIXELS.items())[:bands]
+    ]
+
+
+def scatter(realisations, checkpoint, apart):
+    """`validate` keeps the truth from each fit, which starts from the map's own rough counts."""
+    truth = galaxies(SIX, joint_bands=1 if apart else 2)
+    options = {"checkpoint": checkpoint, "workers": 1, "goodness_of_fit": apart}
+    print(pofd.validate(truth, spire(2), realisations=realisations, **options))
+
+
+def posterior():
+    truth = galaxies(SIX)
+    maps = [each.map for each in pofd.simulate(truth, spire(3), seed=1)]
+    result = pofd.fit(galaxies(SIX, AWAY | {"temperature": 33}), maps)
+    print(result, result.summary["sampling"], result.summary["goodness_of_fit"], sep="\n")
+    for each, value in zip(result.summary["parameters"]["counts"], truth.values, strict=True):
+        if each["free"]:
+            pull = 2 * (each["median"] - value) / (each["upper"] - each["lower"])
+            print(f"{each['name']}: {pull:+.1f} sigma from the truth")
+
+
+def speed(shared):
+    """CPU time of the log density and its gradient, with all 14 parameters or 7 nodes free."""
+    eight = pofd.load_config(shared / "benchmark/fit.toml").maps
+    surveys = {
+        "one zone": [pofd.simulate(galaxies(SIX), spire(1))[0].map],
+        "eight zones": [replace(sky, wavelength=250) for sky in eight],
+    }
+    for name, maps in surveys.items():
+        models = pofd.Spline(np.geomspace(5e-4, 0.4, 7).tolist()), pofd.LuminosityFunction(NODES)
+        spline, function = (gradient_times(pofd.Likelihood(each, maps)) for each in models)
+        for how, own, other in zip(("a call", "in a loop"), function, spline, strict=True):
+            print(f"{name}, {how}: {own:.0f} µs, spline {other:.0f} µs, ratio {own / other:.1f}")
+
+
+def gradient_times(likelihood, repeats=1000):
+    gradient = jax.value_and_grad(likelihood.log_density)
+    once = jax.jit(gradient)
+    loop = jax.jit(
+        lambda x: jax.lax.fori_loop(0, repeats, lambda _, x: x + 1e-30 * gradient(x)[1], x)
+    )
+
+    def least(run):
+        times = []
+        for _ in range(6):
+            start = time.process_time()
+            jax.block_until_ready(run(likelihood.best))
+            times.append(time.process_time() - start)
+        return 1e6 * min(times) / repeats
+
+    return least(lambda x: [jax.block_until_ready(once(x)) for _ in range(repeats)]), least(loop)
+
+
+def hatlas(shared):
+    [sky] = pofd.load_config(shared / "data/hatlas_250.toml").maps
+    sky, nodes = replace(sky, wavelength=250), ["0.1 mJy", "10 mJy", "20 mJy", "45 mJy", "2 Jy"]
+    for free in (["log10_phi", "l_power_low"], ["log10_phi", "l_power_low", "log10_l"]):
+        result = pofd.fit(galaxies(free, nodes=nodes), sky)
+        print(result, result.summary["goodness_of_fit"], sep="\n")
+        print("Background:", result.summary["evolution"]["bands"][0]["background"])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    commands = parser.add_subparsers(dest="command", required=True)
+    own = commands.add_parser("scatter")
+    own.add_argument("realisations", type=int)
+    own.add_argument("checkpoint", type=Path)
+    own.add_argument("--apart", action="store_true")
+    commands.add_parser("posterior")
+    for name in ("speed", "hatlas"):
+        commands.add_parser(name).add_argument("shared", type=Path)
+    options, start = vars(parser.parse_args()), time.perf_counter()
+    globals()[options.pop("command")](**options)
+    used, wall = resource.getrusage(resource.RUSAGE_SELF), time.perf_counter() - start
+    cpu, memory = used.ru_utime + used.ru_stime, used.ru_maxrss / 1e6
+    print(f"{wall:.0f} s, {cpu:.0f} s of CPU, {memory:.2f} GB")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""The keys of [counts] and [[maps]] that only a luminosity function has."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from pofd_jax.config.fields import File, Section, at
+from pofd_jax.errors import InputError
+from pofd_jax.files.text import column_numbers, find_column, read_table
+from pofd_jax.physics.bandpass import Bandpass
+from pofd_jax.physics.luminosity import Templates
+
+
+class CosmologySection(Section):
+    example = 'cosmology = "Planck15", or a flat one like { H0 = 70, Om0 = 0.3 }'
+
+    H0: float = Field(gt=10, lt=200)
+    Om0: float = Field(gt=0, le=1)
+
+    def build(self) -> Any:
+        from astropy.cosmology import FlatLambdaCDM  # slow to import
+
+        return FlatLambdaCDM(self.H0, self.Om0, name=f"flat, H0 = {self.H0:g}, Om0 = {self.Om0:g}")
+
+
+def _cosmology(given: Any) -> Any:
+    return given if isinstance(given, str) else CosmologySection.model_validate(given)
+
+
+Cosmology = Annotated[Any, BeforeValidator(_cosmology)]
+
+
+class TemplatesSection(Section):
+    example = 'templates = { file = "seds.ecsv", luminosities = [1e10, 1e12] }'
+
+    file: File
+    luminosities: list[float] | None = None
+    redshifts: list[float] | None = None
+    weights: list[float] | None = None
+
+    def build(self) -> Templates:
+        with at("file"):
+            table = read_table(self.file)
+        return Templates.from_table(table, **self.options("file"))
+
+
+class BandpassSection(Section):
+    example = 'bandpass = { file = "spire_250.ecsv" }'
+
+    file: File
+    index: float = -1.0
+
+    def build(self) -> Bandpass:
+        with at("file"):
+            table = read_table(self.file)
+            along = find_column(table, ["wavelength", "frequency"])
+            response = find_column(table, ["response", "transmission"])
+            if along is None or response is None:
+                raise InputError(
+                    f"{self.file} needs the columns wavelength (or frequency) and response, and "
+                    f"has {', '.join(table.colnames)}: name them."
+                )
+            if along.unit is None and along.name.lower().startswith("f"):
+                raise InputError(f"the frequency in {self.file} has no unit: give it, like GHz.")
+            wavelength = column_numbers(along) * (along.unit or 1)
+            return Bandpass(wavelength, column_numbers(response), index=self.index)

@@ -1,0 +1,78 @@
+"""Luminosity functions: galaxies per comoving Mpc³ per dex of infrared luminosity."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+
+from pofd_jax.physics.counts import LN10
+from pofd_jax.physics.luminosity.user import UserFunction
+
+Named: TypeAlias = Mapping[str, Array]
+"""The value of each parameter."""
+
+
+class Usual(NamedTuple):
+    """A built-in parameter's default value and flat prior, and the least that it may be."""
+
+    value: float
+    bounds: tuple[float, float]
+    least: float = -float("inf")
+
+
+USUAL = {
+    # Gruppioni et al. 2013, total infrared, as third parties have coded it
+    "log10_phi": Usual(-2.244, (-5.0, 0.0)),
+    "log10_l": Usual(9.885, (8.5, 12.0)),
+    "alpha": Usual(1.2, (0.3, 1.9)),
+    "sigma": Usual(0.5, (0.15, 1.0), 0.05),
+    "l_power_low": Usual(3.55, (-1.0, 7.0)),
+    "l_power_high": Usual(1.62, (-3.0, 6.0)),
+    "l_break": Usual(1.85, (0.3, 4.0), 0.0),
+    "phi_power_low": Usual(-0.57, (-4.0, 4.0)),
+    "phi_power_high": Usual(-3.92, (-9.0, 3.0)),
+    "phi_break": Usual(1.1, (0.3, 4.0), 0.0),
+}
+
+
+@dataclass(frozen=True)
+class ModifiedSchechter:
+    """φ* x^(1−α) exp(−log10²(1 + x) / 2σ²) with x = L / L*. φ* and L* are broken powers of 1 + z.
+
+    Attributes:
+        breaks: The redshifts, or the names of those parameters, at which it has a kink.
+    """
+
+    names: tuple[str, ...] = tuple(USUAL)
+    breaks: tuple[str | float, ...] = ("l_break", "phi_break")
+
+    def density(self, ln_l: Array, z: Array, values: Named) -> Array:
+        """At ln(L / L☉) and z, which broadcast together."""
+
+        def evolved(name: str) -> Array:
+            growth, knee = jnp.log1p(z), jnp.log1p(values[f"{name}_break"])
+            low, high = values[f"{name}_power_low"], values[f"{name}_power_high"]
+            beyond = jnp.maximum(growth - knee, 0)
+            return LN10 * values[f"log10_{name}"] + low * growth + (high - low) * beyond
+
+        ln_x = ln_l - evolved("l")
+        cut = jnp.log(1 + jnp.exp(ln_x)) ** 2 * (0.5 / (LN10 * values["sigma"]) ** 2)
+        return jnp.exp(evolved("phi") + (1 - values["alpha"]) * ln_x - cut)
+
+
+@dataclass(frozen=True)
+class CustomFunction:
+    """A user's own, with the same attributes."""
+
+    function: UserFunction
+    breaks: tuple[str | float, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.function.names
+
+    def density(self, ln_l: Array, z: Array, values: Named) -> Array:
+        luminosity, z = jnp.broadcast_arrays(jnp.exp(ln_l), z)
+        return self.function(luminosity, z, values)
