@@ -129,8 +129,8 @@ def test_a_result_is_drawn_and_checked(fitted, folder):
     assert fitted.with_truth(galaxies()).summary["truth"] == fitted.summary["truth"]
     config = load_config(folder / "sky/away.toml")
     for sky in config.maps:
-        table = pofd.check_catalogue(config.counts, sky, result=fitted, simulations=39).table
-        assert table["observed"].sum() == pytest.approx(table["expected"].sum(), rel=0.2)
+        table = pofd.check_catalogue(config.counts, sky, result=fitted, simulations=39).bins
+        assert table["observed"].sum() == pytest.approx(table["mean"].sum(), rel=0.2)
 
 
 @pytest.mark.slow

@@ -63,8 +63,8 @@ class CatalogueHaloes(Haloes):
         if not survey.planned:
             placed = self._as_haloes("measure", prior).measured_in(survey, context)
         if placed is None or placed.placement.spectrum is None:
-            scale = prior.amplitude * ((context.background or background) / background) ** 2
-            spectrum = replace(trial.given, power=scale * np.array(trial.given.power))
+            factor = prior.amplitude * ((context.background or background) / background) ** 2
+            spectrum = replace(trial.given, power=factor * np.array(trial.given.power))
             given = self._as_haloes(spectrum, replace(prior, amplitude=1.0))
             if self.amplitude_sigma is None:
                 given = replace(given, amplitude_sigma=_UNMEASURED)
