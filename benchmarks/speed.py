@@ -1,10 +1,12 @@
 """pofd_jax against another program on the eight-zone survey, in turn and in one run.
 
-    python benchmarks/speed.py ../shared/benchmark [--peer BINARIES] [--steps 6000] [--device gpu]
+    python benchmarks/speed.py [SURVEY] [--peer BINARIES] [--steps 6000] [--device gpu]
 
-The other program is pofd_affine if `--peer` names the folder of its binaries, and otherwise a plain
-NumPy and emcee version of the paper's method. pofd_affine is credited with the more efficient of
-its chain here and its best known one; `--steps 0` leaves out that chain, which takes 15 minutes.
+SURVEY is a folder as `eight_zones.py` writes it; without one, that survey is simulated. The other
+program is pofd_affine if `--peer` names the folder of its binaries, and otherwise a plain NumPy and
+emcee version of the paper's method. Both sample by the stretch move, and are credited with
+pofd_affine's best known chain. `--steps` runs a chain here too, and takes it if it is better:
+6,000 steps take 15 minutes.
 """
 
 import argparse
@@ -18,6 +20,7 @@ import peer
 import plain_method
 import sampling
 from astropy.table import Table
+from eight_zones import write_survey
 from whole_command import HERE, command
 
 import pofd_jax as pofd
@@ -52,15 +55,7 @@ def gradient_seconds(
     return float(np.median(seconds[1:])) / repeats / chains
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description="Time pofd_jax against another program.")
-    parser.add_argument("benchmark", type=Path, help="the folder with the survey and its settings")
-    parser.add_argument("--peer", type=Path, help="the folder that holds pofd_affine_mcmc")
-    parser.add_argument("--steps", type=int, default=6000, help="of the other program's chain")
-    parser.add_argument("--device", help="cpu, gpu or one such as gpu:1")
-    given = parser.parse_args()
-    if not given.steps and not given.peer:
-        parser.error("--steps 0 needs --peer")
+def compare(given: argparse.Namespace) -> None:
     devices = find_devices(given.device)
     jax.config.update("jax_default_device", devices[0])
     config = pofd.load_config(given.benchmark / "fit.toml")
@@ -93,16 +88,15 @@ def main() -> None:
 
     sampling.timed(solution, min_ess=1, devices=devices)  # compiles
     run = sampling.timed(solution, min_ess=2000, devices=devices)
-    away = sampling.distances(
-        run.draws.theta, Table.read(given.benchmark / "affine_posterior.ecsv")
-    )
     print(
         f"an effective draw: {1e3 * run.seconds_per_effective_draw:.2f} ms of CPU, "
-        f"{run.evaluations_per_effective_draw:.1f} gradients; {run.draws.divergences} divergences; "
-        f"medians at most {np.abs(away).max():.2f} sigma from pofd_affine's"
+        f"{run.evaluations_per_effective_draw:.1f} gradients; {run.draws.divergences} divergences"
     )
+    if (stored := given.benchmark / "affine_posterior.ecsv").exists():
+        away = sampling.distances(run.draws.theta, Table.read(stored))
+        print(f"  medians at most {np.abs(away).max():.2f} sigma from pofd_affine's")
     name, seconds = next(iter(theirs.items()))
-    needed = [peer.BEST_KNOWN] if given.peer else []
+    needed = [peer.BEST_KNOWN]
     if given.steps:
         if given.peer:
             other = peer.sampling_efficiency(
@@ -116,17 +110,31 @@ def main() -> None:
             f"(ESS {other.effective_draws:.0f}, R-hat {other.r_hat:.2f})"
         )
     cost = min(needed) * seconds
+    source = "pofd_affine's best known chain" if min(needed) == peer.BEST_KNOWN else "measured"
     print(
-        f"  {name}, at {min(needed):.0f} likelihoods: {cost:.2f} s, "
+        f"  {name}, at {min(needed):.0f} likelihoods ({source}): {cost:.2f} s, "
         f"{cost / run.seconds_per_effective_draw:.0f} times that"
     )
     ideal = config.fit_options["min_ess"] * cost / cores()
-    print(f"the other program on every core, with no burn-in or set-up: {ideal:.0f} s")
+    print(f"{name} on every core, with no burn-in or set-up: {ideal:.0f} s")
     for name, (seconds, memory) in fits.items():
         ratio = ideal / seconds
         print(
             f"  pofd fit, {name} cache: {seconds:.1f} s, {ratio:.1f} times sooner; {memory:.2f} GB"
         )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Time pofd_jax against another program.")
+    parser.add_argument("benchmark", type=Path, nargs="?", help="by default a simulated survey")
+    parser.add_argument("--peer", type=Path, help="the folder that holds pofd_affine_mcmc")
+    parser.add_argument("--steps", type=int, default=0, help="of the other program's chain")
+    parser.add_argument("--device", help="cpu, gpu or one such as gpu:1")
+    given = parser.parse_args()
+    print(f"survey: {given.benchmark or 'eight zones, simulated with seed 0'}")
+    with tempfile.TemporaryDirectory() as folder:
+        given.benchmark = given.benchmark or write_survey(Path(folder)).parent
+        compare(given)
 
 
 if __name__ == "__main__":

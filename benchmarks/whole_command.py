@@ -1,10 +1,11 @@
 """The whole `pofd fit` with a cold and a warm cache, on a second map too, and `pofd --help`.
 
     git worktree add ../released COMMIT
-    python benchmarks/whole_command.py ../shared/benchmark [--against ../released] [--rounds 3]
+    python benchmarks/whole_command.py [SURVEY] [--against ../released] [--rounds 3]
 
-The second map is another simulation of the benchmark's survey, under other file names. Times are
-wall-clock medians, with the checkouts taking turns. Memory is that of all the command's processes.
+SURVEY is a folder as `eight_zones.py` writes it; without one, that survey is simulated. The second
+map is another simulation of it, under other file names. Times are wall-clock medians, with the
+checkouts taking turns. Memory is that of all the command's processes.
 """
 
 import argparse
@@ -20,7 +21,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from astropy.io import fits
+from eight_zones import write_survey
 
 HERE = Path(__file__).resolve().parents[1]
 
@@ -57,30 +58,14 @@ def _files(cache: Path) -> int:
     return sum(each.is_file() for each in cache.rglob("*"))
 
 
-def another_map(benchmark: Path, folder: Path, seed: int) -> Path:
-    """The configuration of a new sky and new noise."""
-    import pofd_jax as pofd
-
-    config, text = pofd.load_config(benchmark / "fit.toml"), (benchmark / "fit.toml").read_text()
-    rng = np.random.default_rng(seed)
-    plan = pofd.PlannedMap(beam=config.maps[0].beam, pixel=6, area=4.0, noise=1e-9)
-    sky = np.asarray(pofd.simulate(config.counts, plan, seed=seed)[0].map.data)
-    strips = np.split(sky - sky.mean(), len(config.maps))
-    for index, (strip, zone) in enumerate(zip(strips, config.maps, strict=True)):
-        header = fits.getheader(benchmark / f"zone{index}.fits")
-        noisy = strip + zone.noise * rng.normal(size=strip.shape)
-        fits.writeto(folder / f"other{index}.fits", noisy.astype("f4"), header)
-    (folder / "fit.toml").write_text(text.replace('file = "zone', 'file = "other'))
-    return folder / "fit.toml"
-
-
-def measure(benchmark: Path, checkouts: list[Path], rounds: int) -> dict[tuple, np.ndarray]:
+def measure(benchmark: Path | None, checkouts: list[Path], rounds: int) -> dict[tuple, np.ndarray]:
     """By task and checkout, what `command` gives in each round."""
     found = defaultdict(list)
     for turn in range(rounds):
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch)
-            other, first = another_map(benchmark, folder, turn + 1), benchmark / "fit.toml"
+            first = benchmark.resolve() / "fit.toml" if benchmark else write_survey(folder / "a")
+            other = write_survey(folder / "b", turn + 1, "other")
             for index, checkout in enumerate(checkouts):
                 cache, out = folder / f"cache{index}", ["-o", folder / "out", "--overwrite"]
                 command(checkout, cache, "--help")
@@ -94,12 +79,12 @@ def measure(benchmark: Path, checkouts: list[Path], rounds: int) -> dict[tuple, 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("benchmark", type=Path, help="the folder with the survey and its settings")
+    parser.add_argument("benchmark", type=Path, nargs="?", help="by default a simulated survey")
     parser.add_argument("--against", type=Path, help="a checkout of another commit")
     parser.add_argument("--rounds", type=int, default=3)
     given = parser.parse_args()
     checkouts = [HERE, *([given.against.resolve()] if given.against else [])]
-    found = measure(given.benchmark.resolve(), checkouts, given.rounds)
+    found = measure(given.benchmark, checkouts, given.rounds)
     for (name, checkout), (seconds, memory, added) in ((k, each.T) for k, each in found.items()):
         text = f"{name:11}{np.median(seconds):6.2f} s ({', '.join(f'{x:.2f}' for x in seconds)})"
         if checkout == HERE:
