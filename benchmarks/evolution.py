@@ -3,6 +3,7 @@
     python benchmarks/evolution.py scatter 50 two_bands.jsonl    # resumes from that file
     python benchmarks/evolution.py scatter 50 apart.jsonl --apart
     python benchmarks/evolution.py posterior
+    python benchmarks/evolution.py wrong
     python benchmarks/evolution.py speed ../shared
     python benchmarks/evolution.py hatlas ../shared
 
@@ -17,6 +18,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import pofd_jax as pofd
@@ -24,6 +26,10 @@ import pofd_jax as pofd
 NODES = ["0.5 mJy", "5 mJy", "20 mJy", "400 mJy"]
 SIX = ["log10_phi", "log10_l", "sigma", "l_power_low", "l_power_high", "temperature"]
 AWAY = {"log10_phi": -2.6, "log10_l": 10.3, "sigma": 0.4, "l_power_low": 2.8, "l_power_high": 2.5}
+PRIORS = {  # assumed widths, about the default values
+    **{"log10_phi": 0.2, "log10_l": 0.2, "alpha": 0.1, "l_break": 0.3, "phi_break": 0.3},
+    **{"temperature": 3, "temperature_slope": 2, "temperature_scatter": 0.05, "beta": 0.2},
+}
 PIXELS = {250: 6, 350: 10, 500: 14}  # arcsec
 
 
@@ -55,6 +61,38 @@ def posterior():
         if each["free"]:
             pull = 2 * (each["median"] - value) / (each["upper"] - each["lower"])
             print(f"{each['name']}: {pull:+.1f} sigma from the truth")
+
+
+def with_warm_dust(wavelength, z, deviate):
+    """The default greybody, but a power law below 60 µm."""
+    temperature, held = (28 + 4 * z) * jnp.exp(0.1 * deviate), jnp.maximum(wavelength, 60)
+    return held**-4.8 / jnp.expm1(14388 / (held * temperature)) * (wavelength / held) ** 2
+
+
+def wrong():
+    """Skies that the model cannot be: how far off is the history, and does the fit say so?"""
+    usual, z = pofd.LuminosityFunction(NODES), np.array([0.5, 1, 2, 4])
+    cold = {"log10_phi": -3.6, "log10_l": 10.6, "sigma": 0.25, "temperature": 16}
+    skies = {
+        "the model's own": usual,
+        "a cold population too": pofd.LuminosityFunction.sum(
+            {"usual": usual, "cold": pofd.LuminosityFunction(NODES, cold)}
+        ),
+        "warm dust": pofd.LuminosityFunction(NODES, spectrum=with_warm_dust),
+        "no warming with z": galaxies(SIX, {"temperature_slope": 0}),
+    }
+    values = dict(zip(usual.names, usual.values.tolist(), strict=True))
+    priors = [pofd.ParameterPrior(name, values[name], sigma) for name, sigma in PRIORS.items()]
+    for name, truth in skies.items():
+        maps = [each.map for each in pofd.simulate(truth, spire(2), seed=2)]
+        for model, own in ((galaxies(SIX), []), (usual, priors)):
+            result = pofd.fit(model, maps, priors=own, sampler="none")
+            stars, p = result.evolution["star_formation"], result.summary["goodness_of_fit"]
+            stars = stars[np.isin(stars["redshift"], z)]
+            miss = stars["best"] - np.log10(truth.star_formation(z))
+            print(f"{name}, {14 - len(model.fixed)} free: p = {p['p_value']:.2g}; at z = {z}:")
+            print(*(f"{m:+.2f} ± {s:.2f}" for m, s in zip(miss, stars["sigma"], strict=True)))
+            print(*result.warnings, sep="\n", flush=True)
 
 
 def speed(shared):
@@ -91,11 +129,12 @@ def gradient_times(likelihood, repeats=1000):
 
 def hatlas(shared):
     [sky] = pofd.load_config(shared / "data/hatlas_250.toml").maps
-    sky, nodes = replace(sky, wavelength=250), ["0.1 mJy", "10 mJy", "20 mJy", "45 mJy", "2 Jy"]
-    for free in (["log10_phi", "l_power_low"], ["log10_phi", "l_power_low", "log10_l"]):
-        result = pofd.fit(galaxies(free, nodes=nodes), sky)
+    nodes = ["0.1 mJy", "10 mJy", "20 mJy", "45 mJy", "100 mJy", "2 Jy"]
+    model, sky = galaxies(["log10_phi", "l_power_low"], nodes=nodes), replace(sky, wavelength=250)
+    for clustering in (None, pofd.Clustering("measure", model="halo")):
+        result = pofd.fit(model, sky, priors=[pofd.BeamWidthPrior(0.02)], clustering=clustering)
         print(result, result.summary["goodness_of_fit"], sep="\n")
-        print("Background:", result.summary["evolution"]["bands"][0]["background"])
+        print("Background:", result.summary["evolution"]["bands"][0]["background"], flush=True)
 
 
 def main():
@@ -105,7 +144,8 @@ def main():
     own.add_argument("realisations", type=int)
     own.add_argument("checkpoint", type=Path)
     own.add_argument("--apart", action="store_true")
-    commands.add_parser("posterior")
+    for name in ("posterior", "wrong"):
+        commands.add_parser(name)
     for name in ("speed", "hatlas"):
         commands.add_parser(name).add_argument("shared", type=Path)
     options, start = vars(parser.parse_args()), time.perf_counter()

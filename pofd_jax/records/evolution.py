@@ -49,10 +49,11 @@ class Constraints(TypedDict):
     """For the free parameters of the counts. The combinations are independent, the best first.
 
     `prior_sigma` is each one's error with no data, and `prior_share` the share of its variance that
-    the priors set.
+    the priors set. `fixed` names the other parameters, for which no error allows.
     """
 
     names: list[str]
+    fixed: list[str]
     prior_sigma: Vector
     prior_share: Vector
     combinations: list[Combination]

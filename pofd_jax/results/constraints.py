@@ -13,7 +13,7 @@ def constraints(problem: Problem, points: Points) -> Constraints:
 
     Those are its bounds and any `ParameterPrior`. A prior on the background counts as data.
     """
-    layout = problem.posterior.layout
+    layout, counts = problem.posterior.layout, problem.model.counts
     span = layout.span("counts")
     names, theta = layout.names[span], points.theta[:, span]
     precision = 12 / (np.asarray(layout.upper) - np.asarray(layout.lower))[span] ** 2
@@ -25,6 +25,7 @@ def constraints(problem: Problem, points: Points) -> Constraints:
     covariance = steps.T @ steps
     found: Constraints = {
         "names": list(names),
+        "fixed": [counts.names[index] for index in counts.fixed],
         "prior_sigma": scale,
         "prior_share": np.sum(covariance**2, axis=0) / np.diag(covariance),
         "combinations": [],

@@ -20,7 +20,17 @@ def history_text(evolution: Evolution) -> TextTable:
     chosen = np.unique(np.abs(z[:, None] - _SHOWN).argmin(axis=0))
     cells = [[f"{z[row]:.3g}", interval(light[row]), interval(stars[row])] for row in chosen]
     header = ["z", "8-1000 µm light (L☉)", "Star formation (M☉/yr)"]
-    return TextTable(header, cells, "log10 per comoving Mpc³")
+    return TextTable(header, cells, "log10 per comoving Mpc³", assumptions(evolution))
+
+
+def assumptions(evolution: Evolution) -> str:
+    """What the errors of the history leave out."""
+    fixed = evolution["constraints"]["fixed"]
+    return (
+        "Maps hold no redshifts, and no light outside their bands: a good fit does not prove this "
+        "history. Its errors take the forms of the luminosity function and the spectra as exact"
+        + (f", and also {', '.join(fixed)}." if fixed else ".")
+    )
 
 
 def backgrounds_text(evolution: Evolution) -> TextTable:
