@@ -3,7 +3,7 @@
     python benchmarks/bands.py agreement BINARIES
     python benchmarks/bands.py speed BINARIES
     python benchmarks/bands.py fit 2        # a posterior; or 3
-    python benchmarks/bands.py scatter 2 100 [--filtered]
+    python benchmarks/bands.py scatter 2 100 [--filtered] [--checkpoint FILE]
     python benchmarks/bands.py gain
     python benchmarks/bands.py abell ../shared/data
 
@@ -129,7 +129,9 @@ def fit(bands: int, output: Path | None) -> None:
         result.save(output, overwrite=True)
 
 
-def scatter(bands: int, realisations: int, filtered: bool, output: Path | None) -> None:
+def scatter(
+    bands: int, realisations: int, filtered: bool, checkpoint: Path | None, output: Path | None
+) -> None:
     """Quoted errors against the scatter of fits to 1 deg²."""
     options = {"area": 1.0}
     if filtered:
@@ -146,6 +148,7 @@ def scatter(bands: int, realisations: int, filtered: bool, output: Path | None) 
         goodness_of_fit=bands == 2,
         seed=1,
         workers=1,
+        checkpoint=checkpoint,
     )
     print(result)
     if goodness := result.summary["goodness_of_fit"]:
@@ -203,6 +206,7 @@ def main() -> None:
         if task is scatter:
             command.add_argument("realisations", type=int)
             command.add_argument("--filtered", action="store_true", help="with two depths too")
+            command.add_argument("--checkpoint", type=Path, help="keep each fit in this file")
         if task is abell:
             command.add_argument("data", type=Path)
         if task in (fit, scatter, abell):
