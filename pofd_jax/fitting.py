@@ -100,12 +100,13 @@ def fit(
         def ahead(posterior: Posterior, start: np.ndarray) -> None:
             aside.submit(compile_ahead, posterior, start, settings, devices)
 
+        if sampler != "none":
+            aside.submit(import_module, "xarray")
         [solution] = solve(model, [skies], errors, warn=True, rounded=rounded, ahead=ahead)
         if has_painter():
             draw_ahead(plain(histograms(solution))["histograms"])
         tests, draws = aside.submit(test, solution), None
         if sampler != "none":
-            aside.submit(import_module, "xarray")
             if not has_painter():
                 aside.submit(import_figure_libraries)
             draws = sample(

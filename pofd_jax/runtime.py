@@ -1,9 +1,10 @@
 """Where the computation runs, and where compiled programs are kept."""
 
+import ctypes
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import jax
@@ -15,6 +16,8 @@ from pofd_jax.errors import InputError
 from pofd_jax.programs import Program, Store
 
 outermost_jit = Program
+
+_MALLOC_OPTIONS = {-1: 2**27, -2: 2**24, -3: 2**25}  # M_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD
 
 
 def find_devices(device: str | None = None) -> list[jax.Device]:
@@ -61,6 +64,17 @@ def all_threads_on(device: str | None) -> Iterator[None]:
 def serial_blas() -> AbstractContextManager:
     """NumPy's matrices here are small, and its waiting threads would take the cores from JAX's."""
     return threadpool_limits(1, "blas")
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse what is freed, for a process that will soon end.
+
+    By default it returns each temporary image to the system, and faults its pages in again.
+    """
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):  # another C library
+            for option, size in _MALLOC_OPTIONS.items():
+                ctypes.CDLL(None).mallopt(option, size)
 
 
 def in_batches(function: Callable[..., jax.Array], rows: np.ndarray, *others: object) -> np.ndarray:

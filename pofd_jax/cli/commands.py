@@ -22,13 +22,14 @@ from pofd_jax.files.folder import atomic_file
 from pofd_jax.files.galaxies import Galaxies
 from pofd_jax.prediction import predict as predict_pofd
 from pofd_jax.runtime import all_threads_on as all_threads_on
-from pofd_jax.runtime import enable_cache
+from pofd_jax.runtime import enable_cache, keep_freed_memory
 from pofd_jax.storage.arviz_trees import do_without_arviz
 from pofd_jax.storage.painter import painter
 
 
 def process_for_a_fit() -> AbstractContextManager:
     """For a process that does one fit and ends, and that has not used JAX yet."""
+    keep_freed_memory()
     do_without_arviz()
     for name in ("dask", "distributed"):  # which xarray would import, only to look for their arrays
         sys.modules.setdefault(name, None)  # type: ignore[arg-type]

@@ -38,8 +38,11 @@ def compiler_options(platform: str, brief: bool = False, small: bool = False) ->
         # good in float64.
         return {"xla_gpu_enable_triton_gemm": False} if platform in ("gpu", "cuda") else {}
     options: dict[str, Any] = {}
-    if brief:  # a third of the time to compile, and twice the time to run
-        options = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+    if brief or small:
+        # Level 0 takes a fifth of the time to compile, and twice the time to run. Level 1 saves
+        # less, and a small program runs as fast. Other programs compile on the other cores.
+        options["xla_backend_optimization_level"] = 0 if brief else 1
+        options["xla_cpu_parallel_codegen_split_count"] = 1
     if small:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     # With its older CPU emitters jaxlib 0.10 compiles the large programs in half the time, and

@@ -1,6 +1,7 @@
 """Fit the sampler's coordinates to the surrogate posterior, by variational inference."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from pofd_jax.runtime import outermost_jit
 
 _VOLUME_POWER = 0.5  # the same for the logits' own volume, so that it reaches the bounds too
 _LINEAR = 0.11  # dex: the widest error of a node that may count as stiff
+_FEW = 16  # parameters, whose quick training takes less time than optimising its program would
 
 
 class Schedule(NamedTuple):
@@ -177,7 +179,13 @@ def _whitening(moments: np.ndarray, ridge: float) -> np.ndarray:
     return np.roll(np.triu(np.linalg.inv(np.linalg.cholesky(padded)).T), -1, axis=(0, 1))
 
 
-@outermost_jit
+def _is_brief(coordinates: Coordinates, *arguments: Any) -> bool:
+    """Of `train`: the quick schedule, for a few parameters and no clustering."""
+    steps, _, size = arguments[5].shape
+    return steps == QUICK.steps and size <= _FEW and coordinates.passes == 1
+
+
+@partial(outermost_jit, brief=_is_brief)
 def train(
     coordinates: Coordinates,
     surrogate: Surrogate,
