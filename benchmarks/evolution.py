@@ -27,7 +27,8 @@ NODES = ["0.5 mJy", "5 mJy", "20 mJy", "400 mJy"]
 SIX = ["log10_phi", "log10_l", "sigma", "l_power_low", "l_power_high", "temperature"]
 AWAY = {"log10_phi": -2.6, "log10_l": 10.3, "sigma": 0.4, "l_power_low": 2.8, "l_power_high": 2.5}
 PRIORS = {  # assumed widths, about the default values
-    **{"log10_phi": 0.2, "log10_l": 0.2, "alpha": 0.1, "l_break": 0.3, "phi_break": 0.3},
+    **{"log10_phi": 0.2, "log10_l": 0.2, "alpha": 0.1, "sigma": 0.1},
+    **{"l_break": 0.3, "phi_break": 0.3},
     **{"temperature": 3, "temperature_slope": 2, "temperature_scatter": 0.05, "beta": 0.2},
 }
 PIXELS = {250: 6, 350: 10, 500: 14}  # arcsec
@@ -36,6 +37,12 @@ PIXELS = {250: 6, 350: 10, 500: 14}  # arcsec
 def galaxies(free, values=None, nodes=NODES, **options):
     fixed = [name for name in pofd.LuminosityFunction(nodes).names if name not in free]
     return pofd.LuminosityFunction(nodes, values, fixed=fixed, **options)
+
+
+def priors():
+    usual = pofd.LuminosityFunction(NODES)
+    values = dict(zip(usual.names, usual.values.tolist(), strict=True))
+    return [pofd.ParameterPrior(name, values[name], sigma) for name, sigma in PRIORS.items()]
 
 
 def spire(bands):
@@ -74,18 +81,15 @@ def wrong():
     usual, z = pofd.LuminosityFunction(NODES), np.array([0.5, 1, 2, 4])
     cold = {"log10_phi": -3.6, "log10_l": 10.6, "sigma": 0.25, "temperature": 16}
     skies = {
-        "the model's own": usual,
         "a cold population too": pofd.LuminosityFunction.sum(
             {"usual": usual, "cold": pofd.LuminosityFunction(NODES, cold)}
         ),
         "warm dust": pofd.LuminosityFunction(NODES, spectrum=with_warm_dust),
         "no warming with z": galaxies(SIX, {"temperature_slope": 0}),
     }
-    values = dict(zip(usual.names, usual.values.tolist(), strict=True))
-    priors = [pofd.ParameterPrior(name, values[name], sigma) for name, sigma in PRIORS.items()]
     for name, truth in skies.items():
         maps = [each.map for each in pofd.simulate(truth, spire(2), seed=2)]
-        for model, own in ((galaxies(SIX), []), (usual, priors)):
+        for model, own in ((galaxies(SIX), []), (usual, priors())):
             result = pofd.fit(model, maps, priors=own, sampler="none")
             stars, p = result.evolution["star_formation"], result.summary["goodness_of_fit"]
             stars = stars[np.isin(stars["redshift"], z)]
@@ -95,21 +99,25 @@ def wrong():
             print(*result.warnings, sep="\n", flush=True)
 
 
-def speed(shared):
-    """CPU time of the log density and its gradient, with all 14 parameters or 7 nodes free."""
+def speed(shared, flat):
+    """CPU time of the log density and its gradient, with all 14 parameters or 7 nodes free.
+
+    With --flat there are no priors. One band then lets the fit stray to where sums must be finer.
+    """
     eight = pofd.load_config(shared / "benchmark/fit.toml").maps
     surveys = {
         "one zone": [pofd.simulate(galaxies(SIX), spire(1))[0].map],
         "eight zones": [replace(sky, wavelength=250) for sky in eight],
     }
     for name, maps in surveys.items():
-        models = pofd.Spline(np.geomspace(5e-4, 0.4, 7).tolist()), pofd.LuminosityFunction(NODES)
-        spline, function = (gradient_times(pofd.Likelihood(each, maps)) for each in models)
+        spline = gradient_times(pofd.Spline(np.geomspace(5e-4, 0.4, 7).tolist()), maps, [])
+        function = gradient_times(pofd.LuminosityFunction(NODES), maps, [] if flat else priors())
         for how, own, other in zip(("a call", "in a loop"), function, spline, strict=True):
             print(f"{name}, {how}: {own:.0f} µs, spline {other:.0f} µs, ratio {own / other:.1f}")
 
 
-def gradient_times(likelihood, repeats=1000):
+def gradient_times(counts, maps, priors, repeats=500):
+    likelihood = pofd.Likelihood(counts, maps, priors=priors)
     gradient = jax.value_and_grad(likelihood.log_density)
     once = jax.jit(gradient)
     loop = jax.jit(
@@ -146,8 +154,10 @@ def main():
     own.add_argument("--apart", action="store_true")
     for name in ("posterior", "wrong"):
         commands.add_parser(name)
-    for name in ("speed", "hatlas"):
-        commands.add_parser(name).add_argument("shared", type=Path)
+    commands.add_parser("hatlas").add_argument("shared", type=Path)
+    own = commands.add_parser("speed")
+    own.add_argument("shared", type=Path)
+    own.add_argument("--flat", action="store_true")
     options, start = vars(parser.parse_args()), time.perf_counter()
     globals()[options.pop("command")](**options)
     used, wall = resource.getrusage(resource.RUSAGE_SELF), time.perf_counter() - start
