@@ -21,7 +21,7 @@ from pofd_jax.inference.sampling import sample
 from pofd_jax.inference.solve import solve
 from pofd_jax.model.model import Model
 from pofd_jax.physics.counts import dnds_at
-from pofd_jax.results.clustering import far_from_prior
+from pofd_jax.results.clustering import clustering_summary
 from pofd_jax.runtime import enable_cache, serial_blas
 from pofd_jax.simulation.lattice import Lattice
 from pofd_jax.simulation.sources import FluxBins, draw_sources
@@ -70,7 +70,7 @@ def fit_map(kind: str, seed: int, models: list[str], sampled: bool, bins: Bins) 
                 np.diag(weights @ solution.covariance[:size, :size] @ weights.T)
             ).tolist(),
             "converged": solution.converged,
-            "warnings": [*solution.warnings, *far_from_prior(solution)],
+            "warnings": [*solution.warnings, *clustering_summary(solution)[1]],
             "placement": solution.best.theta[size + 1 :].tolist(),
         }
         if found := solution.spectrum:

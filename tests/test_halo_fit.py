@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from clustered_skies import COUNTS, FILTER, HALO_MODEL, PLAN
+from clustered_skies import COUNTS, FILTER, HALO_MODEL, PLAN, clustered_map
 from configs import command
 
 import pofd_jax as pofd
@@ -79,6 +79,13 @@ def test_a_log_normal_fit_warns_of_groups():
     for clustering, warns in ((pofd.Clustering("measure"), True), (HALO, False)):
         placed = Model.of(COUNTS, (), PRIORS, clustering).placed(survey, fit_placement)
         assert any("shows groups" in each and " dex" in each for each in placed.warnings) == warns
+
+
+@pytest.mark.long
+def test_a_sky_with_no_groups_is_told_what_its_counts_rest_on():
+    options = {"priors": PRIORS, "clustering": HALO, "sampler": "none"}
+    result = pofd.fit(pofd.SmoothCounts(), clustered_map(), **options)
+    assert any("correction for groups is large" in each for each in result.warnings)
 
 
 @pytest.mark.long

@@ -12,7 +12,7 @@ from pofd_jax.model.groups import GROUPS
 from pofd_jax.model.haloes import Haloes
 from pofd_jax.model.placement import CLUSTERING, Placement
 from pofd_jax.model.shells import beam_shells
-from pofd_jax.physics.counts import dnds_at
+from pofd_jax.physics.counts import dnds_at, flux_label
 from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.records.clustering import (
     ClusteredMap,
@@ -27,6 +27,9 @@ from pofd_jax.spectra.survey import SpectrumOfMaps
 
 _MOST_CONTRAST = 1.5  # rms of the density over a beam
 _MOST_PULL = 3.0  # sigma
+# On a sky with no groups, about half of the correction for them is a bias.
+_MOST_CORRECTION = 0.2  # dex
+_WELL_MEASURED = 0.1  # dex, in the Poisson fit
 
 
 def clustering_summary(solution: Solution) -> tuple[ClusteringEntry | None, list[str]]:
@@ -67,7 +70,7 @@ def clustering_summary(solution: Solution) -> tuple[ClusteringEntry | None, list
         "poisson": _poisson_counts(solution),
     }
     if GROUPS in values:
-        return entry, far_from_prior(solution)
+        return entry, [*far_from_prior(solution), *_large_correction(solution, entry["poisson"])]
     if (most := max(each["contrast"] for each in maps)) < _MOST_CONTRAST:
         return entry, []
     return entry, [
@@ -119,6 +122,27 @@ def far_from_prior(solution: Solution) -> list[str]:
         f"The histograms pull the groups {pull:.2g} sigma from the halo model's prior, so this sky "
         "is unlike its light cones, and the counts may be further off than their errors say. Check "
         "the beam and the background prior, or give a `catalogue` of your own."
+    ]
+
+
+def _large_correction(solution: Solution, poisson: PoissonCounts | None) -> list[str]:
+    """A warning for a halo fit whose counts hang on there being groups, which it cannot test."""
+    if poisson is None:
+        return []
+    problem = solution.problem
+    counts = problem.model.counts
+    own = problem.posterior.layout.unpack_rows(solution.best.theta[None])["counts"]
+    lowered = np.asarray(poisson["best"]) - np.asarray(counts.log10_dnds_at_nodes(own))[0]
+    lowered = np.where(np.asarray(poisson["sigma"]) < _WELL_MEASURED, lowered, 0.0)
+    node = int(np.argmax(lowered))
+    if lowered[node] < _MOST_CORRECTION:
+        return []
+    return [
+        "The correction for groups is large: it lowers the counts at "
+        f"{flux_label(counts.nodes[node])} by {lowered[node]:.2f} dex. The errors hold if the "
+        "map's small-scale power comes from groups, which a histogram cannot test. If it does not, "
+        'about half of that correction is a bias. Fit again with model = "lognormal", which has no '
+        "groups, and quote the difference as a systematic error."
     ]
 
 
