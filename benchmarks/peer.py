@@ -37,6 +37,7 @@ class Run:
 
     seconds: float
     chain: np.ndarray
+    log_likelihood: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,9 @@ def run_chain(
         clocks = re.findall(r"(\d+)m([\d.]+)s", (folder / "worker.txt").read_text())
         with h5py.File(folder / "chain.h5") as file:
             chain = np.asarray(file["Chains/Chain"], float)
-    return Run(sum(60 * int(minutes) + float(seconds) for minutes, seconds in clocks), chain)
+            values = np.asarray(file["Chains/Likelihood"], float)
+    seconds = sum(60 * int(minutes) + float(seconds) for minutes, seconds in clocks)
+    return Run(seconds, chain, values)
 
 
 def likelihood_seconds(binaries: Path, benchmark: Path, settings: str) -> float:
