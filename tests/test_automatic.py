@@ -94,6 +94,19 @@ def test_the_background_prior_is_for_blank_fields_that_firas_measured(cards, rea
     )
 
 
+def test_the_area_that_converts_a_unit_is_stated_beside_the_instruments():
+    name = field("a.fits", **SPIRE)
+    assert "Unit" not in chosen(name)[1]
+    assert "with a beam area of 469 arcsec²." in chosen(name, unit="Jy/pixel")[1]
+    other = chosen(name, unit="Jy/pixel", beam="18 arcsec")[1]
+    assert "367 arcsec², where that of spire-250 is 469" in other
+
+
+def test_an_image_with_a_primary_beam_samples_its_beam():
+    facts = {"beam": "18 arcsec", "noise": "10 mJy/beam", "primary_beam": "30 arcmin,corrected"}
+    assert chosen(field("a.fits"), **facts)[0]["maps"][0]["beam"]["pixel_window"] is False
+
+
 def test_a_map_that_outshines_the_background_gets_no_prior():
     data = fits.getdata(field("a.fits"))
     data[:20] += 0.5

@@ -104,6 +104,7 @@ def test_a_fit_with_no_settings_holds_the_truth_and_is_stored_whole(tmp_path):
     loaded = pofd.load_result(tmp_path / "fit")
     np.testing.assert_allclose(loaded.counts["prior_share"], result.counts["prior_share"])
     assert list(loaded.summary["measured_range"]) == [low, high]
+    assert list(loaded.counts["flux"][loaded.counts["measured"]][[0, -1]]) == [low, high]
 
 
 @pytest.mark.long

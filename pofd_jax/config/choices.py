@@ -23,6 +23,7 @@ from pofd_jax.maps.skymap import Map
 from pofd_jax.model.spectral import DETECTED, TO_MEASURE
 from pofd_jax.physics.background import FIRAS_RELATIVE_ERROR, firas_background
 from pofd_jax.physics.counts import flux_label
+from pofd_jax.physics.presets import preset_beam
 from pofd_jax.quantities import pixel_area
 from pofd_jax.spectra.survey import spectrum_of
 
@@ -37,6 +38,23 @@ _CLUSTER = re.compile(r"(?i)\bcluster\b|^(abell|aco|macs|rxc|rx ?j|zwcl|spt-?cl)
 _COLOUR_SOURCES = 30  # above the brighter of two colour nodes
 _COLOUR_RANGE = 2.5  # the least ratio of two colour nodes
 _SAMPLE = 1_000_000  # pixels
+_SAME_AREA = 0.01
+_FEW_BEAMS = 10_000  # squares of the FWHM
+
+
+def describe_conversion(file: MapFile, sky: Map) -> str | None:
+    """The beam's area that turned the map into Jy/beam. None if it was per beam already."""
+    if "beam" in (unit := str(file.table.get("unit", "beam"))).lower():
+        return None
+    area = sky.beam.area_on(sky.pixel)
+    said = f"{unit}, turned into Jy/beam with a beam area of {area:.0f} arcsec²"
+    usual = preset_beam(file.about.preset).area if file.about.preset else area
+    if abs(usual / area - 1) < _SAME_AREA:
+        return f"{said}."
+    return (
+        f"{said}, where that of {file.about.preset} is {usual:.0f}. Every flux scales with it: "
+        "give the one that the map was calibrated with, as the beam's `area`."
+    )
 
 
 def describe_noise(file: MapFile, sky: Map, remedy: str) -> str:
@@ -49,7 +67,7 @@ def describe_noise(file: MapFile, sky: Map, remedy: str) -> str:
         )
     roles = [role for role in ("error", "variance", "weight") if role in file.companions]
     if "noise" in file.given:
-        origin = "as given"
+        origin = "as given" + " and raised by the primary beam" * ("primary_beam" in file.given)
     elif roles:
         origin = f"from its {roles[0]} map"
     else:
@@ -96,7 +114,10 @@ def _filtered(sky: Map, keys: dict[str, Any]) -> PreparedMap | None:
 def choose_background(wavelength: float | None, unfit: str | None, remedy: str) -> Choice:
     """The FIRAS prior, unless `unfit` says what `no_blank_field` found."""
     if wavelength is None:
-        return None, f"no prior, as the wavelength is not known: give {remedy} for FIRAS's."
+        return None, (
+            f"no prior, as the wavelength is not known: from 125 to 2000 um, give {remedy} for "
+            "FIRAS's."
+        )
     try:
         mean = firas_background(wavelength)
     except InputError:
@@ -118,7 +139,11 @@ def choose_clustering(skies: Sequence[Map], unfit: str | None) -> Choice:
     if found is None:
         return None, "none, as the maps hold too few scales to measure it."
     if found.fit.spectrum is None:
-        return None, "none, as the power spectrum shows none."
+        beams = sum(
+            np.isfinite(sky.data).sum() * pixel_area(sky.pixel) / sky.beam.fwhm**2 for sky in skies
+        )
+        caution = ", though so small a map can hide it, and it would inflate the counts"
+        return None, f"none, as the power spectrum shows none{caution * int(beams < _FEW_BEAMS)}."
     if unfit:
         return None, f"none, as the halo model is that of a blank field, and {unfit}."
     return {"measure": True, "model": "halo"}, (

@@ -100,7 +100,8 @@ class MapFile:
         elif beam is None and about.preset is not None:
             beam = {"preset": about.preset}
             origin = f"a Gaussian for {about.instrument}; a measured beam is better"
-        if beam is not None and about.restored and "fwhm" in beam and "pixel_window" not in beam:
+        restored = about.restored or bool(self.given.get("primary_beam"))
+        if beam is not None and restored and "fwhm" in beam and "pixel_window" not in beam:
             beam = beam | {"pixel_window": False}
             origin += "; a radio image samples it, and does not average it over a pixel"
         return beam, origin

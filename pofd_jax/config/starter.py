@@ -26,8 +26,8 @@ Stated: TypeAlias = dict[str, dict[str, Any]]
 _MODEL = "smooth, with nodes from the maps and as much curvature as the data ask for."
 _TESTED = "that of the file, held fixed, to be tested against the maps."
 _BEAM_WIDTH = (
-    "assumed known to 2%, as an error in it passes for clustering: give a measured beam and its "
-    "own error."
+    "assumed known to 2%, as an error in it passes for clustering: with a measured beam, give "
+    "its own error."
 )
 _SAMPLERS = 'Or sampler = "none", for just the best fit and its Gaussian errors.'
 _THREE_BANDS = "none, so the best fit and Gaussian errors only: three bands are slow to sample."
@@ -212,6 +212,8 @@ def _write_map(
     if sky is None:
         starter.lines += comment("No filter could be chosen without those facts.")
     else:
+        if conversion := choices.describe_conversion(file, sky):
+            starter.add(f"Unit{of}", conversion)
         starter.add(f"Noise{of}", choices.describe_noise(file, sky, facts.name("noise")))
         starter.lines += [line for note in radial_rms_notes(sky) for line in comment(note)]
         filter, reason = choices.choose_filter(file, sky)

@@ -1,5 +1,6 @@
 """A fit's counts on any axes: bands, nodes, limits, the truth and other counts."""
 
+import re
 from dataclasses import dataclass, field
 from itertools import cycle
 from typing import Any
@@ -99,7 +100,8 @@ class Drawing:
         for curve, colour in zip(curves, colours, strict=True):
             name = label or (centre if curve.intervals else "Model")
             if curve.band is not None:
-                name = f"{label}, {curve.band}" if label else f"Band {curve.band}"
+                band = re.sub(r"^([\d.]+) um$", r"\1 µm", curve.band)
+                name = f"{label}, {band}" if label else f"Band {band}"
             self.curve(curve, colour, name + " (NOT CONVERGED)" * (not result.converged))
         key = colours[0] if len(curves) == 1 else GREY
         kind = "" if centre == "Median" else " (Gaussian)"

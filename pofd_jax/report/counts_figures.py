@@ -29,6 +29,7 @@ COLUMN = 3.32
 
 _LEFT, _RIGHT, _BOTTOM, _HEIGHT = 0.5, 0.04, 0.38, 2.25  # inches, around and of the axes
 _LEGEND_ROW = 0.142  # inches
+_DIGIT = 0.065  # inches, for each of a tick's beyond the four that `_LEFT` holds
 _HALF_ROW = 30  # letters that fit in one of a legend's two columns
 _CHOSEN: WeakKeyDictionary[Axes, np.ndarray] = WeakKeyDictionary()
 """The limits given here to a user's axes: a further fit may widen these, but not the user's."""
@@ -78,11 +79,13 @@ def journal_figure(result: FitData) -> Figure:
     drawing = _on_plain_axes(axes, result, _curves(result, EUCLIDEAN), EUCLIDEAN, size=0.8)
     columns = 2 if max(map(len, drawing.entries)) <= _HALF_ROW else 1
     rows = -(-len(drawing.entries) // columns)
-    width, height = COLUMN - _LEFT - _RIGHT, _BOTTOM + _HEIGHT + _LEGEND_ROW * rows + 0.08
+    longest = max((len(text.get_text()) for text in axes.get_yticklabels()), default=0)
+    left = _LEFT + _DIGIT * max(longest - 4, 0)
+    width, height = COLUMN - left - _RIGHT, _BOTTOM + _HEIGHT + _LEGEND_ROW * rows + 0.08
     figure.set_size_inches(COLUMN, height)
-    axes.set_position((_LEFT / COLUMN, _BOTTOM / height, width / COLUMN, _HEIGHT / height))
+    axes.set_position((left / COLUMN, _BOTTOM / height, width / COLUMN, _HEIGHT / height))
     axes.xaxis.set_label_coords(0.5, -0.2 / _HEIGHT)
-    axes.yaxis.set_label_coords(-0.31 / width, 0.5)
+    axes.yaxis.set_label_coords((0.19 - left) / width, 0.5)
     spacing = {"labelspacing": 0.25, "columnspacing": 1, "handletextpad": 0.5, "handlelength": 1.7}
     place = {"loc": "lower right", "bbox_to_anchor": (1, 1.015), "borderpad": 0, "borderaxespad": 0}
     drawing.legend(ncols=columns, **spacing, **place)

@@ -41,6 +41,7 @@ _COLUMNS = {
     "upper": "84% point of the posterior",
     "upper_limit": "99.9% point of a posterior that has no lower limit; otherwise NaN",
     "prior_share": "Share of the variance from bends too fine to resolve, not from noise",
+    "measured": "Whether the maps set the counts here; if not, the prior does",
 }
 
 
@@ -61,13 +62,23 @@ class FitParts:
         self.at_nodes = self.model.log10_dnds_at_nodes(self.values["counts"])
         self.prior_share = prior_share(problem, solution.best.theta, solution.covariance)
 
+    @cached_property
+    def measured_range(self) -> np.ndarray | None:
+        """The fluxes (Jy) between which the maps set smooth counts."""
+        if self.prior_share is None:
+            return None
+        sigma = self.points.estimate(self.at_nodes)["sigma"]
+        return measured_range(self.nodes, sigma, self.prior_share)
+
     def counts(self) -> Table:
         columns = {"flux": self.nodes, **self.points.estimate(self.at_nodes)}
         if self.draws is not None:
             limits = {each["node"]: each["limit"] for each in self.upper_limits}
             columns["upper_limit"] = [limits.get(node, np.nan) for node in range(len(self.nodes))]
         if self.prior_share is not None:
+            low, high = (np.inf, 0.0) if self.measured_range is None else self.measured_range
             columns["prior_share"] = self.prior_share
+            columns["measured"] = (self.nodes >= low) & (self.nodes <= high)
         descriptions = {name: _COLUMNS[name] for name in columns}
         return Table(columns, units={"flux": "Jy"}, descriptions=descriptions)
 
@@ -153,8 +164,7 @@ class FitParts:
             },
         }
         if self.prior_share is not None:
-            sigma = self.points.estimate(self.at_nodes)["sigma"]
-            entries["measured_range"] = measured_range(self.nodes, sigma, self.prior_share)
+            entries["measured_range"] = self.measured_range
         return entries
 
     def _free_in(self, block: str) -> Iterator[tuple[int, int, list[float]]]:

@@ -108,7 +108,8 @@ def _cause(sky: Map, comparison: SpectrumComparison, width_sigma: float) -> tupl
     if found.uneven:
         return "uneven", (
             "The noise's power differs among the finest scales, as scan patterns make it, so its "
-            "power under the sources is uncertain. A `jackknife` would measure it."
+            "power under the sources is uncertain. That matters only to counts below the noise. "
+            "A `jackknife` would measure it."
         )
     return "unknown", (
         f"Sources, clustering and noise describe the power spectrum poorly (χ² is "

@@ -13,6 +13,7 @@ from pofd_jax.records.measured import set_by_prior
 from pofd_jax.records.values import numbers
 from pofd_jax.text.table import TextTable, interval, number
 
+_WEAK_TEST = 4  # degrees of freedom
 PRIOR_MARK = "†"
 PRIOR_NOTE = f"{PRIOR_MARK} Outside the measured range: set by the prior."
 
@@ -91,8 +92,9 @@ def fixed_model(nodes: np.ndarray) -> str:
 def goodness(summary: FitSummary) -> str:
     if (test := summary["goodness_of_fit"])["p_value"] is None:
         return "Goodness of fit was not tested: the maps are too small, unless a warning says why."
+    freedom = test["degrees_of_freedom"]
     return (
         "Goodness of fit, on wide bins and allowing for correlated pixels: "
-        f"χ² = {number(test['statistic'])} for {test['degrees_of_freedom']} degrees of freedom, "
-        f"p = {test['p_value']:.2g}."
+        f"χ² = {number(test['statistic'])} for {freedom} degree{'s' * (freedom != 1)} of freedom, "
+        f"p = {test['p_value']:.2g}." + " With so few, the test is weak." * (freedom < _WEAK_TEST)
     )
