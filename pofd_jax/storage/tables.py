@@ -34,7 +34,7 @@ def band_counts_table(bands: list[BandEntry]) -> Table:
     columns |= {key: numbers(each) for key, each in by_key([node for _, node in nodes]).items()}
     descriptions = {
         "flux": "Flux in this band",
-        "best": "log10 dN/dS (per deg2 per Jy) that the best fit implies",
+        "best": "log10 dN/dS (per deg2 per Jy) that the best counts and colours imply",
         "sigma": "Gaussian error of best",
     }
     return Table(columns, units={"flux": "Jy"}, descriptions=descriptions)
