@@ -17,11 +17,13 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from speed import gradient_seconds
 
 import pofd_jax as pofd
+from pofd_jax.inference.solve import solve
+from pofd_jax.model.model import Model
 
 NODES = ["0.5 mJy", "5 mJy", "20 mJy", "400 mJy"]
 SIX = ["log10_phi", "log10_l", "sigma", "l_power_low", "l_power_high", "temperature"]
@@ -100,47 +102,37 @@ def wrong():
 
 
 def speed(shared, flat):
-    """CPU time of the log density and its gradient, with all 14 parameters or 7 nodes free.
+    """CPU time of the log density and its gradient, with all 14 parameters or all nodes free.
 
     With --flat there are no priors. One band then lets the fit stray to where sums must be finer.
     """
-    eight = pofd.load_config(shared / "benchmark/fit.toml").maps
+    config = pofd.load_config(shared / "benchmark/fit.toml")
     surveys = {
-        "one zone": [pofd.simulate(galaxies(SIX), spire(1))[0].map],
-        "eight zones": [replace(sky, wavelength=250) for sky in eight],
+        "eight zones": (config.counts.nodes, [replace(sky, wavelength=250) for sky in config.maps]),
+        "one zone": (np.geomspace(5e-4, 0.4, 7), [pofd.simulate(galaxies(SIX), spire(1))[0].map]),
     }
-    for name, maps in surveys.items():
-        spline = gradient_times(pofd.Spline(np.geomspace(5e-4, 0.4, 7).tolist()), maps, [])
-        function = gradient_times(pofd.LuminosityFunction(NODES), maps, [] if flat else priors())
-        for how, own, other in zip(("a call", "in a loop"), function, spline, strict=True):
-            print(f"{name}, {how}: {own:.0f} µs, spline {other:.0f} µs, ratio {own / other:.1f}")
+    for name, (nodes, maps) in surveys.items():
+        spline = gradient_time(pofd.Spline(list(nodes)), maps, [])
+        own = gradient_time(pofd.LuminosityFunction(list(nodes)), maps, [] if flat else priors())
+        print(f"{name}: {own:.0f} µs, spline {spline:.0f} µs, ratio {own / spline:.1f}")
 
 
-def gradient_times(counts, maps, priors, repeats=500):
-    likelihood = pofd.Likelihood(counts, maps, priors=priors)
-    gradient = jax.value_and_grad(likelihood.log_density)
-    once = jax.jit(gradient)
-    loop = jax.jit(
-        lambda x: jax.lax.fori_loop(0, repeats, lambda _, x: x + 1e-30 * gradient(x)[1], x)
-    )
-
-    def least(run):
-        times = []
-        for _ in range(6):
-            start = time.process_time()
-            jax.block_until_ready(run(likelihood.best))
-            times.append(time.process_time() - start)
-        return 1e6 * min(times) / repeats
-
-    return least(lambda x: [jax.block_until_ready(once(x)) for _ in range(repeats)]), least(loop)
+def gradient_time(counts, maps, priors):
+    [solution] = solve(Model.of(counts, priors=priors), [maps], "beam_area")
+    if refined := solution.problem.histograms.refine:
+        print(f"  the grids of the {type(counts).__name__} were refined {refined} times")
+    return 1e6 * gradient_seconds(solution.problem.posterior, solution.best.centre)
 
 
 def hatlas(shared):
     [sky] = pofd.load_config(shared / "data/hatlas_250.toml").maps
     nodes = ["0.1 mJy", "10 mJy", "20 mJy", "45 mJy", "100 mJy", "2 Jy"]
     model, sky = galaxies(["log10_phi", "l_power_low"], nodes=nodes), replace(sky, wavelength=250)
-    for clustering in (None, pofd.Clustering("measure", model="halo")):
-        result = pofd.fit(model, sky, priors=[pofd.BeamWidthPrior(0.02)], clustering=clustering)
+    for options in (
+        {},
+        {"clustering": pofd.Clustering("measure", model="halo"), "sampler": "none"},
+    ):
+        result = pofd.fit(model, sky, priors=[pofd.BeamWidthPrior(0.02)], **options)
         print(result, result.summary["goodness_of_fit"], sep="\n")
         print("Background:", result.summary["evolution"]["bands"][0]["background"], flush=True)
 
