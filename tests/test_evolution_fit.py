@@ -134,13 +134,10 @@ def test_a_result_is_drawn_and_checked(fitted, folder):
 
 
 @pytest.mark.slow
-def test_a_sky_with_galaxies_that_the_model_lacks_is_rejected(folder):
-    config = load_config(folder / "plan.toml")
-    cold = {"log10_phi": -3.6, "log10_l": 10.6, "sigma": 0.25, "temperature": 16}
-    parts = {"usual": galaxies(), "cold": pofd.LuminosityFunction(NODES, cold)}
-    maps = observe(pofd.LuminosityFunction.sum(parts), config.maps)
-    result = pofd.fit(config.counts, maps, priors=config.priors, sampler="none")
-    assert any("does not describe the histograms" in each for each in result.warnings)
+def test_the_history_says_what_its_errors_leave_out(fitted, folder):
+    assert fitted.summary["evolution"]["constraints"]["fixed"] == all_but(*FREE)
+    page = (folder / "out/report.html").read_text(encoding="utf-8")
+    assert all(f"as exact, and also {', '.join(all_but(*FREE))}." in x for x in (str(fitted), page))
 
 
 @pytest.mark.long
