@@ -4,8 +4,8 @@
     python benchmarks/evolution.py scatter 50 apart.jsonl --apart
     python benchmarks/evolution.py posterior
     python benchmarks/evolution.py wrong
-    python benchmarks/evolution.py speed ../shared
-    python benchmarks/evolution.py hatlas ../shared
+    python benchmarks/evolution.py speed ../shared/benchmark/fit.toml
+    python benchmarks/evolution.py hatlas ../shared/data/hatlas_250.toml
 
 The sky is the default model's. Its maps have SPIRE's beams, 5 mJy/beam of noise and 4 deg². With
 --apart each band has a histogram of its own, so that the errors rest on the terms for shared sky.
@@ -101,12 +101,12 @@ def wrong():
             print(*result.warnings, sep="\n", flush=True)
 
 
-def speed(shared, flat):
+def speed(survey, flat):
     """CPU time of the log density and its gradient, with all 14 parameters or all nodes free.
 
     With --flat there are no priors. One band then lets the fit stray to where sums must be finer.
     """
-    config = pofd.load_config(shared / "benchmark/fit.toml")
+    config = pofd.load_config(survey)
     surveys = {
         "eight zones": (config.counts.nodes, [replace(sky, wavelength=250) for sky in config.maps]),
         "one zone": (np.geomspace(5e-4, 0.4, 7), [pofd.simulate(galaxies(SIX), spire(1))[0].map]),
@@ -124,8 +124,8 @@ def gradient_time(counts, maps, priors):
     return 1e6 * gradient_seconds(solution.problem.posterior, solution.best.centre)
 
 
-def hatlas(shared):
-    [sky] = pofd.load_config(shared / "data/hatlas_250.toml").maps
+def hatlas(survey):
+    [sky] = pofd.load_config(survey).maps
     nodes = ["0.1 mJy", "10 mJy", "20 mJy", "45 mJy", "100 mJy", "2 Jy"]
     model, sky = galaxies(["log10_phi", "l_power_low"], nodes=nodes), replace(sky, wavelength=250)
     for options in (
@@ -146,9 +146,9 @@ def main():
     own.add_argument("--apart", action="store_true")
     for name in ("posterior", "wrong"):
         commands.add_parser(name)
-    commands.add_parser("hatlas").add_argument("shared", type=Path)
+    commands.add_parser("hatlas").add_argument("survey", type=Path)
     own = commands.add_parser("speed")
-    own.add_argument("shared", type=Path)
+    own.add_argument("survey", type=Path)
     own.add_argument("--flat", action="store_true")
     options, start = vars(parser.parse_args()), time.perf_counter()
     globals()[options.pop("command")](**options)
