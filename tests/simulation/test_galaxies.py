@@ -49,7 +49,11 @@ def test_their_fluxes_redshifts_and_colours_are_those_of_a_plain_sum():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("joint_bands", "others"),
-    [(1, []), (2, [plan(500, 30)]), (1, [plan(1100, 20, noise=3e-4)])],
+    [
+        (1, []),
+        pytest.param(2, [plan(500, 30)], marks=pytest.mark.long),
+        (1, [plan(1100, 20, noise=3e-4)]),
+    ],
     ids=["one band", "two bands", "a band by itself"],
 )
 def test_the_histograms_of_simulations_are_the_predicted_ones(joint_bands, others):
