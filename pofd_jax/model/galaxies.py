@@ -31,6 +31,7 @@ _POINTS = (4, 2)  # colours that stand for all, along the galaxies' track and ac
 _LEAST_WIDTH = 0.1  # in ln colour, of those
 _FAINTER = 1e-3  # of the first node: how far down what it leaves out is summed
 _LEFT_OUT = 0.01  # of a map's variance
+_KNOTS = 1.5  # in each e-fold of flux; with fewer, a deep survey must refine all its grids
 
 
 def population_of(counts: Counts, colours: ColourModel, blind: bool = False) -> Population:
@@ -237,7 +238,7 @@ class GalaxySources(SourceModel):
 
 def _knots(basis: FluxBasis) -> tuple[np.ndarray, np.ndarray]:
     low, high = np.log(basis.flux[[0, -1]])
-    steps = np.polynomial.chebyshev.chebpts1(int(3 + 1.1 * (high - low)))
+    steps = np.polynomial.chebyshev.chebpts1(int(3 + _KNOTS * (high - low)))
     knots = (low + high) / 2 + (high - low) / 2 * steps
     return np.exp(knots), lagrange_weights(np.log(basis.flux), knots)
 

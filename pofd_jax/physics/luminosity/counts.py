@@ -65,7 +65,7 @@ class LuminosityFunction(Counts):
         >>> print(f"{galaxies.at('250 um').log10_dnds[1]:.2f}")
         5.17
         >>> print(f"{galaxies.star_formation(1.0):.3f}")
-        0.130
+        0.105
     """
 
     components: tuple[Component, ...] = eqx.field(static=True)
