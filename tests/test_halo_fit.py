@@ -9,6 +9,7 @@ from clustered_skies import COUNTS, FILTER, HALO_MODEL, PLAN, clustered_map
 from configs import command
 
 import pofd_jax as pofd
+from pofd_jax.config.facts import Facts
 from pofd_jax.config.starter import starter_config
 from pofd_jax.inference.solve import fit_placement
 from pofd_jax.maps.alignment import prepare_survey
@@ -63,6 +64,12 @@ def test_a_fit_with_no_settings_finds_the_haloes(tmp_path):
     assert (
         json.loads((tmp_path / "out" / "summary.json").read_text())["clustering"]["model"] == "halo"
     )
+
+
+def test_no_haloes_are_chosen_where_no_background_is_known(tmp_path):
+    file = simulated(tmp_path, SURVEY.replace("8 deg2", "3 deg2") + IN_HALOES)
+    text = starter_config(file, tmp_path, Facts({"wavelength": "1.4 GHz"}))
+    assert "[clustering]" not in text and "though the power spectrum shows some" in text
 
 
 def test_a_poisson_sky_is_left_as_one(tmp_path):

@@ -130,8 +130,12 @@ def choose_background(wavelength: float | None, unfit: str | None, remedy: str) 
     )
 
 
-def choose_clustering(skies: Sequence[Map], unfit: str | None) -> Choice:
-    """The halo model if these maps, of the first band and with their filters, show clustering."""
+def choose_clustering(skies: Sequence[Map], unfit: str | None, no_background: bool) -> Choice:
+    """The halo model if these maps, of the first band and with their filters, show clustering.
+
+    Args:
+        no_background: Whether their wavelength is known, and has no background prior.
+    """
     if not skies:
         return None, "none, as no map could be read yet."
     bare = [replace(sky, band=None, field=None) for sky in skies]
@@ -146,6 +150,11 @@ def choose_clustering(skies: Sequence[Map], unfit: str | None) -> Choice:
         return None, f"none, as the power spectrum shows none{caution * int(beams < _FEW_BEAMS)}."
     if unfit:
         return None, f"none, as the halo model is that of a blank field, and {unfit}."
+    if no_background:
+        return None, (
+            "none, though the power spectrum shows some: the halo model needs a background prior, "
+            "so add both to the configuration."
+        )
     return {"measure": True, "model": "halo"}, (
         f"the halo model, as the power spectrum shows clustering, with {found.share():.0%} of the "
         "variance of the shot noise."

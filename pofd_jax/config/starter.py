@@ -164,7 +164,8 @@ def _write(
 
     wavelength = files[0].wavelength
     background, reason = choices.choose_background(wavelength, unfit, facts.name("wavelength"))
-    clustering, why = choices.choose_clustering(first_band, unfit)
+    no_background = wavelength is not None and background is None
+    clustering, why = choices.choose_clustering(first_band, unfit, no_background)
     starter.lines += ["", "[priors]"] if background or clustering else [""]
     starter.add("Background", reason, background=background)
     if clustering:
