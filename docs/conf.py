@@ -26,6 +26,8 @@ napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
+html_static_path = ["static"]
+html_css_files = ["tables.css"]
 html_title = project
 copybutton_exclude = ".gp, .go"
 
