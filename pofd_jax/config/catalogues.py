@@ -11,9 +11,9 @@ from astropy.table import Table
 from pofd_jax.errors import InputError
 from pofd_jax.files.galaxies import Galaxies
 from pofd_jax.maps.confusion import mismatch_warning
-from pofd_jax.maps.skymap import ARCSEC2_PER_DEG2, Map
+from pofd_jax.maps.skymap import ARCSEC2_PER_DEG2, Map, observed_area
 from pofd_jax.physics.counts import BrokenPowerLaw
-from pofd_jax.quantities import Scalar, pixel_area, to_positive
+from pofd_jax.quantities import Scalar, to_positive
 from pofd_jax.simulation.catalogue import count_fluxes, render_catalogue
 
 _FEWEST = 1000  # galaxies
@@ -33,8 +33,7 @@ class CatalogueCounts(BrokenPowerLaw):
         """Of a test against these maps, of one band."""
         curve = np.array(self.nodes), np.asarray(self.values)
         found = [w for sky in maps if (w := mismatch_warning(*curve, sky, "the catalogue"))][:1]
-        pixels = sum(np.isfinite(sky.data).sum() * pixel_area(sky.pixel) for sky in maps)
-        if (ratio := pixels / ARCSEC2_PER_DEG2 / self.area) > _SMALL:
+        if (ratio := sum(map(observed_area, maps)) / ARCSEC2_PER_DEG2 / self.area) > _SMALL:
             found.append(
                 f"The catalogue's {self.area:.3g} deg² give it a scatter of its own, which the "
                 f"test leaves out: even for a true model χ² may be {1 + ratio:.2g} times too high. "

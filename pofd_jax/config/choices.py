@@ -19,7 +19,7 @@ from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.noise_correlation import BEAM_LIKE
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.prepared import PreparedMap
-from pofd_jax.maps.skymap import Map
+from pofd_jax.maps.skymap import Map, observed_area
 from pofd_jax.model.spectral import DETECTED, TO_MEASURE
 from pofd_jax.physics.background import FIRAS_RELATIVE_ERROR, firas_background
 from pofd_jax.physics.counts import flux_label
@@ -143,11 +143,9 @@ def choose_clustering(skies: Sequence[Map], unfit: str | None, no_background: bo
     if found is None:
         return None, "none, as the maps hold too few scales to measure it."
     if found.fit.spectrum is None:
-        beams = sum(
-            np.isfinite(sky.data).sum() * pixel_area(sky.pixel) / sky.beam.fwhm**2 for sky in skies
-        )
+        beams = sum(observed_area(sky) / sky.beam.fwhm**2 for sky in skies)
         caution = ", though so small a map can hide it, and it would inflate the counts"
-        return None, f"none, as the power spectrum shows none{caution * int(beams < _FEW_BEAMS)}."
+        return None, f"none, as the power spectrum shows none{caution * (beams < _FEW_BEAMS)}."
     if unfit:
         return None, f"none, as the halo model is that of a blank field, and {unfit}."
     if no_background:

@@ -2,11 +2,8 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from pofd_jax.errors import InputError
-from pofd_jax.maps.skymap import Map, PlannedMap
-from pofd_jax.quantities import pixel_area
+from pofd_jax.maps.skymap import Map, PlannedMap, observed_area
 
 _WIDTHS, _AREAS = 2.5, 1.5  # the largest ratios among the maps of one histogram, where it is free
 
@@ -72,10 +69,7 @@ def split_place(maps: Sequence[Map | PlannedMap], place: list[int], most: int) -
 
 def _alike(maps: Sequence[Map | PlannedMap]) -> bool:
     widths = [sky.beam.fwhm for sky in maps]
-    areas = [
-        np.isfinite(sky.data).sum() * pixel_area(sky.pixel) if isinstance(sky, Map) else sky.area
-        for sky in maps
-    ]
+    areas = [observed_area(sky) if isinstance(sky, Map) else sky.area for sky in maps]
     return max(widths) <= _WIDTHS * min(widths) and max(areas) <= _AREAS * min(areas)
 
 

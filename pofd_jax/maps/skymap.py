@@ -340,6 +340,11 @@ class PlannedMap:
                 )
 
 
+def observed_area(sky: Map) -> float:
+    """That of its pixels that hold data, in arcsec²."""
+    return float(np.isfinite(sky.data).sum() * pixel_area(sky.pixel))
+
+
 def preset_wavelength(beam: Beam | None) -> float | None:
     """In µm, if the beam is a preset."""
     return getattr(beam.beam if isinstance(beam, ChoppedBeam) else beam, "wavelength", None)

@@ -85,6 +85,11 @@ class Survey:
         return [field for field in self.fields if field.bands[0] == 0]
 
     @property
+    def deepest(self) -> Field:
+        """The field with the least noise in the first band."""
+        return min(self.first_fields, key=lambda field: field.maps[0].zones[0].noise)
+
+    @property
     def first_maps(self) -> list[PreparedMap]:
         """Those of the first band."""
         return [field.maps[0] for field in self.first_fields]

@@ -42,7 +42,7 @@ class CatalogueHaloes(Haloes):
     galaxies: Galaxies
 
     def for_survey(self, survey: Survey, context: Context) -> Placed:
-        deepest = min(survey.first_fields, key=lambda field: field.maps[0].zones[0].noise)
+        deepest = survey.deepest
         mock, counts = self._observed(deepest.given[0], context.counts.source_size)
         background, name = float(counts.background()), self.galaxies.name
         warnings = self._compare(background, context.background)

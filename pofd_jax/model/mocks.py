@@ -34,8 +34,7 @@ class Mock(Placement):
 
     def for_survey(self, survey: Survey, context: Context) -> Placed:
         if survey.planned:
-            deepest = min(survey.first_fields, key=lambda each: each.maps[0].zones[0].noise)
-            plan: Any = deepest.given[0]
+            plan: Any = survey.deepest.given[0]
             plain = {"tiers": (), "band": None, "field": None, "primary_beam": None}
             plan = replace(plan, area=min(plan.area, _TRIAL_AREA), **plain)
             [made] = simulate(context.counts, plan, clustering=self)

@@ -12,7 +12,7 @@ from pofd_jax.model.groups import GROUPS
 from pofd_jax.model.haloes import Haloes
 from pofd_jax.model.placement import CLUSTERING, Placement
 from pofd_jax.model.shells import beam_shells
-from pofd_jax.physics.counts import dnds_at, flux_label
+from pofd_jax.physics.counts import Counts, dnds_at, flux_label
 from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.records.clustering import (
     ClusteredMap,
@@ -70,7 +70,8 @@ def clustering_summary(solution: Solution) -> tuple[ClusteringEntry | None, list
         "poisson": _poisson_counts(solution),
     }
     if GROUPS in values:
-        return entry, [*far_from_prior(solution), *_large_correction(solution, entry["poisson"])]
+        large = _large_correction(problem.model.counts, values["counts"], entry["poisson"])
+        return entry, [*far_from_prior(solution), *large]
     if (most := max(each["contrast"] for each in maps)) < _MOST_CONTRAST:
         return entry, []
     return entry, [
@@ -125,14 +126,11 @@ def far_from_prior(solution: Solution) -> list[str]:
     ]
 
 
-def _large_correction(solution: Solution, poisson: PoissonCounts | None) -> list[str]:
+def _large_correction(counts: Counts, best: np.ndarray, poisson: PoissonCounts | None) -> list[str]:
     """A warning for a halo fit whose counts hang on there being groups, which it cannot test."""
     if poisson is None:
         return []
-    problem = solution.problem
-    counts = problem.model.counts
-    own = problem.posterior.layout.unpack_rows(solution.best.theta[None])["counts"]
-    lowered = np.asarray(poisson["best"]) - np.asarray(counts.log10_dnds_at_nodes(own))[0]
+    lowered = np.asarray(poisson["best"]) - np.asarray(counts.log10_dnds_at_nodes(best[None]))[0]
     lowered = np.where(np.asarray(poisson["sigma"]) < _WELL_MEASURED, lowered, 0.0)
     node = int(np.argmax(lowered))
     if lowered[node] < _MOST_CORRECTION:
