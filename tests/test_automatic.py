@@ -107,6 +107,12 @@ def test_an_image_with_a_primary_beam_samples_its_beam():
     assert chosen(field("a.fits"), **facts)[0]["maps"][0]["beam"]["pixel_window"] is False
 
 
+@pytest.mark.parametrize(("primary", "raised"), [("30 arcmin,corrected", True), ("none", False)])
+def test_only_a_primary_beam_is_said_to_raise_the_noise(primary, raised):
+    facts = {"beam": "18 arcsec", "noise": "10 mJy/beam", "primary_beam": primary}
+    assert ("raised by the primary beam" in chosen(field("a.fits"), **facts)[1]) == raised
+
+
 def test_a_map_that_outshines_the_background_gets_no_prior():
     data = fits.getdata(field("a.fits"))
     data[:20] += 0.5

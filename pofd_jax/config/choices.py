@@ -67,7 +67,8 @@ def describe_noise(file: MapFile, sky: Map, remedy: str) -> str:
         )
     roles = [role for role in ("error", "variance", "weight") if role in file.companions]
     if "noise" in file.given:
-        origin = "as given" + " and raised by the primary beam" * ("primary_beam" in file.given)
+        raised = file.given.get("primary_beam")
+        origin = "as given and raised by the primary beam" if raised else "as given"
     elif roles:
         origin = f"from its {roles[0]} map"
     else:
@@ -145,7 +146,7 @@ def choose_clustering(skies: Sequence[Map], unfit: str | None, no_background: bo
     if found.fit.spectrum is None:
         beams = sum(observed_area(sky) / sky.beam.fwhm**2 for sky in skies)
         caution = ", though so small a map can hide it, and it would inflate the counts"
-        return None, f"none, as the power spectrum shows none{caution * (beams < _FEW_BEAMS)}."
+        return None, f"none, as the power spectrum shows none{caution * int(beams < _FEW_BEAMS)}."
     if unfit:
         return None, f"none, as the halo model is that of a blank field, and {unfit}."
     if no_background:
