@@ -113,6 +113,7 @@ def test_only_a_primary_beam_is_said_to_raise_the_noise(primary, raised):
     assert ("raised by the primary beam" in chosen(field("a.fits"), **facts)[1]) == raised
 
 
+@pytest.mark.slow
 def test_a_map_that_outshines_the_background_gets_no_prior():
     data = fits.getdata(field("a.fits"))
     data[:20] += 0.5
@@ -140,6 +141,7 @@ def test_every_missing_fact_is_asked_for_at_once_and_no_other():
     assert chosen("e.fits", hdu="2", beam="18 arcsec")[0]["maps"][0]["hdu"] == "B"
 
 
+@pytest.mark.slow
 def test_noise_as_wide_as_the_beam_is_asked_for_and_gets_no_filter():
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 0.01, (120, 120)), 0.9)
     write_map(Path("a.fits"), data=noise, BMAJ=0.005, BUNIT="")
@@ -149,6 +151,7 @@ def test_noise_as_wide_as_the_beam_is_asked_for_and_gets_no_filter():
     assert "filter" not in document["maps"][0]
 
 
+@pytest.mark.slow
 def test_files_are_fields_of_one_band_or_bands_of_one_field(no_fit):
     far = {"moved": {"CRVAL1": 160.0}, "seed": 1}
     for band in (250, 350, 500):
@@ -198,6 +201,7 @@ def test_python_takes_the_same_facts_as_objects(no_fit):
     assert [each.name for each in Path().iterdir()] == ["a.fits"]
 
 
+@pytest.mark.slow
 def test_init_writes_what_fit_chooses_and_no_fit_toml_is_lost(no_fit, capsys):
     def fit(*more):
         with pytest.raises(ReachedTheFitError):

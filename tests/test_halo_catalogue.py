@@ -34,6 +34,7 @@ def cone(side=1.5):
     return Table({"RA": ra, "Dec": dec, "flux": 1e3 * drawn.flux * u.mJy})
 
 
+@pytest.mark.slow
 def test_blocks_give_the_same_map_and_the_true_counts(tmp_path, monkeypatch):
     whole = render_catalogue(galaxies.Galaxies(cone()), PLAN.beam, 14.0)
     cone().write(tmp_path / "cone.fits")
@@ -61,6 +62,7 @@ def with_column(name, values):
     return table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "message"),
     [

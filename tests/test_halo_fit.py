@@ -66,12 +66,14 @@ def test_a_fit_with_no_settings_finds_the_haloes(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_no_haloes_are_chosen_where_no_background_is_known(tmp_path):
     file = simulated(tmp_path, SURVEY.replace("8 deg2", "3 deg2") + IN_HALOES)
     text = starter_config(file, tmp_path, Facts({"wavelength": "1.4 GHz"}))
     assert "[clustering]" not in text and "though the power spectrum shows some" in text
 
 
+@pytest.mark.slow
 def test_a_poisson_sky_is_left_as_one(tmp_path):
     text = starter_config(simulated(tmp_path, SURVEY.replace("8 deg2", "2 deg2")), tmp_path)
     assert "[clustering]" not in text

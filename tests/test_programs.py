@@ -149,15 +149,18 @@ with painter.painter():
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux has a painter")
 def test_the_painter_works_in_another_process_and_its_failure_loses_nothing():
     subprocess.run([sys.executable, "-c", PAINTING], check=True)
 
 
+@pytest.mark.slow
 def test_a_module_can_be_imported_before_any_public_name():
     subprocess.run([sys.executable, "-c", "import pofd_jax.files.fits_image"], check=True)
 
 
+@pytest.mark.slow
 def test_help_imports_no_numerics_and_jax_is_still_in_float64():
     script = (
         "import sys, pofd_jax.cli\n"

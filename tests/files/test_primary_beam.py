@@ -171,6 +171,7 @@ def test_a_plan_covers_the_circle_inside_the_cut():
     assert 6e-3 < zones[0].noise < 7e-3 < 0.017 < zones[-1].noise < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("corrected", ["true", "false"])
 @pytest.mark.parametrize("shape", ['fwhm = "1000 arcsec"', 'file = "pb.fits"'])
 def test_the_configuration_of_a_simulation_keeps_the_primary_beam(tmp_path, shape, corrected):

@@ -105,6 +105,7 @@ def test_a_wider_gaussian_has_the_power_of_its_closed_form(chopped):
         np.testing.assert_allclose(beam_power(k, np.log(width)), exact, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_measuring_a_part_of_the_survey_adds_the_variance_of_its_density():
     """For P = 300 / k, the mean intensity of a disc of area A has a variance of 600 √(π / A)."""
     _, found, _ = look(clustered_map(), MEASURE)

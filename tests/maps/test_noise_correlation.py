@@ -78,6 +78,7 @@ def test_zones_have_the_rms_of_noise_made_another_way(filter):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("large", [None, pofd.LargeScaleNoise(knee=100)])
 def test_a_simulation_has_the_noise_of_its_plan(large):
     plan = pofd.PlannedMap(beam=BEAM, pixel=6, area=0.5, noise=1, filter=BOTH)

@@ -87,6 +87,7 @@ def dust(wavelength, z, deviate, warmth):
     return wavelength**-4.8 / jnp.expm1(jnp.minimum(14387.77 / (wavelength * temperature), 600))
 
 
+@pytest.mark.slow
 def test_a_users_own_function_and_spectrum():
     values = {"height": -2.5, "growth": 2.5, "knee": 1.3}
     options = {"function": schechter, "breaks": ["knee"], "spectrum": dust}
@@ -97,6 +98,7 @@ def test_a_users_own_function_and_spectrum():
     assert_counts(model, number / (FLUX * np.log(10)))
 
 
+@pytest.mark.slow
 def test_templates_and_a_sum_give_the_counts_of_their_parts():
     wavelength = np.geomspace(5, 2000, 400)
     table = Table({"wavelength": wavelength * u.um})
@@ -117,6 +119,7 @@ def test_templates_and_a_sum_give_the_counts_of_their_parts():
     assert_counts(both.at(250), reference)
 
 
+@pytest.mark.slow
 def test_the_history_is_that_of_plain_sums():
     z, volume, [unit] = plain.galaxies([250])
     edges, ln_l = np.geomspace(0.01, 6, 501), np.linspace(np.log(1e5), np.log(1e15), 400)
@@ -138,6 +141,7 @@ def test_the_history_is_that_of_plain_sums():
     assert AT_250.star_formation(6.5) == 0
 
 
+@pytest.mark.slow
 def test_the_prediction_is_the_quadrature_over_the_plain_counts():
     """For a Gaussian beam of area Ω, R(x) = Ω N(> x) / x."""
     noise, area = 0.005, np.pi / (4 * np.log(2)) * (18.1 / 3600) ** 2

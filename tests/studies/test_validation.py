@@ -30,6 +30,7 @@ def test_errors_and_forecasts_match_the_scatter_where_the_papers_rule_does_not(s
     assert counts["beam_area_over_scatter"][0] > 1.5
 
 
+@pytest.mark.slow
 def test_a_realisations_seed_simulates_its_map_again(study):
     seed = study.result.summary["fits"]["seed"][7]
     (own,) = Experiment(Model.of(true_counts()), (PLAN,)).observe(7)
@@ -93,6 +94,7 @@ def test_with_a_sampler_coverage_is_that_of_its_intervals(monkeypatch):
     assert "The sampler diverged in 3 of the 3 fits." in result.warnings
 
 
+@pytest.mark.slow
 def test_bad_fits_are_counted_and_said(monkeypatch):
     real = Experiment._fitted
 
