@@ -11,6 +11,7 @@ from pofd_jax.checks.models import roomiest_gap
 from pofd_jax.cli.terminal import tell
 from pofd_jax.config import Config
 from pofd_jax.errors import InputError
+from pofd_jax.inference.sampling.progress import set_stage
 from pofd_jax.maps.skymap import Map
 from pofd_jax.model.priors import SmoothnessPrior
 from pofd_jax.physics.counts import PowerLaw
@@ -24,7 +25,8 @@ Task: TypeAlias = tuple[str, Callable[[], Check]]
 def run_checks(config: Config, maps: Sequence[Map], result: FitResult) -> Iterator[FitResult]:
     """The result with each further check in turn. One that fails leaves a warning instead."""
     for name, run in _tasks(config, maps, result):
-        tell(f"Checking {name}")
+        tell(stage := f"Checking {name}")
+        set_stage(stage)
         try:
             result = result.with_checks(run())
         except Exception as error:  # whatever it is, the fit must be kept

@@ -77,14 +77,14 @@ def fit(
     files: list[Path], output: Path, facts: Facts, overwrite: bool, resume: bool, device: str | None
 ) -> bool:
     enable_cache()
-    if all(map(is_fits, files)):
-        steps.check_fit(output, overwrite, resume, device)
-        setup, maps = configure(files, output, facts, overwrite, say)
-    else:
-        setup = steps.only_config(files, facts)
-        steps.check_fit(output, overwrite, resume, device)
-        maps = steps.observed_maps(setup)
     with early_warnings_told() as told:
+        if all(map(is_fits, files)):
+            steps.check_fit(output, overwrite, resume, device)
+            setup, maps = configure(files, output, facts, overwrite, say)
+        else:
+            setup = steps.only_config(files, facts)
+            steps.check_fit(output, overwrite, resume, device)
+            maps = steps.observed_maps(setup)
         result = steps.fit_and_save(setup, maps, output, overwrite, resume, device)
     print_result(result, output, told=told)
     return result.converged
@@ -110,24 +110,27 @@ def test(
     kind = "catalogue" if keys or Galaxies(model).has_positions() else "table"
     counts = {"model": kind, "file": path_from(output, model), **keys}
     stated: Stated = {"counts": counts, "fit": {"sampler": "none"}}
-    setup, maps = configure(files, output, facts, overwrite, say, stated)
     with early_warnings_told() as told:
+        setup, maps = configure(files, output, facts, overwrite, say, stated)
         result = steps.fit_and_save(setup, maps, output, overwrite, False, device)
     print_result(result, output, told=told)
     return result.converged
 
 
+@early_warnings_told()
 def predict(config: Path, output: Path, overwrite: bool) -> None:
     enable_cache()
     setup = load_config(config)
     steps.check_output(output, overwrite, inputs=[config])
-    clustering = steps.true_clustering(setup)
-    table = predict_pofd(steps.true_counts(setup), setup.read_map(0), clustering=clustering)
+    clustering, counts = steps.true_clustering(setup), steps.true_counts(setup)
+    steps.check_tables(setup, [sky := setup.read_map(0)])
+    table = predict_pofd(counts, sky, clustering=clustering)
     with atomic_file(output) as scratch:
         table.write(scratch, format="ascii.ecsv")
     say(f"Wrote P(D) at {len(table):,} deflections to {output}")
 
 
+@early_warnings_told()
 def simulate(config: Path, output: Path, overwrite: bool) -> None:
     enable_cache()
     setup = load_config(config)
@@ -138,13 +141,15 @@ def simulate(config: Path, output: Path, overwrite: bool) -> None:
 
 def forecast(config: Path, output: Path, overwrite: bool) -> bool:
     enable_cache()
-    result = studies.forecast_and_save(load_config(config), output, overwrite)
-    studies.print_study(result, output)
+    with early_warnings_told() as told:
+        result = studies.forecast_and_save(load_config(config), output, overwrite)
+    studies.print_study(result, output, told)
     return result.converged
 
 
 def validate(config: Path, output: Path, **options: Any) -> bool:
     enable_cache()
-    result = studies.validate_and_save(load_config(config), output, **options)
-    studies.print_study(result, output)
+    with early_warnings_told() as told:
+        result = studies.validate_and_save(load_config(config), output, **options)
+    studies.print_study(result, output, told)
     return result.converged

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pofd_jax.cli.terminal import say, tell
+from pofd_jax.files.doubts import UnitsWarning
 from pofd_jax.inference.early_warnings import EarlyWarning
 from pofd_jax.physics.counts import Counts
 from pofd_jax.records.fit import is_fixed
@@ -20,17 +21,19 @@ if TYPE_CHECKING:
 
 @contextmanager
 def early_warnings_told() -> Iterator[list[str]]:
-    """Print each early warning as it is issued, whatever Python's filters say, and list them."""
+    """Print each early warning once, as it is issued, whatever Python's filters say. Lists them."""
     told: list[str] = []
     show = warnings.showwarning
 
     def showwarning(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
-        if category is not EarlyWarning:
-            return show(message, category, *place, **more)
-        told.append(str(message))
-        return tell(f"Warning: {message}")
+        if category not in (EarlyWarning, UnitsWarning):
+            show(message, category, *place, **more)
+        elif str(message) not in told:
+            told.append(str(message))
+            tell(f"Warning: {message}")
 
     with warnings.catch_warnings(action="always", category=EarlyWarning):
+        warnings.simplefilter("always", UnitsWarning)
         warnings.showwarning = showwarning
         yield told
 

@@ -22,6 +22,7 @@ from pofd_jax.files.describe import is_fits
 from pofd_jax.files.folder import atomic_file, atomic_files, check_writable
 from pofd_jax.fitting import fit
 from pofd_jax.inference.early_warnings import announce
+from pofd_jax.inference.sampling.progress import progress_lines, set_stage
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.maps.wavelengths import seen_by
 from pofd_jax.model.placement import Placement
@@ -128,6 +129,13 @@ def check_fit(folder: Path, overwrite: bool, resume: bool, device: str | None) -
     find_devices(device)
 
 
+def check_tables(config: Config, maps: Sequence[Map | PlannedMap]) -> list[str]:
+    """Warn of what is unlikely in the configuration's tables, and list the warnings."""
+    announce(doubts := table_warnings(config, maps))
+    return doubts
+
+
+@progress_lines("Finding the best fit and its errors", tell)
 def fit_and_save(
     config: Config,
     maps: Sequence[Map],
@@ -136,7 +144,7 @@ def fit_and_save(
     resume: bool,
     device: str | None,
 ) -> "FitResult":
-    announce(doubts := table_warnings(config, maps))
+    doubts = check_tables(config, maps)
     truth = config.truth and seen_by(config.truth, maps[:1])[0]
     result = fit(
         config.counts,
@@ -144,7 +152,7 @@ def fit_and_save(
         colours=config.colours,
         priors=config.priors,
         clustering=config.clustering,
-        progress=sys.stderr.isatty(),
+        progress=True,
         device=device,
         checkpoint=folder / CHECKPOINT,
         resume=resume,
@@ -158,6 +166,7 @@ def fit_and_save(
         for checked in run_checks(config, maps, result):
             result = checked
     finally:  # Ctrl-C in a long check keeps the fit
+        set_stage("Writing the results")
         result.save(folder, overwrite=overwrite, config=config.resolved())
         (folder / CHECKPOINT).unlink(missing_ok=True)
     return result
@@ -166,6 +175,7 @@ def fit_and_save(
 def simulated(config: Config) -> list[SimulatedMap]:
     counts, maps, seed = true_counts(config), planned_maps(config), config.fit_options["seed"]
     clustering, colours = true_clustering(config), config.colours
+    check_tables(config, maps)
     return simulate(counts, maps, seed=seed, clustering=clustering, colours=colours)
 
 

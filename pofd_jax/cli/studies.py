@@ -1,6 +1,8 @@
 """What `pofd forecast` and `pofd validate` do with a configuration."""
 
 import sys
+from collections.abc import Collection
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ from pofd_jax.cli.terminal import say, tell
 from pofd_jax.config import Config
 from pofd_jax.errors import InputError
 from pofd_jax.files.folder import check_writable
+from pofd_jax.inference.sampling.progress import progress_lines
 from pofd_jax.results.result import Result
 from pofd_jax.storage.results import RESULT_FILES
 from pofd_jax.studies.forecasting import forecast, sweep
@@ -23,7 +26,9 @@ def forecast_and_save(config: Config, folder: Path, overwrite: bool) -> Result:
     check_writable(folder, RESULT_FILES, overwrite)
     options = _fit_options(config, "errors", "seed", "device") | config.forecast_options
     study: Any = sweep if "over" in options else forecast
-    result = study(**survey, **options)
+    doubts = steps.check_tables(config, survey["maps"])
+    with progress_lines("Forecasting", tell):
+        result = study(**survey, **options).with_summary(warnings=doubts)
     result.save(folder, overwrite=overwrite, config=config.resolved())
     return result
 
@@ -43,13 +48,15 @@ def validate_and_save(
     options = _fit_options(config, "errors", "min_ess", "chains", "seed", "device")
     options["sampler"] = config.fit_options["sampler"] if config.names_sampler else "none"
     options |= {key: value for key, value in flags.items() if value is not None}
-    result = validate(
-        **survey,
-        **options,
-        checkpoint=folder / CHECKPOINT,
-        overwrite=overwrite,
-        progress=sys.stderr.isatty(),
-    )
+    doubts, has_bar = steps.check_tables(config, survey["maps"]), sys.stderr.isatty()
+    with nullcontext() if has_bar else progress_lines("Fitting the first realisations", tell):
+        result = validate(
+            **survey,
+            **options,
+            checkpoint=folder / CHECKPOINT,
+            overwrite=overwrite,
+            progress=has_bar,
+        ).with_summary(warnings=doubts)
     resolved = config.resolved()
     resolved["fit"]["sampler"] = options["sampler"]
     result.save(folder, overwrite=True, config=resolved)
@@ -72,12 +79,13 @@ def _survey(config: Config) -> dict[str, Any]:
     }
 
 
-def print_study(result: Result, folder: Path) -> None:
+def print_study(result: Result, folder: Path, told: Collection[str] = ()) -> None:
     for table in all_tables(result):
         say(f"\n{table}")
     say("")
     for warning in result.warnings:
-        tell(f"Warning: {warning}")
+        if warning not in told:
+            tell(f"Warning: {warning}")
     if not result.converged:
         tell("The study has NOT converged: do not rely on these numbers.")
     say(f"Results are in {folder}; open {folder / 'report.html'}")

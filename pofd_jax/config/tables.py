@@ -7,6 +7,7 @@ from astropy.table import Table
 
 from pofd_jax.errors import InputError
 from pofd_jax.files.counts_table import tabulated_counts
+from pofd_jax.files.doubts import warn_of
 from pofd_jax.files.spectrum_table import tabulated_power
 from pofd_jax.files.text import read_table
 from pofd_jax.limits import MAX_NODES
@@ -37,7 +38,8 @@ def read_counts(path: str | Path, *, source_size: Scalar | None = None) -> Broke
 
 
 def tabulated_spectrum(path: str | Path, low_slope: float) -> PowerSpectrum:
-    wavenumbers, powers = tabulated_power(read_table(path), str(path))
+    wavenumbers, powers, doubts = tabulated_power(read_table(path), str(path))
+    warn_of(doubts)
     order = slice(None, None, -1 if np.all(np.diff(wavenumbers) < 0) else 1)
     return PowerSpectrum(wavenumbers[order], powers[order], low_slope=low_slope)
 

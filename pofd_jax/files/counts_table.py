@@ -1,6 +1,5 @@
 """Tables of counts as papers print them, converted to log10 dN/dS per deg² per Jy."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import astropy.units as u
@@ -15,6 +14,7 @@ from pofd_jax.files.counts_headings import (
     is_logarithmic,
     physical_unit,
 )
+from pofd_jax.files.doubts import warn_of
 from pofd_jax.files.table_units import stated_unit
 from pofd_jax.files.text import column_numbers, column_values, find_column
 from pofd_jax.physics.counts import DEG2_PER_SR
@@ -46,8 +46,7 @@ class TabulatedCounts:
     doubts: tuple[str, ...] = ()
 
     def warn(self) -> None:
-        for doubt in self.doubts:
-            warnings.warn(doubt, stacklevel=1)
+        warn_of(self.doubts)
 
 
 def tabulated_counts(table: Table, where: str, *, as_model: bool = False) -> TabulatedCounts:

@@ -1,7 +1,7 @@
 """Tables of the clustering's power, as P(k) or as C_l."""
 
 import re
-import warnings
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -23,8 +23,16 @@ _PLAUSIBLE = 1e-5, 1e10  # Jy²/sr, for the highest power; the far-infrared back
 _FINEST = 100.0  # cycles per arcmin: a scale of 0.6″
 
 
-def tabulated_power(table: Table, where: str) -> tuple[np.ndarray, np.ndarray]:
-    """k (cycles per arcmin) and P(k) (Jy²/sr). On a flat sky P(k) = C_l at l = 2π k, per radian."""
+class TabulatedPower(NamedTuple):
+    """k (cycles per arcmin), P(k) (Jy²/sr), and why the units may not be those assumed."""
+
+    k: np.ndarray
+    power: np.ndarray
+    doubts: tuple[str, ...] = ()
+
+
+def tabulated_power(table: Table, where: str) -> TabulatedPower:
+    """The spectrum in a table. On a flat sky P(k) = C_l at l = 2π k, per radian."""
     if table.colnames == ["col1", "col2"]:
         table = Table(table, names=("k", "power"))
     scales = find_column(table, _WAVENUMBERS + _MULTIPOLES)
@@ -48,14 +56,14 @@ def tabulated_power(table: Table, where: str) -> tuple[np.ndarray, np.ndarray]:
         doubts.append(f"its power reaches {power.max(initial=0):.2g} Jy²/sr")
     if stated_unit(scales) is None and not by_multipole and k.max(initial=0) > _FINEST:
         doubts.append(f"its k reaches {k.max():.3g} cycles per arcmin, as multipoles would")
-    if doubts:
-        warnings.warn(
-            f"{where} does not state its units, and as it was read is far from any known sky: "
-            f'{", and ".join(doubts)}. Head its columns like "k (1/deg), power (MJy2/sr)" or '
-            '"l, C_l (Jy2/sr)".',
-            stacklevel=1,
-        )
-    return k, power
+    if not doubts:
+        return TabulatedPower(k, power)
+    doubt = (
+        f"{where} does not state its units, and as it was read is far from any known sky: "
+        f'{", and ".join(doubts)}. Head its columns like "k (1/deg), power (MJy2/sr)" or '
+        '"l, C_l (Jy2/sr)".'
+    )
+    return TabulatedPower(k, power, (doubt,))
 
 
 def _in_jy2_per_sr(column: Column, weighted: bool) -> np.ndarray:

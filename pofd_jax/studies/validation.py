@@ -10,6 +10,7 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.files.folder import check_writable
+from pofd_jax.inference.sampling.progress import set_stage
 from pofd_jax.inference.sampling.settings import Sampler, Settings
 from pofd_jax.inference.solve import GRID_TOLERANCE, Errors, check_errors
 from pofd_jax.maps.planned import whole_plans
@@ -133,9 +134,10 @@ def _collect(
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     with Progress(*columns, console=Console(stderr=True), disable=not shown) as bar:
         task = bar.add_task("Realisations", total=total, completed=done)
-        for record in finished:
+        for count, record in enumerate(finished, done + 1):
             store.add(record)
             bar.advance(task)
+            set_stage(f"Fitted {count:,} of {total:,} realisations")
 
 
 def _other_versions(records: Sequence[Realisation]) -> list[str]:
