@@ -47,7 +47,7 @@ def print_result(
         say(f"\n{fixed_model(table['flux'].value)}")
     else:
         say(f"\n{counts_table(result, truth)}")
-    for each in population_tables(result.summary):
+    for each in population_tables(result):
         say(f"\n{each}")
     say(f"\n{goodness(result.summary)}\n")
     for check in result.summary.get("checks", ()):

@@ -1,14 +1,14 @@
 """The sections that a report has for several bands: colours, implied counts, joint histograms."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pofd_jax.physics.counts import flux_label
-from pofd_jax.records.common import BandEntry, has_colours
+from pofd_jax.records.common import has_colours
 from pofd_jax.records.data import ResultData
 from pofd_jax.records.fit import FitData, FitSummary
 from pofd_jax.records.plots import JointHistogram
@@ -17,11 +17,14 @@ from pofd_jax.records.values import numbers, printable
 from pofd_jax.report import labels
 from pofd_jax.report.blocks import Block, Row, folded_if_long
 from pofd_jax.report.counts_curves import spread
+from pofd_jax.report.counts_drawing import FROM_COLOURS
 from pofd_jax.report.counts_plots import flux_axes
+from pofd_jax.report.steradians import with_steradians
 from pofd_jax.report.style import INK, OTHERS, RED, decade_ticks, picture
 from pofd_jax.report.survey_plots import LINEAR, residuals, round_ticks
+from pofd_jax.text.bands import implied_counts
 from pofd_jax.text.fit import colours_text
-from pofd_jax.text.table import TextTable, flux_unit, interval
+from pofd_jax.text.table import flux_unit, interval
 
 _SHOWN = 0.05  # pixels that a cell must hold or expect, for the axes to reach it
 
@@ -39,7 +42,8 @@ def colours(result: ResultData[FitSummary | ForecastSummary]) -> Iterator[Block]
         f"Background in {b['band']}: {interval(b['background'])} MJy/sr."
         for b in result.summary["bands"]
     )
-    implied = _implied(result.summary["bands"], note)
+    implied = implied_counts(result)
+    implied = replace(implied, note=f"{implied.note} {note}".strip())
     yield Row(
         [
             picture(_colours(result), f"Colour against flux in band {first}, ± its width."),
@@ -58,16 +62,7 @@ def other_bands(result: ResultData[FitSummary | ForecastSummary]) -> Iterator[Bl
         "they follow from the spectra, and are of all galaxies, whatever the end nodes."
     )
     drawn = picture(_counts(result), "Each band's counts, with 68% bands, Euclidean-normalised.")
-    yield Row([drawn, folded_if_long(_implied(result.summary["bands"]))])
-
-
-def _implied(bands: list[BandEntry], note: str = "") -> TextTable:
-    cells = [
-        [flux_label(nodes[0]["flux"]), *map(interval, nodes)]
-        for nodes in zip(*(band["counts"] for band in bands), strict=True)
-    ]
-    header = ["Flux", *(band["band"] for band in bands)]
-    return TextTable(header, cells, "Implied log10 dN/dS, per deg² per Jy", note)
+    yield Row([drawn, folded_if_long(implied_counts(result))])
 
 
 def joint_histograms(result: FitData) -> Iterator[Block]:
@@ -117,13 +112,15 @@ def _counts(result: ResultData[FitSummary | ForecastSummary]) -> Axes:
         x = np.log10(curves["flux"])
         best, low, high = (each + 2.5 * x for each in spread(curves["log10_dnds"]))
         axes.fill_between(x + shift, low, high, color=colour, alpha=0.2, lw=0)
-        axes.plot(x + shift, best, color=colour, label=f" {printable(band)}")
+        implied = has_colours(summary) and band != summary["first_band"]
+        label = f" {printable(band)}{FROM_COLOURS * implied}"
+        axes.plot(x + shift, best, color=colour, label=label)
         heights.append(np.nanmax(best))
     limits = min(heights) - 2.5, max(heights) + 0.4
     decade_ticks(axes.yaxis, *limits)
     axes.set_ylim(*limits)
     axes.legend()
-    return axes
+    return with_steradians(axes)
 
 
 def _joint(pair: JointHistogram, names: list[str]) -> Figure:

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
+from matplotlib.collections import LineCollection
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.path import Path
 
+from pofd_jax.records.common import has_colours
 from pofd_jax.records.fit import FitData, OtherCounts
 from pofd_jax.records.measured import has_measured_range
 from pofd_jax.records.values import numbers, printable
@@ -20,6 +23,8 @@ from pofd_jax.report.counts_curves import Curve, Marks
 from pofd_jax.report.style import BLUE, GREY, OTHERS, RED
 
 BAND_COLOURS = (BLUE, "#2a9272", RED, "#444f5a", "#1fa3c4", "#8c8c1a")
+FROM_COLOURS = " (from colours)"
+"""In a legend, after the name of a band whose counts are only implied."""
 
 _MANY = 20  # points of a comparison, beyond which it is drawn as a curve
 _FAR = 100.0  # dex, at which what is drawn is cut off, so that nothing overflows
@@ -31,6 +36,22 @@ _ARROW = Path(
 )
 
 
+class _ErrorBars(LineCollection):
+    """Vertical bars, each drawn only while its point is within the axes, however they are moved."""
+
+    def __init__(
+        self, x: np.ndarray, y: np.ndarray, low: np.ndarray, high: np.ndarray, **style: Any
+    ) -> None:
+        self._heights, self._bars = y, np.transpose([[x, low], [x, high]], (2, 0, 1))
+        super().__init__([*self._bars], **style)
+
+    def draw(self, renderer: RendererBase) -> None:
+        assert self.axes is not None
+        low, high = sorted(self.axes.get_ylim())
+        self.set_segments([*self._bars[(self._heights >= low) & (self._heights <= high)]])
+        super().draw(renderer)
+
+
 @dataclass(eq=False)
 class Drawing:
     """Draws on axes, and gathers the legend.
@@ -39,6 +60,7 @@ class Drawing:
         scale: From Jy to the unit of the flux axis.
         logarithmic: Whether the axes have log scales. Otherwise they hold logarithms.
         size: Of markers and lines, over the report's.
+        lift: What to add to log10 of counts per deg², for the unit of the other axis.
     """
 
     axes: Axes
@@ -46,13 +68,14 @@ class Drawing:
     scale: float
     logarithmic: bool = False
     size: float = 1.0
+    lift: float = 0.0
     entries: dict[str, Artist] = field(default_factory=dict)
 
     def across(self, x: np.ndarray) -> np.ndarray:
         return 10**x * self.scale if self.logarithmic else x + np.log10(self.scale)
 
     def up(self, y: np.ndarray) -> np.ndarray:
-        y = np.clip(y, -_FAR, _FAR)
+        y = np.clip(y + self.lift, -_FAR, _FAR)
         return 10**y if self.logarithmic else y
 
     def line(self, x: np.ndarray, y: np.ndarray, label: str = "", **style: Any) -> None:
@@ -79,8 +102,9 @@ class Drawing:
     def marks(self, marks: Marks, colour: str, label: str = "", **style: Any) -> None:
         kept, limited = ~marks.is_limit, marks.is_limit
         if (barred := kept & (marks.high > marks.low)).any():
-            low, high = (self.up(each[barred]) for each in (marks.low, marks.high))
-            self.axes.vlines(self.across(marks.x[barred]), low, high, colour, lw=0.9 * self.size)
+            heights = (self.up(each[barred]) for each in (marks.y, marks.low, marks.high))
+            x, width = self.across(marks.x[barred]), 0.9 * self.size
+            self.axes.add_collection(_ErrorBars(x, *heights, colors=colour, lw=width))
         if kept.any() or label:
             self.line(marks.x[kept], marks.y[kept], label, color=colour, **{"ls": ""} | style)
         if limited.any():
@@ -102,6 +126,8 @@ class Drawing:
             if curve.band is not None:
                 band = re.sub(r"^([\d.]+) um$", r"\1 µm", curve.band)
                 name = f"{label}, {band}" if label else f"Band {band}"
+                if has_colours(result.summary) and curve.band != result.summary["first_band"]:
+                    name += FROM_COLOURS
             self.curve(curve, colour, name + " (NOT CONVERGED)" * (not result.converged))
         key = colours[0] if len(curves) == 1 else GREY
         kind = "" if centre == "Median" else " (Gaussian)"

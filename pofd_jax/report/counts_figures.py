@@ -4,6 +4,7 @@ import io
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import cycle
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -11,6 +12,7 @@ from weakref import WeakKeyDictionary
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import is_color_like
 from matplotlib.figure import Figure
 from matplotlib.markers import TICKDOWN, TICKLEFT, TICKRIGHT, TICKUP
@@ -21,15 +23,16 @@ from pofd_jax.records.fit import FitData, OtherCounts
 from pofd_jax.report import labels
 from pofd_jax.report.counts_curves import EUCLIDEAN, Curve, Marks, window
 from pofd_jax.report.counts_drawing import BAND_COLOURS, Drawing
+from pofd_jax.report.steradians import PER_SR, label_steradians, steradian_ticks, with_steradians
 from pofd_jax.report.style import decade_ticks, new_axes, report_style
 from pofd_jax.text.table import FLUX_SCALES, flux_unit
 
 COLUMN = 3.32
 """Inches: 84 mm, which is a column of MNRAS and just within one of ApJ or A&A."""
 
-_LEFT, _RIGHT, _BOTTOM, _HEIGHT = 0.5, 0.04, 0.38, 2.25  # inches, around and of the axes
+_LEFT, _RIGHT, _BOTTOM, _HEIGHT = 0.5, 0.41, 0.38, 2.1  # inches, around and of the axes
 _LEGEND_ROW = 0.142  # inches
-_DIGIT = 0.065  # inches, for each of a tick's beyond the four that `_LEFT` holds
+_DIGIT = 0.065  # inches, for each of a tick's beyond four on the left, or two on the right
 _HALF_ROW = 30  # letters that fit in one of a legend's two columns
 _CHOSEN: WeakKeyDictionary[Axes, np.ndarray] = WeakKeyDictionary()
 """The limits given here to a user's axes: a further fit may widen these, but not the user's."""
@@ -57,17 +60,18 @@ def differential(
     axes = new_axes("", labels.counts(power))
     drawing = _on_plain_axes(axes, result, [Curve.of(result, None, power)], power, others)
     drawing.legend(loc="best" if power else "lower left", handlelength=1.8)
-    return axes
+    return with_steradians(axes) if power == EUCLIDEAN else axes
 
 
 def every_band(result: FitData) -> Axes:
     """Every band's Euclidean-normalised counts, with the legend beside them, for a notebook."""
     axes = new_axes("", labels.counts(EUCLIDEAN), (5.0, 3.4))
     drawing = _on_plain_axes(axes, result, _curves(result, EUCLIDEAN), EUCLIDEAN)
-    left, bottom, width, height = axes.get_position().bounds
+    left, bottom, width, height = with_steradians(axes).get_position().bounds
     axes.figure.set_figwidth(8.0)  # type: ignore[union-attr]
     axes.set_position((left * 5 / 8, bottom, width * 5 / 8, height))
-    drawing.legend(loc="upper left", bbox_to_anchor=(1, 1), handlelength=1.8)
+    beside = {"bbox_to_anchor": (5 / 8, bottom + height), "bbox_transform": axes.figure.transFigure}
+    drawing.legend(loc="upper left", handlelength=1.8, **beside)
     return axes
 
 
@@ -79,17 +83,20 @@ def journal_figure(result: FitData) -> Figure:
     drawing = _on_plain_axes(axes, result, _curves(result, EUCLIDEAN), EUCLIDEAN, size=0.8)
     columns = 2 if max(map(len, drawing.entries)) <= _HALF_ROW else 1
     rows = -(-len(drawing.entries) // columns)
-    longest = max((len(text.get_text()) for text in axes.get_yticklabels()), default=0)
-    left = _LEFT + _DIGIT * max(longest - 4, 0)
-    width, height = COLUMN - left - _RIGHT, _BOTTOM + _HEIGHT + _LEGEND_ROW * rows + 0.08
+    places, texts = steradian_ticks(axes)
+    own = [text.get_text() for text in axes.get_yticklabels()]
+    left = _LEFT + _DIGIT * max(max(map(len, own), default=0) - 4, 0)
+    right = _RIGHT + _DIGIT * max(max(map(len, texts), default=0) - 2, 0)
+    width, height = COLUMN - left - right, _BOTTOM + _HEIGHT + _LEGEND_ROW * rows + 0.08
     figure.set_size_inches(COLUMN, height)
     axes.set_position((left / COLUMN, _BOTTOM / height, width / COLUMN, _HEIGHT / height))
     axes.xaxis.set_label_coords(0.5, -0.2 / _HEIGHT)
     axes.yaxis.set_label_coords((0.19 - left) / width, 0.5)
     spacing = {"labelspacing": 0.25, "columnspacing": 1, "handletextpad": 0.5, "handlelength": 1.7}
-    place = {"loc": "lower right", "bbox_to_anchor": (1, 1.015), "borderpad": 0, "borderaxespad": 0}
-    drawing.legend(ncols=columns, **spacing, **place)
-    _journal_ticks(axes)
+    place = {"loc": "lower center", "bbox_to_anchor": ((COLUMN / 2 - left) / width, 1.015)}
+    drawing.legend(ncols=columns, borderpad=0, borderaxespad=0, **spacing, **place)
+    _journal_ticks(axes, places)
+    label_steradians(axes, places, _typeset(places + PER_SR, texts), 0.05, right - 0.02, "black")
     return figure
 
 
@@ -109,13 +116,18 @@ def plot_counts(
     band: str | None,
     power: float,
     unit: str,
+    area: str,
     colour: Any,
     label: str | None,
     legend: bool,
 ) -> Axes:
-    """On logarithmic axes, in the user's own style. Their labels and limits are kept."""
+    """On logarithmic axes, in the user's own style. Their labels and limits are kept.
+
+    Only new axes get a right-hand axis per steradian, as a user's own may have no room for one.
+    """
     if colour is not None and not is_color_like(colour):
         raise InputError(f"color must be one that matplotlib knows, like 'C1', not {colour!r}.")
+    both_areas = axes is None and power == EUCLIDEAN and area != "sr"
     if axes is None:
         from matplotlib import pyplot
 
@@ -126,7 +138,8 @@ def plot_counts(
     data, earlier = axes.dataLim.get_points().copy(), axes.get_legend_handles_labels()
     limits = np.array([axes.get_xlim(), axes.get_ylim()])
     free = [axes.get_autoscalex_on(), axes.get_autoscaley_on()]
-    drawing = Drawing(axes, power, FLUX_SCALES[unit], logarithmic=True)
+    lift = PER_SR if area == "sr" else 0.0
+    drawing = Drawing(axes, power, FLUX_SCALES[unit], logarithmic=True, lift=lift)
     drawing.entries.update(zip(earlier[1], earlier[0], strict=True))
     across, up = _draw(drawing, result, curves, colour=colour, label=label)
     axes.set_autoscale_on(False)
@@ -141,18 +154,34 @@ def plot_counts(
             chosen[index] = np.nan
         if axis.get_scale() != "log":
             axes.set(**{"xy"[index] + "scale": "log"})
-            if np.ptp(np.log10(limits[index])) < 2:  # where matplotlib's own labels collide
-                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-                axis.set_major_formatter(StrMethodFormatter("{x:g}"))
-                axis.set_minor_formatter(NullFormatter())
+            _plain_ticks(axis, limits[index])
     axes.set(xlim=limits[0], ylim=limits[1])
     _CHOSEN[axes] = chosen
-    for axis, text in ((axes.xaxis, labels.flux(unit)), (axes.yaxis, labels.counts(power))):
+    for axis, text in ((axes.xaxis, labels.flux(unit)), (axes.yaxis, labels.counts(power, area))):
         if not axis.get_label_text():
             axis.set_label_text(text, parse_math=True)
+    if both_areas:
+        _secondary_steradians(axes)
     if legend:
         drawing.legend(fontsize="small", frameon=False)
     return axes
+
+
+def _plain_ticks(axis: Axis, limits: np.ndarray) -> None:
+    """On a log scale of under two decades, where matplotlib's own labels collide."""
+    if np.ptp(np.log10(limits)) < 2:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axis.set_minor_formatter(NullFormatter())
+
+
+def _secondary_steradians(axes: Axes) -> None:
+    """A right-hand axis that follows the limits of log axes."""
+    to_and_from = partial(np.multiply, 10**PER_SR), partial(np.multiply, 10**-PER_SR)
+    right = axes.secondary_yaxis("right", to_and_from)
+    right.set_ylabel(labels.counts(EUCLIDEAN, "sr"), parse_math=True)
+    axes.tick_params(axis="y", which="both", right=False)
+    _plain_ticks(right.yaxis, np.array(axes.get_ylim()))
 
 
 def _curves(result: FitData, power: float) -> list[Curve]:
@@ -206,24 +235,35 @@ def _on_plain_axes(
     return drawing
 
 
-def _journal_ticks(axes: Axes) -> None:
-    """Those of log scales on all four sides, as markers: ticks proper are slow to make."""
+def _journal_ticks(axes: Axes, right: np.ndarray) -> None:
+    """Those of log scales on all four sides, as markers: ticks proper are slow to make.
+
+    `right` has the heights of the right-hand side's labels, whose scale is per steradian.
+    """
+    for axis in (axes.xaxis, axes.yaxis):
+        powers = axis.get_majorticklocs()
+        texts = [each.get_text() for each in axis.get_ticklabels()]
+        axis.set_ticks(powers, _typeset(powers, texts), parse_math=True)
+    across, up = axes.get_xaxis_transform(), axes.get_yaxis_transform()
     sides = (
-        (axes.xaxis, axes.get_xaxis_transform(), (TICKUP, TICKDOWN), 1),
-        (axes.yaxis, axes.get_yaxis_transform(), (TICKRIGHT, TICKLEFT), -1),
+        (axes.get_xlim(), across, TICKUP, 0, axes.get_xticks(), 0.0),
+        (axes.get_xlim(), across, TICKDOWN, 1, axes.get_xticks(), 0.0),
+        (axes.get_ylim(), up, TICKRIGHT, 0, axes.get_yticks(), 0.0),
+        (axes.get_ylim(), up, TICKLEFT, 1, right, PER_SR),
     )
-    for axis, transform, markers, order in sides:
-        low, high = axis.get_view_interval()
-        if not all(text.get_text().isascii() for text in axis.get_ticklabels()):
-            powers = axis.get_majorticklocs()  # typeset, as the font lacks a raised minus
-            axis.set_ticks(powers, [f"$10^{{{each:g}}}$" for each in powers], parse_math=True)
-        minor = np.add.outer(np.arange(np.floor(low), high), np.log10(np.arange(1, 10))).ravel()
-        for places, length in ((minor, 2), (axis.get_majorticklocs(), 4)):
-            for edge, marker in enumerate(markers):
-                inside = places[(places >= low) & (places <= high)]
-                points = (inside, np.full(len(inside), edge))[::order]
-                style: Any = {"ls": "", "c": "black", "mew": 0.5, "ms": length, "marker": marker}
-                axes.plot(*points, transform=transform, scalex=False, scaley=False, **style)
+    for (low, high), transform, marker, edge, major, shift in sides:
+        decades = np.arange(np.floor(low + shift), high + shift) - shift
+        minor = np.add.outer(decades, np.log10(np.arange(1, 10))).ravel()
+        for places, length in ((minor, 2), (major, 4)):
+            inside = places[(places >= low) & (places <= high)]
+            points = (inside, np.full(len(inside), edge))[:: 1 if transform is across else -1]
+            style: Any = {"ls": "", "c": "black", "mew": 0.5, "ms": length, "marker": marker}
+            axes.plot(*points, transform=transform, scalex=False, scaley=False, **style)
+
+
+def _typeset(powers: np.ndarray, texts: list[str]) -> list[str]:
+    """Ticks' labels, in mathtext if they are powers of ten: the font lacks a raised minus."""
+    return texts if all(map(str.isascii, texts)) else [f"$10^{{{round(each)}}}$" for each in powers]
 
 
 @contextmanager

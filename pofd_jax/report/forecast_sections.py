@@ -13,6 +13,7 @@ from pofd_jax.report.band_sections import colours, other_bands
 from pofd_jax.report.blocks import Block, Facts, Row, folded_if_long
 from pofd_jax.report.evolution_sections import evolution
 from pofd_jax.report.planned_sections import errors_fact, survey, survey_fact
+from pofd_jax.report.steradians import with_steradians
 from pofd_jax.report.style import BLUE, FAINT, GREY, INK, PALE, decade_ticks, picture
 from pofd_jax.text.studies import forecast_table
 from pofd_jax.text.table import TextTable, interval, rough_flux
@@ -78,7 +79,7 @@ def _counts(result: ForecastData) -> Axes:
     axes.plot(x + shift, y, "o", color=BLUE, ms=4)
     reach = np.minimum(sigma, _REACH)
     counts_plots.fit_height(axes, np.append(y - reach, y + reach), 10)
-    return axes
+    return with_steradians(axes)
 
 
 def _sigma(result: ForecastData) -> Axes:

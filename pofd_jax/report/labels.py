@@ -14,8 +14,9 @@ def flux(unit: str) -> Typeset:
     return Typeset(f"$S$ ({unit})")
 
 
-def counts(power: float) -> Typeset:
-    """S^power dN/dS, with S in Jy."""
+def counts(power: float, area: str = "deg2") -> Typeset:
+    """S^power dN/dS, with S in Jy, per "deg2" or per "sr"."""
     weight = "" if power == 0 else "$S$ " if power == 1 else f"$S^{{{power:g}}}$ "
     unit = "" if power == 1 else "Jy " if power == 2 else f"Jy$^{{{power - 1:g}}}$ "
-    return Typeset(f"{weight}d$N$/d$S$ ({unit}deg$^{{-2}}$)")
+    per = {"deg2": "deg$^{-2}$", "sr": "sr$^{-1}$"}[area]
+    return Typeset(f"{weight}d$N$/d$S$ ({unit}{per})")

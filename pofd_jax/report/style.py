@@ -78,18 +78,22 @@ def add_axes(figure: Figure, xlabel: str, ylabel: str, bottom: float, top: float
 
 def decade_ticks(axis: Axis, low: float, high: float, most: int = 7) -> None:
     """Label an axis that holds logarithms with the numbers themselves."""
+    axis.set_ticks(*decade_labels(low, high, most))
+
+
+def decade_labels(low: float, high: float, most: int = 7) -> tuple[np.ndarray, list[str]]:
+    """The logarithms of round numbers between two logarithms, and those numbers as text."""
     if high - low < 2:
         values = np.outer(10 ** np.arange(np.floor(low), high), [1, 2, 5]).ravel()
         if high - low < 0.7:
             values = np.asarray(MaxNLocator(4).tick_values(10**low, 10**high))
         values = values[(values >= 10**low) & (values <= 10**high)]
-        axis.set_ticks(np.log10(values), [f"{value:g}" for value in values])
-        return
+        return np.log10(values), [f"{value:g}" for value in values]
     step = int(np.ceil((high - low) / most))
     powers = range(int(np.ceil(low / step)) * step, int(np.floor(high)) + 1, step)
     small = max(map(abs, powers)) <= 4 and min(powers) >= -2
     labels = [f"{10.0**p:g}" if small else f"10{str(p).translate(_SUPERSCRIPTS)}" for p in powers]
-    axis.set_ticks(powers, labels)
+    return np.array(powers), labels
 
 
 def picture(figure: Figure | Axes, caption: str) -> Picture:

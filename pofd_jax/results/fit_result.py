@@ -141,6 +141,7 @@ class FitResult(Result[FitSummary]):
         band: str | None = None,
         power: float = 2.5,
         flux_unit: str = "mJy",
+        area_unit: str = "deg2",
         color: Any = None,
         label: str | None = None,
         legend: bool = True,
@@ -148,12 +149,13 @@ class FitResult(Result[FitSummary]):
         """Draw the counts as in counts.pdf, on logarithmic axes, and return the axes.
 
         Args:
-            ax: Matplotlib axes; by default those of a new pyplot figure. Labels and limits that
-                were set on them are kept.
+            ax: Matplotlib axes; by default those of a new pyplot figure, with a right-hand axis
+                per steradian. Labels and limits that were set on them are kept.
             truth: As for `with_truth`.
             band: The one band to draw; by default all.
-            power: The height is S^power dN/dS, with S in Jy and dN/dS per deg² per Jy.
+            power: The height is S^power dN/dS, with S in Jy and dN/dS per Jy per `area_unit`.
             flux_unit: That of the horizontal axis: Jy, mJy, uJy or nJy.
+            area_unit: deg2 or sr.
             color, label: Of this fit's curve, to tell it from another on the same axes.
             legend: Whether to add one.
         """
@@ -167,11 +169,13 @@ class FitResult(Result[FitSummary]):
         unit = str(flux_unit).replace("u", "µ").replace("μ", "µ")
         if unit not in FLUX_SCALES:
             raise InputError(f"flux_unit must be Jy, mJy, uJy or nJy, not {flux_unit!r}.")
+        if area_unit not in ("deg2", "sr"):
+            raise InputError(f"area_unit must be deg2 or sr, not {area_unit!r}.")
         if not isinstance(power, Real) or not 0 <= float(power) <= 5:
             raise InputError(f"power must be a number from 0 to 5, such as 2.5, not {power!r}.")
         shown = self if truth is None else self.with_truth(truth)
         options = {"band": band, "colour": color, "label": label, "legend": legend}
-        return plot_counts(ax, shown, power=power, unit=unit, **options)
+        return plot_counts(ax, shown, power=power, unit=unit, area=area_unit, **options)
 
     def with_checks(self, *checks: Check) -> Self:
         """A copy whose summary and report hold these checks too, and their warnings."""

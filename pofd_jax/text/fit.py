@@ -41,7 +41,8 @@ def counts_table(result: FitData, truth: Any = None) -> TextTable:
         columns["Flux"] = [f"{PRIOR_MARK} " * bool(mark) + flux for flux, mark in marked]
         note = f"{PRIOR_NOTE}\n{note}".strip()
     rows = list(zip(*columns.values(), strict=True))
-    return TextTable(list(columns), rows, "log10 dN/dS, per deg² per Jy", note)
+    band = f" in band {result.summary['first_band']}" if result.summary.get("bands") else ""
+    return TextTable(list(columns), rows, f"log10 dN/dS{band}, per deg² per Jy", note)
 
 
 def truth_at(truth: Any, flux: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from pofd_jax.records.common import Summary, has_colours
 from pofd_jax.records.data import ResultData
 from pofd_jax.records.fit import FitData, FitSummary
 from pofd_jax.records.validation import ValidationSummary
+from pofd_jax.text.bands import implied_counts
 from pofd_jax.text.evolution import constraints_text, history_text
 from pofd_jax.text.fit import colours_text, counts_table, parameters_text
 from pofd_jax.text.studies import (
@@ -32,16 +33,18 @@ def main_table(result: ResultData[Summary], truth: Any = None) -> TextTable:
 
 def all_tables(result: ResultData[Summary]) -> list[TextTable]:
     """The main table, those of the population, and that of other validated parameters."""
-    summary, tables = result.summary, [main_table(result), *population_tables(result.summary)]
+    summary, tables = result.summary, [main_table(result), *population_tables(result)]
     if summary["kind"] == "validation":
         others = validated_parameters(cast(ValidationSummary, summary))
         tables += [others] if others.rows else []
     return tables
 
 
-def population_tables(summary: Summary) -> list[TextTable]:
-    """Of any colours, or of a luminosity function."""
+def population_tables(result: ResultData[Summary]) -> list[TextTable]:
+    """Of any colours, of the counts in further bands, and of a luminosity function."""
+    summary = result.summary
     tables = [colours_text(summary)] if has_colours(summary) else []
+    tables += [implied_counts(result, brief=True)] if summary.get("bands") else []
     if evolution := summary.get("evolution"):
         tables += [parameters_text(cast(FitSummary, summary))] if summary["kind"] == "fit" else []
         tables += [constraints_text(evolution["constraints"]), history_text(evolution)]

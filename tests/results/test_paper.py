@@ -15,12 +15,17 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 from pofd_jax import InputError, PowerLaw, load_result
+from pofd_jax.cli.display import print_result
 from pofd_jax.report import counts_figures, page
+from pofd_jax.report.style import report_style
 from pofd_jax.results.estimates import Points
+from pofd_jax.text.bands import implied_counts
 from pofd_jax.text.latex import counts_tex, escaped
 
+SR = (180 / np.pi) ** 2
 STORED = Path(__file__).parents[1] / "stored" / "v2"
 ODD = "_[a] $\\x{ 5% & #^~ <µé天>"
+IMPLIED = "Band 350 (from colours)"
 
 
 @pytest.fixture
@@ -96,13 +101,17 @@ def test_plotting_keeps_the_users_settings_labels_and_limits(gaussian, bands):
     axes.figure.draw_without_rendering()
     assert dict(mpl.rcParams) == before
     assert (axes.get_xlabel(), axes.get_ylim()) == ("Mine", (0.5, 70))
-    assert axes.get_xlim()[1] > 200 and "Band 350" in legend(axes)
-    assert legend(plotted(bands, band="350")) == ["Band 350", "68%", "Not measured"]
+    assert axes.get_xlim()[1] > 200 and IMPLIED in legend(axes)
+    assert legend(plotted(bands, band="350")) == [IMPLIED, "68%", "Not measured"]
+    assert axes.figure.axes == [axes] and not axes.child_axes
 
 
 @pytest.mark.parametrize(
     "bad",
-    [{"band": "9"}, {"flux_unit": "K"}, {"power": "a"}, {"truth": [1]}, {"color": "?"}, {"ax": 1}],
+    [
+        *({"band": "9"}, {"flux_unit": "K"}, {"area_unit": "m2"}, {"power": "a"}),
+        *({"truth": [1]}, {"color": "?"}, {"ax": 1}),
+    ],
 )
 def test_bad_arguments_of_plot_are_refused_by_name(gaussian, bad):
     with pytest.raises(InputError, match=f"^{next(iter(bad))} must"):
@@ -125,6 +134,65 @@ def test_the_pdf_is_one_column_of_truetype_whatever_the_users_settings(bands):
         assert counts_figures.counts_pdf(bands) == first
     assert b"/FontFile2" in first and not re.search(rb"/Type3|/Subtype /Image|CreationDate", first)
     assert float(re.search(rb"/MediaBox \[ 0 0 ([\d.]+)", first)[1]) == pytest.approx(239, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("draw", "style"),
+    [
+        (lambda result: counts_figures.journal_figure(result).axes[0], counts_figures._JOURNAL),
+        (lambda result: counts_figures.differential(result, 2.5), {}),
+        (counts_figures.every_band, {}),
+    ],
+)
+def test_the_right_hand_labels_are_per_steradian_and_within_the_figure(bands, draw, style):
+    with report_style(), mpl.rc_context(style):
+        axes = draw(bands)
+        axes.figure.draw_without_rendering()
+        *boxes, outer = (text.get_window_extent() for text in axes.texts)
+    *ticks, unit = axes.texts
+    assert len(ticks) > 1 and "sr$^{-1}$" in unit.get_text()
+    for tick in ticks:
+        assert float(tick.get_text()) == pytest.approx(SR * 10 ** tick.get_position()[1])
+    assert max(box.x1 for box in boxes) < outer.x0 < outer.x1 <= axes.figure.bbox.x1
+
+
+def test_new_axes_have_both_areas_and_a_users_own_have_either(gaussian):
+    from matplotlib import pyplot
+
+    axes = gaussian.plot()
+    axes.set_ylim(1, 10)
+    axes.figure.draw_without_rendering()
+    pyplot.close(axes.figure)
+    assert axes.child_axes[0].get_ylim() == pytest.approx((SR, 10 * SR))
+    usual, radio = plotted(gaussian), plotted(gaussian, area_unit="sr")
+    assert radio.get_ylim() == pytest.approx(SR * np.array(usual.get_ylim()))
+    np.testing.assert_allclose(radio.lines[0].get_ydata(), SR * usual.lines[0].get_ydata())
+    assert "sr$^{-1}$" in radio.get_ylabel()
+
+
+def test_a_point_off_the_axes_leaves_no_bare_error_bar(gaussian):
+    rows = [[0.01, 8e5, 6e5, 9e5], [0.02, 1.0, 0.1, 2e5]]
+    other = Table(rows=rows, names=["flux", "dnds", "lower", "upper"])
+    axes = plotted(gaussian.compared_with(other))
+    for bottom, fluxes in ((1, [10]), (1e-6, [10, 20])):
+        axes.set_ylim(bottom, 100)
+        axes.figure.draw_without_rendering()
+        assert [bar[0, 0] for bar in axes.collections[-1].get_segments()] == pytest.approx(fluxes)
+
+
+def test_the_command_prints_further_bands_as_implied_where_they_are_measured(bands, capsys):
+    flux = np.geomspace(1e-3, 1, 13)
+    counts = Table({"flux": flux, "best": np.ones(13), "sigma": np.ones(13)})
+    implied = [{"flux": each, "best": 4.321, "sigma": 0.1} for each in flux]
+    [band] = bands.summary["bands"]
+    result = replace(bands, counts=counts).with_summary(
+        bands=[band | {"counts": implied}], measured_range=[0.008, 0.09]
+    )
+    print_result(result, Path("out"))
+    first, further = capsys.readouterr().out.split("log10 dN/dS implied by the colours")
+    assert f"log10 dN/dS in band {ODD}" in first and "Band 350" in further
+    assert further.count("4.32 ± 0.10") == 4 and "†" not in further
+    assert str(implied_counts(result)).count("† 4.32") == 9
 
 
 def test_the_table_has_the_digits_of_its_errors(gaussian, sampled):
