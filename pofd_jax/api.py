@@ -19,6 +19,7 @@ from pofd_jax.maps.primary_beam import PrimaryBeam
 from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
 from pofd_jax.model.clustering import Clustering
 from pofd_jax.model.instrument import BeamWidthPrior, CalibrationPrior
+from pofd_jax.model.luminosity import LuminosityFunction
 from pofd_jax.model.mocks import LightCone, SoneiraPeebles
 from pofd_jax.model.priors import (
     BackgroundPrior,
@@ -27,6 +28,7 @@ from pofd_jax.model.priors import (
     ShotNoisePrior,
     SmoothnessPrior,
 )
+from pofd_jax.model.simulate import simulate
 from pofd_jax.model.smooth import SmoothCounts
 from pofd_jax.physics.bandpass import Bandpass
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
@@ -40,7 +42,7 @@ from pofd_jax.physics.counts import (
     Schechter,
     Spline,
 )
-from pofd_jax.physics.luminosity import LuminosityFunction, Templates
+from pofd_jax.physics.luminosity import Templates
 from pofd_jax.physics.observed import observed_counts
 from pofd_jax.physics.presets import preset_beam
 from pofd_jax.physics.spectrum import PowerSpectrum
@@ -50,7 +52,6 @@ from pofd_jax.results.forecast_result import ForecastResult
 from pofd_jax.results.load import load_result
 from pofd_jax.results.sweep_result import SweepResult
 from pofd_jax.results.validation_result import ValidationResult
-from pofd_jax.simulation import simulate
 from pofd_jax.studies.forecasting import forecast, sweep
 from pofd_jax.studies.validation import validate
 

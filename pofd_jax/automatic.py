@@ -16,8 +16,8 @@ from pofd_jax.files.folder import atomic_file, check_writable
 from pofd_jax.fitting import fit
 from pofd_jax.inference.sampling.settings import Sampler, Settings
 from pofd_jax.inference.solve import Errors, check_errors
+from pofd_jax.maps.overlap import without_overlaps
 from pofd_jax.maps.skymap import Map
-from pofd_jax.maps.survey import observed_maps
 from pofd_jax.results.fit_result import FitResult
 from pofd_jax.runtime import find_devices
 from pofd_jax.storage.checkpoint import has_checkpoint
@@ -135,8 +135,7 @@ def configure(
     is_new = folder is not None and _is_new(file, starter.text, overwrite)
     config = Config(parse_toml(starter.text, file), file)
     maps = [sky for sky in config.maps if isinstance(sky, Map)]
-    if len(maps) > 1:
-        observed_maps(maps)  # which refuses maps of the same sky
+    without_overlaps(maps)  # which refuses maps of the same sky
     for reason in starter.reasons:
         say(reason)
     if is_new:

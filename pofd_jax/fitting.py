@@ -13,7 +13,6 @@ from pofd_jax.inference.sampling import compile_ahead, sample
 from pofd_jax.inference.sampling.settings import Sampler, Settings
 from pofd_jax.inference.solve import Errors, Solution, check_errors, solve
 from pofd_jax.maps.skymap import Map
-from pofd_jax.maps.survey import observed_maps
 from pofd_jax.model.model import Model, Priors
 from pofd_jax.model.placement import Placement
 from pofd_jax.physics.colours import Colour
@@ -85,7 +84,8 @@ def fit(
     settings = settings if saved is None else saved.settings
     run = settings.given() | {"errors": errors, "device": describe(devices)}
 
-    model, skies = Model.of(counts, colours, priors, clustering), observed_maps(maps, counts)
+    model = Model.of(counts, colours, priors, clustering)
+    skies = model.observed(maps)
     rounded = saved is None or has_rounded_bins(saved.version)
     if saved is not None:
         model, skies = as_checkpointed(saved.version, model, skies)
@@ -139,7 +139,5 @@ def fit_many(
     model = Model.of(counts, colours, priors, clustering)
     run = {"sampler": "none", "errors": errors, "device": describe(find_devices(device)[:1])}
     with on_device(device), serial_blas():
-        solutions = solve(
-            model, [observed_maps(each, counts) for each in surveys], errors, warn=True
-        )
+        solutions = solve(model, [model.observed(each) for each in surveys], errors, warn=True)
         return [FitResult.from_fit(solution, None, run) for solution in solutions]

@@ -13,7 +13,6 @@ from pofd_jax.errors import InputError
 from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.solve import Errors, solve
 from pofd_jax.maps.skymap import Map
-from pofd_jax.maps.survey import observed_maps
 from pofd_jax.model.model import Model, Priors
 from pofd_jax.model.placement import Placement
 from pofd_jax.physics.colours import Colour
@@ -53,7 +52,7 @@ class Likelihood(eqx.Module):
         errors: Errors = "calibrated",
     ) -> None:
         model = Model.of(counts, colours, priors, clustering)
-        [solution] = solve(model, [observed_maps(maps, counts)], errors)
+        [solution] = solve(model, [model.observed(maps)], errors)
         self.best, self.covariance = jax.device_put((solution.best.theta, solution.covariance))
         self.converged, self.warnings = solution.converged, solution.warnings
         self._posterior = solution.problem.posterior

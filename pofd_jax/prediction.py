@@ -15,11 +15,11 @@ from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_TRANSFORM
 from pofd_jax.maps.prepare import prepare, with_confusion
 from pofd_jax.maps.skymap import Map, PlannedMap, with_source_size
-from pofd_jax.maps.wavelengths import seen_by
 from pofd_jax.model.characteristic import Characteristic, Sky
 from pofd_jax.model.clustering import placement_of
 from pofd_jax.model.parameters import Values
 from pofd_jax.model.placement import Placement
+from pofd_jax.model.population import seen_by
 from pofd_jax.model.shells import beam_shells
 from pofd_jax.physics import forward
 from pofd_jax.physics.bandpass import Band

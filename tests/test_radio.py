@@ -11,7 +11,6 @@ from scipy import ndimage
 import pofd_jax as pofd
 from pofd_jax.maps.alignment import prepare_survey
 from pofd_jax.maps.skymap import with_source_size
-from pofd_jax.maps.survey import observed_maps
 from pofd_jax.model.model import Model
 from pofd_jax.studies.plans import checked_plans
 from pofd_jax.studies.samples import Samples
@@ -111,7 +110,7 @@ def test_the_maps_of_a_fit_name_an_unstated_primary_beam_and_an_overlap():
         pofd.Map(data[box], pixel=2.5, beam=BEAM, noise=6e-6, wcs=wcs[box], name=name)
         for name, box in (("east", np.s_[:, :330]), ("west", np.s_[:, 200:]))
     ]
-    east, west = observed_maps(maps)
+    east, west = Model.of(POINTS).observed(maps)
     assert np.isfinite(east.data).sum() + np.isfinite(west.data).sum() == 400**2
     assert "primary beam" in east.notes[0]
     assert "overlap east" in west.notes[0]

@@ -9,14 +9,15 @@ from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_NODES
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map, PlannedMap
-from pofd_jax.maps.wavelengths import map_band, same_band, seen_by
+from pofd_jax.maps.wavelengths import map_band, same_band
 from pofd_jax.model.clustering import placement_of
 from pofd_jax.model.placement import CLUSTERING, Placement
+from pofd_jax.model.population import seen_by
 from pofd_jax.model.spectral import WithSpectrum
 from pofd_jax.physics.counts import Counts, Spline
 from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.records.common import BandEntry
-from pofd_jax.results.evolution import stored_bands
+from pofd_jax.results.evolution import in_first_band, stored_bands
 from pofd_jax.results.fit_result import FitResult
 
 
@@ -62,7 +63,7 @@ def fitted_counts(counts: Counts, result: FitResult | None, map: Any) -> Counts:
             f"{counts.source_size or 0:g}: give the counts that were fitted."
         )
     if (further := _further_band(result, band_of(map, result))) is None:
-        return counts.with_parameters(best).with_bands(stored_bands(result.summary)[:1])
+        return in_first_band(counts.with_parameters(best).with_bands(()), result.summary)
     flux, curve = further["curves"]["flux"], further["curves"]["log10_dnds"]["best"]
     stride = len(flux) // MAX_NODES + 1
     return Spline(flux[::stride], curve[::stride], source_size=counts.source_size)

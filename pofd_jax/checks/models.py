@@ -9,7 +9,6 @@ from pofd_jax.errors import InputError
 from pofd_jax.inference.nested import ModelComparison, compare_nested
 from pofd_jax.inference.solve import Errors
 from pofd_jax.maps.skymap import Map
-from pofd_jax.maps.survey import observed_maps
 from pofd_jax.model.model import Model, Priors
 from pofd_jax.model.placement import Placement
 from pofd_jax.physics.colours import Colour
@@ -47,7 +46,7 @@ def compare_models(
             "so neither is a special case of the other: give them the same."
         )
     model = Model.of(general, colours, priors, clustering)
-    found = compare_nested(simple, model, observed_maps(maps, general), errors)
+    found = compare_nested(simple, model, model.observed(maps), errors)
     warnings = [
         "A fit in the comparison of models did not converge: do not use its p-value, and try "
         "other nodes or starting values."

@@ -24,11 +24,12 @@ from pofd_jax.fitting import fit
 from pofd_jax.inference.early_warnings import announce
 from pofd_jax.inference.sampling.progress import progress_lines, set_stage
 from pofd_jax.maps.skymap import Map, PlannedMap
-from pofd_jax.maps.wavelengths import seen_by
 from pofd_jax.model.placement import Placement
+from pofd_jax.model.population import seen_by
+from pofd_jax.model.simulate import simulate
 from pofd_jax.physics.counts import Counts
 from pofd_jax.runtime import find_devices
-from pofd_jax.simulation import SimulatedMap, simulate
+from pofd_jax.simulation.survey import SimulatedMap
 from pofd_jax.simulation.write import file_names, write_maps
 from pofd_jax.storage.checkpoint import has_checkpoint
 from pofd_jax.storage.results import RESULT_FILES

@@ -7,8 +7,7 @@ from pydantic import BeforeValidator
 
 from pofd_jax.config.fields import Flux, Label, Section, at, choice
 from pofd_jax.errors import InputError
-from pofd_jax.maps.bands import group_fields
-from pofd_jax.model.galaxies import population_of
+from pofd_jax.model.population import population_of
 from pofd_jax.physics.colours import LIMITS, Colour, ColourModel
 from pofd_jax.physics.counts import Counts
 
@@ -34,11 +33,10 @@ def build_colours(
         with at("colours", index):
             colours.append(Colour(**section.options()))
     with at("colours"):
-        model = population_of(counts, ColourModel.of(colours)).colours
-    if counts.joint_bands is None:  # else the bands may be in the files' headers
-        with at("maps"):
-            group_fields(maps, model.bands)
-    return model.colours
+        population = population_of(counts, ColourModel.of(colours))
+    with at("maps"):
+        population.check_names(maps)
+    return population.colours.colours
 
 
 def _listed(colours: Any) -> Any:

@@ -21,6 +21,7 @@ from pofd_jax.config.luminosity import Cosmology, TemplatesSection
 from pofd_jax.config.tables import read_counts
 from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_BANDS
+from pofd_jax.model.luminosity import LuminosityFunction
 from pofd_jax.model.smooth import SmoothCounts
 from pofd_jax.physics.counts import (
     BrokenPowerLaw,
@@ -30,7 +31,6 @@ from pofd_jax.physics.counts import (
     Schechter,
     Spline,
 )
-from pofd_jax.physics.luminosity import LuminosityFunction
 from pofd_jax.quantities import to_value
 
 _MODELS: dict[str, Any] = {

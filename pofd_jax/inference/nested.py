@@ -11,8 +11,8 @@ from pofd_jax.inference.optimise import best_fit
 from pofd_jax.inference.problem import on_same_bins
 from pofd_jax.inference.solve import Errors, solve
 from pofd_jax.maps.skymap import Map
-from pofd_jax.maps.wavelengths import seen_by
 from pofd_jax.model.model import Model
+from pofd_jax.model.population import population_of
 from pofd_jax.physics.counts import Counts, dnds_at
 
 
@@ -53,8 +53,9 @@ def compare_nested(
     if not np.allclose(own, other, atol=0):
         raise InputError("nested models must have the same first and last nodes: make them so.")
     [wide] = solve(model, [maps], errors)
-    simple, general = (seen_by(each, maps)[0] for each in (simple, general))
-    if len(simple.bands) != len(general.bands) and wide.problem.survey.bands > 1:
+    inner, outer = (population_of(each).seen_by(maps)[0] for each in (simple, general))
+    simple, general = inner.counts, outer.counts
+    if inner.further != outer.further:
         raise InputError("in several bands, a luminosity function can be tested only in another.")
     reference = wide.problem.posterior
     problem = on_same_bins(wide.problem, wide.problem.model.with_population(counts=simple))

@@ -15,7 +15,7 @@ from scipy.sparse import csgraph
 
 from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_ZONES, require_at_most
-from pofd_jax.maps.bands import group_fields, group_places, split_place
+from pofd_jax.maps.bands import band_indices, group_fields, group_places, split_place
 from pofd_jax.maps.convolution import row_blocks
 from pofd_jax.maps.coordinates import SkyGrid
 from pofd_jax.maps.planned_rings import rings
@@ -37,41 +37,33 @@ Transform = Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray] | np.ndarray
 """From columns and rows of the finest map to those of another."""
 
 
-def prepare_survey(
-    maps: Sequence[Map | PlannedMap], further: Sequence[str] = (), joint_bands: int | None = None
-) -> Survey:
-    """Each map filtered and zoned.
-
-    Args:
-        further: The bands that follow the first map's, in every field.
-        joint_bands: Instead, for fields that may have any bands: the most in one histogram.
-    """
-    if not maps:
-        raise InputError("there are no maps: give at least one.")
-    if joint_bands is None or len({sky.band for sky in maps} - {None}) < 2:
-        groups = group_fields(maps, further)
-        survey = Survey(tuple(prepare_field([maps[index] for index in group]) for group in groups))
-    else:
-        survey = _of_any_bands(maps, joint_bands)
-    zones = sum(len(sky.zones) for sky in survey.maps)
-    require_at_most(zones, MAX_ZONES, "noise zones", "fit fewer maps together")
-    return survey
+def prepare_survey(maps: Sequence[Map | PlannedMap], further: Sequence[str] = ()) -> Survey:
+    """Each map filtered and zoned. Every field has the first map's band and the `further` ones."""
+    groups = group_fields(maps, further)
+    return _limited(Survey(tuple(prepare_field([maps[i] for i in group]) for group in groups)))
 
 
-def _of_any_bands(maps: Sequence[Map | PlannedMap], joint_bands: int) -> Survey:
-    names, fields = list(dict.fromkeys(sky.band for sky in maps)), []
+def prepare_places(maps: Sequence[Map | PlannedMap], joint_bands: int) -> Survey:
+    """The same for fields that may have any bands, up to `joint_bands` in one histogram."""
+    bands, fields = band_indices(maps), []
+    names = [sky.band if any(bands) else None for sky in maps]  # results name no lone band
     for place in group_places(maps):
         for part in split_place(maps, place, joint_bands):
-            field = prepare_field([maps[index] for index in part])
-            each = zip(field.maps, field.given, strict=True)
-            named = tuple(replace(sky, band=given.band) for sky, given in each)
-            indices = tuple(names.index(sky.band) for sky in named)
-            fields.append(replace(field, maps=named, indices=indices))
+            field = prepare_field([maps[i] for i in part])
+            each = zip(field.maps, part, strict=True)
+            named = tuple(replace(sky, band=names[i]) for sky, i in each)
+            fields.append(replace(field, maps=named, indices=tuple(bands[i] for i in part)))
     fields.sort(key=lambda field: field.bands)
     links = np.array([[_share_sky(one, other) for one in fields] for other in fields])
     _, labels = csgraph.connected_components(links, directed=False)
     sets = (tuple(np.flatnonzero(labels == label).tolist()) for label in np.unique(labels))
-    return Survey(tuple(fields), tuple(each for each in sets if len(each) > 1))
+    return _limited(Survey(tuple(fields), tuple(each for each in sets if len(each) > 1)))
+
+
+def _limited(survey: Survey) -> Survey:
+    zones = sum(len(sky.zones) for sky in survey.maps)
+    require_at_most(zones, MAX_ZONES, "noise zones", "fit fewer maps together")
+    return survey
 
 
 def _share_sky(one: Field, other: Field) -> bool:

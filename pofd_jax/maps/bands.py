@@ -8,12 +8,18 @@ from pofd_jax.maps.skymap import Map, PlannedMap, observed_area
 _WIDTHS, _AREAS = 2.5, 1.5  # the largest ratios among the maps of one histogram, where it is free
 
 
+def band_indices(maps: Sequence[Map | PlannedMap]) -> list[int]:
+    """Each map's band, counted as they first appear. A map that names none is of the first."""
+    named = _named(maps)
+    return [0 if sky.band is None else named.index(sky.band) for sky in maps]
+
+
 def group_fields(maps: Sequence[Map | PlannedMap], further: Sequence[str]) -> list[list[int]]:
     """The indices of each field's maps: that of the first map's band, then the `further` bands.
 
     With no further band, each map is a field of its own.
     """
-    named = list(dict.fromkeys(sky.band for sky in maps if sky.band is not None))
+    named = _named(maps)
     if not further and len(named) < 2:
         _refuse_repeats([sky for sky in maps if sky.field is not None])
         return [[index] for index in range(len(maps))]
@@ -39,14 +45,13 @@ def group_fields(maps: Sequence[Map | PlannedMap], further: Sequence[str]) -> li
 
 def group_places(maps: Sequence[Map | PlannedMap]) -> list[list[int]]:
     """The same for a model with spectra, whose fields may each have any of the bands."""
-    named = list(dict.fromkeys(sky.band for sky in maps if sky.band is not None))
-    if len(named) < 2:
+    if not any(bands := band_indices(maps)):
         return group_fields(maps, ())
     _refuse_repeats(maps)
     return [
         sorted(
             (index for index, sky in enumerate(maps) if sky.field == field),
-            key=lambda index: named.index(maps[index].band or ""),
+            key=bands.__getitem__,
         )
         for field in dict.fromkeys(sky.field for sky in maps)
     ]
@@ -65,6 +70,10 @@ def split_place(maps: Sequence[Map | PlannedMap], place: list[int], most: int) -
         else:
             part.append(index)
     return parts
+
+
+def _named(maps: Sequence[Map | PlannedMap]) -> list[str]:
+    return list(dict.fromkeys(sky.band for sky in maps if sky.band is not None))
 
 
 def _alike(maps: Sequence[Map | PlannedMap]) -> bool:

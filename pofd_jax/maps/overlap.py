@@ -13,6 +13,7 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps import coordinates
+from pofd_jax.maps.bands import band_indices
 from pofd_jax.maps.coordinates import Box, SkyGrid
 from pofd_jax.maps.skymap import Map
 from pofd_jax.quantities import pixel_area
@@ -65,8 +66,7 @@ def without_overlaps(maps: Sequence[Map]) -> list[Map]:
     of which nothing would be left is refused.
     """
     maps = list(maps)
-    several = len({sky.band for sky in maps} - {None}) > 1
-    chosen = [index for index, sky in enumerate(maps) if not several or sky.band == maps[0].band]
+    chosen = [index for index, band in enumerate(band_indices(maps)) if band == 0]
     if len(chosen) < 2:
         return maps
     frames = _frames(maps, chosen)

@@ -1,21 +1,14 @@
 """A survey: fields, each seen in some of its bands. One band is no special case."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 
 import numpy as np
 
-from pofd_jax.errors import InputError
-from pofd_jax.maps.bands import group_fields, group_places
-from pofd_jax.maps.overlap import without_overlaps
 from pofd_jax.maps.prepared import PreparedMap
-from pofd_jax.maps.radial_rms import radial_rms_notes
 from pofd_jax.maps.skymap import Map, PlannedMap
-from pofd_jax.maps.wavelengths import seen_by
 from pofd_jax.physics.beam import Beam
-from pofd_jax.physics.counts import Counts
 from pofd_jax.physics.field_beams import FieldBeams
 
 
@@ -158,23 +151,3 @@ class Survey:
     def first_zone(self, map: int) -> int:
         """Where a map's zones start among those of all the maps."""
         return sum(len(sky.zones) for sky in self.maps[:map])
-
-
-def observed_maps(maps: Map | Sequence[Map], counts: Counts | None = None) -> list[Map]:
-    """As a list, with sky that they share used once, and a note of any unstated primary beam."""
-    listed = list(maps) if isinstance(maps, Sequence) else [maps]
-    for sky in listed:
-        if not isinstance(sky, Map):
-            raise InputError(
-                f"a fit needs observed maps, but {getattr(sky, 'name', sky)!r} has no data: give "
-                "it a file, or simulate it first."
-            )
-    # A field that is given twice, or lacks a band, has its own message.
-    if counts is None or counts.joint_bands is None:
-        group_fields(listed, [*dict.fromkeys(sky.band for sky in listed if sky.band)][1:])
-    else:
-        group_places(listed := seen_by(counts, listed)[1])
-    return [
-        replace(sky, notes=(*sky.notes, *notes)) if (notes := radial_rms_notes(sky)) else sky
-        for sky in without_overlaps(listed)
-    ]

@@ -2,27 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps.skymap import preset_wavelength
 from pofd_jax.physics.bandpass import Band
-from pofd_jax.physics.counts import Counts
-
-AnyCounts = TypeVar("AnyCounts", bound=Counts)
+from pofd_jax.physics.luminosity import GalaxyCounts
 
 _SAME = 2e-3  # in ln wavelength
 
 
-def seen_by(counts: AnyCounts, maps: Sequence[Any]) -> tuple[AnyCounts, list[Any]]:
-    """A model with spectra in the maps' bands, and the maps, each with a `band` if they differ.
-
-    Any other model, and its maps, are left as they are.
-    """
-    if counts.joint_bands is None or not maps:
-        return counts, list(maps)
+def in_bands_of(counts: GalaxyCounts, maps: Sequence[Any]) -> tuple[GalaxyCounts, list[Any]]:
+    """The model in the maps' bands, and the maps, each with a `band` if they differ."""
     found = [_band(sky, counts, maps) for sky in maps]
     bands: dict[str, Band] = {}
     names = []
@@ -54,7 +47,7 @@ def map_band(sky: Any) -> Band | None:
     return None if wavelength is None else Band.of(sky.band, wavelength, sky.bandpass)
 
 
-def _band(sky: Any, counts: Counts, maps: Sequence[Any]) -> Band:
+def _band(sky: Any, counts: GalaxyCounts, maps: Sequence[Any]) -> Band:
     if (band := map_band(sky)) is not None:
         return band
     if len(counts.bands) == 1 and len({each.band for each in maps}) == 1 and not sky.bandpass:

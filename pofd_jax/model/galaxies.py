@@ -1,7 +1,9 @@
 """A luminosity function as a population: each type of galaxy has its own colours, in any bands."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -9,19 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pofd_jax.errors import InputError
 from pofd_jax.histograms import RoughSources, histogram_kind
+from pofd_jax.maps.alignment import prepare_places
+from pofd_jax.maps.bands import group_places
 from pofd_jax.maps.prepared import PreparedMap
+from pofd_jax.maps.survey import Survey
+from pofd_jax.maps.wavelengths import in_bands_of
 from pofd_jax.model.parameters import Values
 from pofd_jax.model.population import Gains, Numbers, Population, SourceModel
-from pofd_jax.physics.colours import ColourModel
-from pofd_jax.physics.counts import Counts, Curve, flux_label
+from pofd_jax.physics.counts import Curve, flux_label
 from pofd_jax.physics.log_nodes import lagrange_weights
 from pofd_jax.physics.luminosity.census import Census
 from pofd_jax.physics.luminosity.component import Types
-from pofd_jax.physics.luminosity.counts import LuminosityFunction
+from pofd_jax.physics.luminosity.counts import GalaxyCounts
+from pofd_jax.physics.luminosity.evolution import Evolution
 from pofd_jax.physics.panels import FluxBasis
 from pofd_jax.physics.profile import beam_profile
 from pofd_jax.physics.response import Response
+from pofd_jax.simulation.galaxies import Cells
+from pofd_jax.simulation.survey import DrawField, galaxy_field
 
 _RARE = 3e-4  # the share of the galaxies of one flux whose colours the grids need not hold
 _MARGIN = 0.5  # in ln S, of a basis in another band than the first, for the colours to move in
@@ -34,29 +43,46 @@ _LEFT_OUT = 0.01  # of a map's variance
 _KNOTS = 1.5  # in each e-fold of flux; with fewer, a deep survey must refine all its grids
 
 
-def population_of(counts: Counts, colours: ColourModel, blind: bool = False) -> Population:
-    if not isinstance(counts, LuminosityFunction):
-        return Population(counts, colours, blind)
-    counts.refuse_colours(colours.bands)
-    return Galaxies(counts, colours, blind)
-
-
 @dataclass(frozen=True, eq=False)
 class Galaxies(Population):
     """Those whose flux in the first band is between the end nodes, whichever band sees them."""
 
-    counts: LuminosityFunction
+    counts: GalaxyCounts
+
+    def __post_init__(self) -> None:
+        if bands := self.colours.bands:
+            raise InputError(
+                f"band {bands[0]!r} has a colour, but a luminosity function's spectra give its "
+                "fluxes in every band: remove the colours, and give each map its `wavelength`."
+            )
 
     @property
     def further(self) -> tuple[str, ...]:
         return tuple(band.name for band in self.counts.bands[1:])
 
+    def seen_by(self, maps: Sequence[Any]) -> tuple[Self, list[Any]]:
+        counts, named = in_bands_of(self.counts, maps)
+        return replace(self, counts=counts), named
+
+    def fields_of(self, maps: Sequence[Any]) -> list[list[int]]:
+        return group_places(maps)
+
+    def check_names(self, maps: Sequence[Any]) -> None:
+        """Nothing is sure yet, since the bands may be in the files' headers."""
+
+    def survey_of(self, maps: Sequence[Any]) -> Survey:
+        return prepare_places(maps, self.counts.joint_bands)
+
+    def field_simulator(self) -> DrawField:
+        return partial(galaxy_field, self.counts.bands, Cells.of(self.counts))
+
+    def evolution(self, rows: Numbers) -> Evolution:
+        return Evolution.of(self.counts, rows["counts"])
+
     def census(self, values: Numbers) -> Census:
         return Census.of(self.counts, values["counts"])
 
     def moments(self, flux: np.ndarray, values: Numbers, order: int) -> np.ndarray:
-        if not self.further:
-            return np.ones((1, len(flux)))
         return self.census(values).colour_moments(flux, order)
 
     def in_band(self, band: int, values: Numbers) -> tuple[np.ndarray, np.ndarray]:
@@ -72,8 +98,6 @@ class Galaxies(Population):
     def rough_sources(
         self, bands: Sequence[int], values: Numbers, first: Curve, refine: int
     ) -> RoughSources:
-        if tuple(bands) == (0,):
-            return super().rough_sources(bands, values, first, refine)
         census, (lead, *others) = self.census(values), bands
         ranges = np.reshape(
             [census.colour_range(b, lead, _RARE) for b in others], (-1, 2, len(census.flux))
@@ -173,7 +197,7 @@ class Section(eqx.Module):
     def size(self) -> int:
         return len(self.flux) * self.points.shape[1]
 
-    def types(self, counts: LuminosityFunction, parameters: Array, gains: Gains | None) -> Types:
+    def types(self, counts: GalaxyCounts, parameters: Array, gains: Gains | None) -> Types:
         bands = self.bands if self.bands[0] == 0 else (*self.bands, 0)
         ln_gain = None if gains is None else gains.flux[np.array(bands)]
         flux, matrix = self.knots or (self.flux, None)
@@ -205,7 +229,7 @@ class GalaxySources(SourceModel):
     Those carry what the points miss, to first order.
     """
 
-    counts: LuminosityFunction
+    counts: GalaxyCounts
     sections: tuple[Section, ...]
 
     def dnds(self, values: Values, gains: Gains | None) -> Array:

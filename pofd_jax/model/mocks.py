@@ -10,9 +10,9 @@ from pofd_jax.maps.alignment import prepare_survey
 from pofd_jax.maps.survey import Survey
 from pofd_jax.model.haloes import Haloes
 from pofd_jax.model.placement import Context, Density, Placed, Placement
+from pofd_jax.model.simulate import simulate
 from pofd_jax.physics.field_beams import FieldBeams
 from pofd_jax.quantities import Scalar, to_positive, to_value, to_wavelength
-from pofd_jax.simulation import simulate
 from pofd_jax.simulation.lattice import Lattice
 from pofd_jax.simulation.light_cone import HaloGalaxies, arrange_in_haloes
 from pofd_jax.simulation.sources import Arrangement, FluxBins

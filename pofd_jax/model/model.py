@@ -5,15 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
 
 from pofd_jax.errors import InputError
-from pofd_jax.maps.alignment import prepare_survey
+from pofd_jax.maps.overlap import without_overlaps
+from pofd_jax.maps.radial_rms import radial_rms_notes
 from pofd_jax.maps.skymap import Map
 from pofd_jax.maps.survey import Survey
-from pofd_jax.maps.wavelengths import seen_by
 from pofd_jax.model.clustering import placement_of
-from pofd_jax.model.galaxies import population_of
 from pofd_jax.model.instrument import BeamWidthPrior, InstrumentEffect
 from pofd_jax.model.placement import Context, Estimate, Placed, Placement
-from pofd_jax.model.population import Population
+from pofd_jax.model.population import Population, population_of
 from pofd_jax.model.priors import BackgroundPrior, Prior
 from pofd_jax.physics.colours import Colour, ColourModel
 from pofd_jax.physics.counts import Counts
@@ -69,13 +68,30 @@ class Model:
         return replace(self, population=population_of(**vars(self.population) | changes))
 
     def seen_by(self, maps: Sequence[Any]) -> tuple[Self, list[Any]]:
-        """As `seen_by` leaves its counts and the maps."""
-        counts, named = seen_by(self.counts, maps)
-        return self.with_population(counts=counts), named
+        """As `Population.seen_by` leaves its population and the maps."""
+        population, named = self.population.seen_by(maps)
+        return replace(self, population=population), named
+
+    def observed(self, maps: Map | Sequence[Map]) -> list[Map]:
+        """As a list, with shared sky used once, and a note of any unstated primary beam."""
+        listed = list(maps) if isinstance(maps, Sequence) else [maps]
+        if not listed:
+            raise InputError("there are no maps: give at least one.")
+        for sky in listed:
+            if not isinstance(sky, Map):
+                raise InputError(
+                    f"a fit needs observed maps, but {getattr(sky, 'name', sky)!r} has no data: "
+                    "give it a file, or simulate it first."
+                )
+        listed = self.seen_by(listed)[1]
+        self.population.fields_of(listed)  # a field given twice has a better message than overlaps
+        return [
+            replace(sky, notes=(*sky.notes, *notes)) if (notes := radial_rms_notes(sky)) else sky
+            for sky in without_overlaps(listed)
+        ]
 
     def survey_of(self, maps: Sequence[Any]) -> Survey:
-        """The maps that `seen_by` gave, in the fields and bands of this population."""
-        return prepare_survey(maps, self.colours.bands, self.counts.joint_bands)
+        return self.population.survey_of(maps)
 
     def for_survey(self, survey: Survey, placement: Placement) -> Self:
         """With this placement, and with any nodes that were left to the maps."""

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,15 +14,21 @@ from jax import Array
 from pofd_jax.errors import InputError
 from pofd_jax.histograms import RoughSources, histogram_kind
 from pofd_jax.histograms.extent import Extent
+from pofd_jax.maps.alignment import prepare_survey
+from pofd_jax.maps.bands import group_fields
 from pofd_jax.maps.prepared import PreparedMap
+from pofd_jax.maps.survey import Survey
 from pofd_jax.model.parameters import Block, Values
 from pofd_jax.physics.colours import ColourModel, colour_covariance
 from pofd_jax.physics.counts import LN10, Counts, CountsOnFluxes, Curve
+from pofd_jax.physics.luminosity.evolution import Evolution
 from pofd_jax.physics.panels import FluxBasis, panel_edges
 from pofd_jax.physics.response import Response
+from pofd_jax.simulation.survey import DrawField, coloured_field
 
 COLOURS = "colours"
 
+_NO_COLOURS = ColourModel(())
 _START_SIGMA = 0.3
 _COLOUR_BOUNDS = {"mean": (-2.0, 2.0), "sigma": (0.02, 1.0), "correlation": (-0.99, 0.99)}
 _LN_STEP = 1e-6  # in flux, for a colour's slope
@@ -70,6 +77,29 @@ class Population:
     def truth(self) -> Numbers:
         """The values that were given, for uses that cannot do without them."""
         return {"counts": np.asarray(self.counts.values), COLOURS: self.colours.truth}
+
+    def seen_by(self, maps: Sequence[Any]) -> tuple[Self, list[Any]]:
+        """With what it takes from the maps' wavelengths, and the maps with any names it gives."""
+        return self, list(maps)
+
+    def fields_of(self, maps: Sequence[Any]) -> list[list[int]]:
+        """The indices of each field's maps, among those that `seen_by` gave, or a refusal."""
+        return group_fields(maps, self.further)
+
+    def check_names(self, maps: Sequence[Any]) -> None:
+        """Refuses what each `band` and `field` show to be wrong, before any file is read."""
+        self.fields_of(maps)
+
+    def survey_of(self, maps: Sequence[Any]) -> Survey:
+        """The maps that `seen_by` gave, prepared, in their fields and bands."""
+        return prepare_survey(maps, self.further)
+
+    def field_simulator(self) -> DrawField:
+        return partial(coloured_field, self.colours)
+
+    def evolution(self, rows: Numbers) -> Evolution | None:
+        """The history that each of some rows of values implies, if the sources have redshifts."""
+        return None
 
     def moments(self, flux: np.ndarray, values: Numbers, order: int) -> np.ndarray:
         """The mean of (S_band / S_first)^order at fluxes in the first band: (bands, fluxes)."""
@@ -197,6 +227,18 @@ class Population:
         arrays = jax.device_put((basis.flux * basis.weights, at, (above - below) / (2 * _LN_STEP)))
         counts = self.counts.with_parameters(parameters)
         return ColouredSources(counts, arrays[0], counts.on_fluxes(basis.flux), *arrays[1:])
+
+
+def population_of(
+    counts: Counts, colours: ColourModel = _NO_COLOURS, blind: bool = False
+) -> Population:
+    return counts.own_population(colours, blind) or Population(counts, colours, blind)
+
+
+def seen_by(counts: Counts, maps: Sequence[Any]) -> tuple[Counts, list[Any]]:
+    """As `Population.seen_by` leaves the counts and the maps."""
+    population, named = population_of(counts).seen_by(maps)
+    return population.counts, named
 
 
 class SourceModel(eqx.Module):

@@ -17,6 +17,7 @@ from pofd_jax.records.values import numbers, plain
 from pofd_jax.results.checks import Check
 from pofd_jax.results.clustering import clustering_summary
 from pofd_jax.results.comparison import Other, firas_reference, other_counts, with_fraction
+from pofd_jax.results.evolution import in_first_band
 from pofd_jax.results.fit_summary import FitParts
 from pofd_jax.results.noise import check_spectra
 from pofd_jax.results.published import preset_wavelength, published_at, recognised_preset
@@ -111,7 +112,7 @@ class FitResult(Result[FitSummary]):
             resolved = [each for each in resolved if not each["label"].startswith("FIRAS")]
             if all(each["mean"] != reference["mean"] for each in resolved):
                 resolved.append(with_fraction(reference, self.summary["background"]))
-        others = [other_counts(self._in_first_band(each)) for each in counts]
+        others = [other_counts(in_first_band(each, self.summary)) for each in counts]
         return self.with_summary(comparisons=others, resolved=resolved)
 
     def with_truth(self, truth: Truth | None) -> Self:
@@ -121,7 +122,7 @@ class FitResult(Result[FitSummary]):
             truth: A model with values, or log10 dN/dS at each node, in the first band. None takes
                 the truth away.
         """
-        nodes, truth = numbers(self.counts["flux"]), self._in_first_band(truth)
+        nodes, truth = numbers(self.counts["flux"]), in_first_band(truth, self.summary)
         return self.with_summary(truth=None if truth is None else true_counts(truth, nodes))
 
     @property

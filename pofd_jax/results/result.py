@@ -10,11 +10,10 @@ from astropy.table import Table
 
 from pofd_jax.errors import InputError
 from pofd_jax.files.folder import refuse_existing
-from pofd_jax.physics.counts import Counts
 from pofd_jax.records.common import Heading, RunSettings, has_colours
 from pofd_jax.records.data import AnySummary, ResultData
 from pofd_jax.records.values import plain
-from pofd_jax.results.evolution import stored_bands
+from pofd_jax.results.evolution import in_first_band
 from pofd_jax.results.versions import versions
 from pofd_jax.storage.evolution import evolution_tables
 from pofd_jax.storage.posterior import for_arviz
@@ -122,7 +121,7 @@ class Result(ResultData[AnySummary]):
 
     def table(self, *, truth: Any = None) -> "rich.table.Table":
         """The counts, for `rich.print`. `truth` is a model, or log10 dN/dS at each node."""
-        return main_table(self, self._in_first_band(truth)).for_terminal()
+        return main_table(self, in_first_band(truth, self.summary)).for_terminal()
 
     def save(
         self,
@@ -139,12 +138,6 @@ class Result(ResultData[AnySummary]):
         if not overwrite:
             refuse_existing(directory, RESULT_FILES)
         write_result(self if config is None else self._configured(config), directory)
-
-    def _in_first_band(self, truth: Any) -> Any:
-        """A model with spectra that has no band yet gets the result's."""
-        if isinstance(truth, Counts) and not truth.bands:
-            return truth.with_bands(stored_bands(self.summary)[:1])
-        return truth
 
     def _configured(self, config: Mapping[str, Any]) -> Self:
         return self.with_summary(configuration=config)

@@ -15,7 +15,7 @@ from jax import Array
 from pofd_jax.limits import require_at_most
 from pofd_jax.physics.counts import LN10
 from pofd_jax.physics.luminosity.component import NEAREST, Component
-from pofd_jax.physics.luminosity.counts import LuminosityFunction
+from pofd_jax.physics.luminosity.counts import GalaxyCounts
 from pofd_jax.programs import Program
 
 _REDSHIFTS, _LUMINOSITIES = 600, 800  # cells, within which galaxies are spread evenly
@@ -64,7 +64,7 @@ class Cells:
     ln_flux: np.ndarray
 
     @classmethod
-    def of(cls, counts: LuminosityFunction) -> list[Self]:
+    def of(cls, counts: GalaxyCounts) -> list[Self]:
         found, (low, high) = [], np.log(counts.kinks)
         for index, own in enumerate(counts.components):
             fine = np.geomspace(max(own.redshift[0], NEAREST), own.redshift[1], 5000)
@@ -109,13 +109,13 @@ class Cells:
 
 
 @partial(Program, static_argnums=1, brief=True)
-def _ln_flux(counts: LuminosityFunction, index: int, z: Array) -> Array:
+def _ln_flux(counts: GalaxyCounts, index: int, z: Array) -> Array:
     own = counts.components[index]
     kinds, values = own.spectrum.every_kind(), own.named(counts.values)
     return jnp.stack([own.ln_flux(band, z, kinds, values) for band in counts.bands])
 
 
 @partial(Program, static_argnums=1, brief=True)
-def _density(counts: LuminosityFunction, index: int, ln_l: Array, z: Array) -> Array:
+def _density(counts: GalaxyCounts, index: int, ln_l: Array, z: Array) -> Array:
     own = counts.components[index]
     return own.function.density(ln_l[:, None], z[None], own.named(counts.values))

@@ -2,19 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
-from pofd_jax.errors import InputError
-from pofd_jax.maps.bands import group_fields, group_places
-from pofd_jax.maps.planned import whole_plans
 from pofd_jax.maps.skymap import Map, PlannedMap, with_source_size
-from pofd_jax.maps.wavelengths import seen_by
-from pofd_jax.physics.colours import Colour, ColourModel
+from pofd_jax.physics.bandpass import Band
+from pofd_jax.physics.colours import ColourModel
 from pofd_jax.physics.counts import Counts
-from pofd_jax.physics.luminosity import LuminosityFunction
 from pofd_jax.simulation.galaxies import Cells
 from pofd_jax.simulation.lattice import Lattice
 from pofd_jax.simulation.observation import observe
@@ -27,6 +23,24 @@ if TYPE_CHECKING:
 
 _CATALOGUE_ROWS = 200_000
 _UNITS = {"flux": "Jy", "ra": "deg", "dec": "deg", "x": "pix", "y": "pix", "luminosity": "solLum"}
+
+DrawField: TypeAlias = Callable[..., list[Any]]
+"""From a field's plans and `draw_sky`'s bins, placement, renderers and generator, to each band's
+sky and what `SimulatedMap` lists."""
+
+
+class Populates(Protocol):
+    """What the simulator needs of a population."""
+
+    @property
+    def counts(self) -> Counts:
+        """Those of the first band."""
+
+    def fields_of(self, maps: Sequence[Any]) -> list[list[int]]:
+        """The indices of the maps that show each sky."""
+
+    def field_simulator(self) -> DrawField:
+        """What draws one such sky."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,52 +77,13 @@ class SimulatedMap:
         return Table(columns, units=units, meta={"flux_limit": self._flux_limit})
 
 
-def simulate(
-    counts: Counts,
-    maps: PlannedMap | Sequence[PlannedMap],
-    *,
-    seed: int = 0,
-    clustering: Arranges | None = None,
-    colours: Sequence[Colour] = (),
-) -> list[SimulatedMap]:
-    """Draw a map of these counts for each planned map. Each is a separate field.
-
-    With `colours`, or a luminosity function, the bands of one `field` show the same sources.
-    The same seed gives the same maps, and the same sky whatever the noise and the filter.
-
-    Returns:
-        For each planned map, its `map` (Jy/beam) and a `catalogue` of its sources (Jy).
-
-    Example:
-        >>> counts = pofd.BrokenPowerLaw(["4 mJy", "20 mJy", "100 mJy"], [6.6, 5.1, 2.6])
-        >>> beam = pofd.GaussianBeam("18 arcsec")
-        >>> plan = pofd.PlannedMap(beam=beam, pixel="6 arcsec", area="1 deg2", noise="5 mJy/beam")
-        >>> [made] = pofd.simulate(counts, plan, seed=0)
-        >>> made.map.data.shape
-        (600, 600)
-    """
-    plans = whole_plans(maps)
-    _check(counts, seed, clustering)
-    counts, plans = seen_by(counts, plans)
-    return simulate_bands(counts, plans, seed, clustering, ColourModel.of(colours))
-
-
 def simulate_bands(
-    counts: Counts,
-    plans: Sequence[PlannedMap],
-    seed: int,
-    clustering: Arranges | None,
-    colours: ColourModel,
+    population: Populates, plans: Sequence[PlannedMap], seed: int, clustering: Arranges | None
 ) -> list[SimulatedMap]:
-    """As `simulate`, where a model with spectra has its bands, and the plans any of them."""
-    plans = [with_source_size(plan, counts.source_size) for plan in plans]
-    bins = FluxBins.from_counts(counts)
-    draw: Callable[..., list[Any]]
-    if isinstance(counts, LuminosityFunction):
-        counts.refuse_colours(colours.bands)
-        groups, draw = group_places(plans), partial(_galaxies, counts, Cells.of(counts))
-    else:
-        groups, draw = group_fields(plans, colours.bands), partial(_coloured, colours)
+    """As `simulate`, where the population has its bands, and the plans any of them."""
+    plans = [with_source_size(plan, population.counts.source_size) for plan in plans]
+    bins = FluxBins.from_counts(population.counts)
+    groups, draw = population.fields_of(plans), population.field_simulator()
     seeds = np.random.SeedSequence(seed).spawn(len(groups))
     maps_at: dict[int, SimulatedMap] = {}
     for index, group in enumerate(groups):
@@ -125,8 +100,8 @@ def simulate_bands(
     return [maps_at[place] for place in range(len(plans))]
 
 
-def _coloured(colours: ColourModel, plans: Sequence[PlannedMap], *drawing: Any) -> list[Any]:
-    """For each band its sky, and what `SimulatedMap` lists. `drawing` is as for `draw_sky`."""
+def coloured_field(colours: ColourModel, plans: Sequence[PlannedMap], *drawing: Any) -> list[Any]:
+    """A `DrawField` for counts with these colours."""
     skies, bands, bins = draw_sky(drawing[0], colours, *drawing[1:])
     limit = bins.flux_at(_CATALOGUE_ROWS / plans[0].area)
     listed = bands[0].flux >= limit
@@ -136,11 +111,11 @@ def _coloured(colours: ColourModel, plans: Sequence[PlannedMap], *drawing: Any) 
     ]
 
 
-def _galaxies(
-    counts: LuminosityFunction, cells: list[Cells], plans: Sequence[PlannedMap], *drawing: Any
+def galaxy_field(
+    seen: Sequence[Band], cells: list[Cells], plans: Sequence[PlannedMap], *drawing: Any
 ) -> list[Any]:
-    """The same for a luminosity function."""
-    names = [band.name for band in counts.bands]
+    """A `DrawField` for a luminosity function, whose cells have fluxes in the bands `seen`."""
+    names = [band.name for band in seen]
     bands = [names.index(plan.band or "") if names[1:] else 0 for plan in plans]
     skies, places, drawn = draw_galaxy_sky(cells, bands, *drawing)
     limit = drawing[0].flux_at(_CATALOGUE_ROWS / max(plan.area for plan in plans))
@@ -148,14 +123,3 @@ def _galaxies(
     columns = {"redshift": drawn.redshift, "luminosity": drawn.luminosity}
     each = zip(skies, bands, strict=True)
     return [(sky, Sources(east, north, drawn.flux[band]), limit, columns) for sky, band in each]
-
-
-def _check(counts: object, seed: object, clustering: object) -> None:
-    if not isinstance(counts, Counts):
-        raise InputError(f"simulate needs counts, like BrokenPowerLaw(...), not {counts!r}.")
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}.")
-    if not isinstance(clustering, Arranges | None):
-        raise InputError(
-            f"clustering must be Clustering(spectrum), not a {type(clustering).__name__}."
-        )

@@ -12,9 +12,9 @@ from pofd_jax.inference.sampling.settings import Sampler, Settings
 from pofd_jax.inference.solve import Errors, Solution, solve
 from pofd_jax.maps.skymap import Map, PlannedMap
 from pofd_jax.model.model import Model
+from pofd_jax.model.simulate import simulate
 from pofd_jax.records.validation import Realisation
 from pofd_jax.records.values import numbers, plain
-from pofd_jax.simulation import simulate
 from pofd_jax.studies.reported import reported_estimate
 
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from pofd_jax.errors import InputError
-from pofd_jax.maps.bands import group_fields, group_places
 from pofd_jax.maps.planned import whole_plans
 from pofd_jax.maps.prepare import with_confusion
 from pofd_jax.maps.skymap import PlannedMap, with_source_size
@@ -26,10 +25,7 @@ def checked_plans(model: Model, maps: PlannedMap | Sequence[PlannedMap]) -> list
     model, plans = model.seen_by(
         [with_source_size(p, counts.source_size) for p in whole_plans(maps)]
     )
-    if counts.joint_bands is None:
-        group_fields(plans, model.colours.bands)
-    else:
-        group_places(plans)
+    model.population.fields_of(plans)
     return [_with_confusion(plan, model.population) for plan in plans]
 
 

@@ -14,7 +14,7 @@ from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.survey import Field, Survey
 from pofd_jax.model.model import Model
 from pofd_jax.model.placement import Placement
-from pofd_jax.physics.counts import Counts
+from pofd_jax.model.population import Population
 from pofd_jax.quantities import pixel_area
 from pofd_jax.simulation.lattice import Lattice
 from pofd_jax.simulation.observation import draw_noise
@@ -35,7 +35,7 @@ class Samples:
         """A planned survey with one patch for each zone, side by side with gaps between."""
         bands = {b: p for f in survey.fields for b, p in zip(f.bands, f.given, strict=True)}
         given = [bands[band] for band in sorted(bands)]
-        counts, fields = self._model.seen_by(given)[0].counts, list(survey.fields)
+        population, fields = self._model.population.seen_by(given)[0], list(survey.fields)
         alone = [(i,) for i in range(len(fields)) if not any(i in each for each in survey.shared)]
         for indices in (*alone, *survey.shared):
             place = [fields[index] for index in indices]
@@ -46,7 +46,7 @@ class Samples:
                 *((p.large_scale_noise, p.autocorrelation.lags.tobytes()) for p in plans),
             )
             if key not in self._last:
-                patches = self._patches(counts, place, placement)
+                patches = self._patches(population, place, placement)
                 self._last = dict(list(self._last.items())[-3:]) | {key: patches}
             found = iter(self._last[key])
             for index, field in zip(indices, place, strict=True):
@@ -55,7 +55,7 @@ class Samples:
         return replace(survey, fields=tuple(fields))
 
     def _patches(
-        self, counts: Counts, place: Sequence[Field], placement: Placement
+        self, population: Population, place: Sequence[Field], placement: Placement
     ) -> list[tuple[Any, Any]]:
         """At its field's positions: each map's filtered sky less its mean, and unit noise."""
         plans: list[Any] = [plan for field in place for plan in field.given]
@@ -64,9 +64,7 @@ class Samples:
         area = (min(_BEAMS_ACROSS * widest, _MOST_PIXELS_ACROSS * side) / 3600) ** 2
         patches = [replace(plan, area=area, tiers=(), primary_beam=None) for plan in plans]
         quiet = [replace(each, noise=1e-9 * each.noise, large_scale_noise=None) for each in patches]
-        made = simulate_bands(
-            counts, whole_plans(quiet), self._seed, placement, self._model.colours
-        )
+        made = simulate_bands(population, whole_plans(quiet), self._seed, placement)
         rng, skies, noises = np.random.default_rng([self._seed, 1]), [], []
         for plan, patch, each in zip(plans, patches, made, strict=True):
             noise = draw_noise(patch, Lattice.centred(patch.shape, patch.pixel), rng)

@@ -9,10 +9,10 @@ from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.skymap import LargeScaleNoise, PlannedMap, Tier
 from pofd_jax.model.clustering import Clustering
+from pofd_jax.model.simulate import simulate
 from pofd_jax.physics.beam import GaussianBeam
 from pofd_jax.physics.counts import BrokenPowerLaw
 from pofd_jax.physics.spectrum import PowerSpectrum, clustering_variance
-from pofd_jax.simulation import simulate
 from pofd_jax.simulation.sources import FluxBins
 
 # 1e7 sources per deg², and none so bright that the sample cumulants are slow to settle.

@@ -9,9 +9,9 @@ from pofd_jax.files.fits_map import read_map
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.skymap import PlannedMap, Tier
+from pofd_jax.model.simulate import simulate
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
 from pofd_jax.physics.counts import BrokenPowerLaw
-from pofd_jax.simulation import simulate
 from pofd_jax.simulation.write import file_names, write_maps
 
 COUNTS = BrokenPowerLaw([0.005, 0.02, 0.2], [6.0, 5.1, 1.4])

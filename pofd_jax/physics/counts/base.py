@@ -52,8 +52,7 @@ class Counts(eqx.Module):
         fixed: Indices of the parameters that a fit holds at their values.
         source_size: The FWHM (arcsec) of round Gaussian sources, whose fluxes are then integrated
             ones. None stands for point sources.
-        bands, joint_bands: For a model with spectra, the bands that it is seen in and the most
-            that share a histogram. Others have none and None, and need a `Colour` for each band.
+        bands: Those in which a model with spectra is seen. Others need a `Colour` for each band.
     """
 
     parameters: Array | None
@@ -66,11 +65,10 @@ class Counts(eqx.Module):
     panel_width: ClassVar[float] = 1.0
     """Widest range of ln S over which a low-order polynomial can follow the model."""
 
-    if TYPE_CHECKING:  # a model with spectra has these as fields
+    if TYPE_CHECKING:  # a model with spectra has this as a field
         bands: tuple[Band, ...] = eqx.field(init=False)
-        joint_bands: int | None = eqx.field(init=False)
     else:
-        bands, joint_bands = (), None
+        bands = ()
 
     def __init__(
         self,
@@ -143,8 +141,9 @@ class Counts(eqx.Module):
         """As maps in these bands see it, if the model has spectra. Its counts are the first's."""
         return self
 
-    def check_sources(self) -> None:
-        """Refuses a model with spectra that has no sources in its first band."""
+    def own_population(self, colours: Any, blind: bool) -> Any:
+        """The `Population` of a model that gives its sources' fluxes in every band, or None."""
+        return None
 
     def own_priors(self) -> tuple[Any, ...]:
         """The priors that are part of the model, which every fit adds to the user's."""

@@ -1,6 +1,6 @@
 """Galaxies with a luminosity function that evolves, and spectra: the counts in every band."""
 
-from pofd_jax.physics.luminosity.counts import LuminosityFunction
+from pofd_jax.physics.luminosity.counts import GalaxyCounts
 from pofd_jax.physics.luminosity.templates import Templates
 
-__all__ = ["LuminosityFunction", "Templates"]
+__all__ = ["GalaxyCounts", "Templates"]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from pofd_jax.physics.luminosity.component import Types
-from pofd_jax.physics.luminosity.counts import LuminosityFunction
+from pofd_jax.physics.luminosity.counts import GalaxyCounts
 from pofd_jax.programs import Program
 
 _FLUXES = 96
@@ -31,9 +31,7 @@ class Census:
     ln_colour: np.ndarray
 
     @classmethod
-    def of(
-        cls, counts: LuminosityFunction, values: np.ndarray, ends: tuple[float, ...] = ()
-    ) -> Self:
+    def of(cls, counts: GalaxyCounts, values: np.ndarray, ends: tuple[float, ...] = ()) -> Self:
         """`ends` are other fluxes (Jy) to take in place of the end nodes."""
         edges = np.geomspace(*(ends or counts.kinks), _FLUXES + 1)  # type: ignore[call-overload]
         flux = np.sqrt(edges[1:] * edges[:-1])
@@ -77,5 +75,5 @@ class Census:
 
 
 @partial(Program, brief=True)
-def _types(counts: LuminosityFunction, flux: Array) -> Types:
+def _types(counts: GalaxyCounts, flux: Array) -> Types:
     return counts.types(counts.values, flux, range(len(counts.bands)))
