@@ -1,5 +1,6 @@
 """A map's power spectrum against the predicted one: the cause that is named, or none."""
 
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -10,6 +11,7 @@ from noise_routes import drizzled, interferometric
 from scipy import ndimage
 
 import pofd_jax as pofd
+from pofd_jax.maps.skymap import with_source_size
 from pofd_jax.spectra.comparison import compare_spectrum
 from pofd_jax.spectra.diagnosis import diagnose
 
@@ -75,7 +77,20 @@ def test_a_wrong_beam_is_measured(factor):
     seen = compare_spectrum(wrong, FLUX, SOURCES)
     assert seen.width.ratio * factor == pytest.approx(1, abs=0.04)
     assert diagnose(wrong, seen).cause == "beam"
+    assert "Check the beam and the pixel size." in diagnose(wrong, seen).message
     assert (diagnose(wrong, seen, width_sigma=0.1) is None) == (factor < 2)
+
+
+def test_points_taken_for_extended_sources_are_given_their_true_width():
+    message = found(with_source_size(sky(), 20.0)).message
+    assert float(re.search(r"about (\S+) arcsec, not 40.5", message)[1]) == pytest.approx(
+        35.2, abs=1
+    )
+    assert "Check `source_size`" in message
+
+
+def test_a_wrong_noise_is_named_with_its_remedy():
+    assert found(replace(sky(), noise=0.003, fit_noise=False)).message.endswith("set `fit_noise`.")
 
 
 @pytest.mark.slow

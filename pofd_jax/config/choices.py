@@ -15,7 +15,7 @@ from pofd_jax.files.fits_noise import format_noise
 from pofd_jax.histograms.extent import measured_extent
 from pofd_jax.maps.convolution import median_noise
 from pofd_jax.maps.coordinates import SkyGrid, longitude_latitude
-from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.filters import STATE_THE_FILTER, Filter
 from pofd_jax.maps.noise_correlation import BEAM_LIKE
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.prepared import PreparedMap
@@ -80,8 +80,8 @@ def choose_filter(file: MapFile, sky: Map) -> Choice:
     """A high-pass if the map has room for one, and smoothing where white noise dominates."""
     if evidence := file.about.filtered:
         return None, (
-            f"none, as by {evidence} the map was filtered already: state that filter in the "
-            "configuration, with `applied`."
+            f"none, as by {evidence} the map was filtered already, which biases the counts. "
+            + STATE_THE_FILTER
         )
     if sky.autocorrelation.width(sky.beam, sky.pixel) > BEAM_LIKE:
         return None, "none, as the noise is as wide as the beam, like an interferometer's."

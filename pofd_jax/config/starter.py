@@ -207,7 +207,8 @@ def _write_map(
         starter.add(f"Beam{of}", f"{kind}, {file.beam[1]}.", beam=beam)
     if file.lacks_primary_beam:
         evidence = file.about.primary_beam
-        starter.lines += comment(f"By {evidence}, it was corrected for a primary beam. Give it:")
+        remark = f"By {evidence}, it was corrected for a primary beam. Give its own width, as in:"
+        starter.lines += comment(remark)
         starter.lines += comment(EXAMPLE)
     filter = None
     if sky is None:

@@ -57,6 +57,18 @@ def read_columns(path: str | PathLike, lines: list[str]) -> Table:
     return table
 
 
+def with_bracketed_units(table: Table) -> Table:
+    """A copy in which a column such as "flux (mJy)", if it has no unit, is "flux" in mJy."""
+    table = Table(table)
+    for heading in table.colnames:
+        name, unit = _name_and_unit(_plain(heading))
+        bare = unit and heading.endswith((")", "]")) and table[heading].unit is None
+        if bare and name not in table.colnames:
+            table[heading].unit = _unit(unit)
+            table.rename_column(heading, name)
+    return table
+
+
 def _unit(text: str | None) -> u.UnitBase | None:
     if not text:
         return None

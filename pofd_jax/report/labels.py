@@ -6,6 +6,7 @@ class Typeset(str):
 
 
 CUMULATIVE = Typeset("$N({>}S)$ (deg$^{-2}$)")
+PER_STERADIAN = Typeset("Jy$^{1.5}$ sr$^{-1}$")
 SIGMA = Typeset("$σ$ (dex)")
 WAVENUMBER = Typeset("$k$ (cycles per arcmin)")
 

@@ -33,7 +33,7 @@ def label_steradians(
         style = {"va": "center_baseline", "color": colour, "parse_math": True}
         axes.text(1 + gap / width, place, text, style, transform=axes.get_yaxis_transform())
     style = {"rotation": 90, "ha": "right", "va": "center", "parse_math": True}
-    axes.text(1 + reach / width, 0.5, labels.counts(2.5, "sr"), style, transform=axes.transAxes)
+    axes.text(1 + reach / width, 0.5, labels.PER_STERADIAN, style, transform=axes.transAxes)
 
 
 def with_steradians(axes: Axes) -> Axes:

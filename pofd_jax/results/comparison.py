@@ -9,6 +9,7 @@ import numpy as np
 from astropy.table import Table
 
 from pofd_jax.errors import InputError
+from pofd_jax.files.columns import with_bracketed_units
 from pofd_jax.files.counts_table import tabulated_counts
 from pofd_jax.files.text import read_table
 from pofd_jax.physics.background import FIRAS_RELATIVE_ERROR, firas_background
@@ -32,7 +33,7 @@ def other_counts(other: Other) -> OtherCounts:
             "log10_dnds": np.log10(dnds_at(other, flux) + 1e-100),
         }
     if isinstance(other, Table):
-        return _from_table(other, "Your table", "A table given.", "the table")
+        return _from_table(with_bracketed_units(other), "Your table", "A table given.", "the table")
     if not isinstance(other, str | PathLike):
         raise InputError(f"compare with a name, a file, a table or a model, not {other!r}.")
     if other in PUBLISHED:

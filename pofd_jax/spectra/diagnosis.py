@@ -141,20 +141,23 @@ def _wrong_noise(comparison: SpectrumComparison) -> tuple[str, str]:
     return "noise", (
         f"By the power spectrum, the noise is {comparison.noise_power.ratio**0.5:.2f} times the "
         "rms that the fit used, which biases the faint counts. Check it and its unit, or set "
+        "`fit_noise`."
     )
 
 
 def _wrong_width(sky: Map, comparison: SpectrumComparison, correlation: Autocorrelation) -> str:
-    ratio, others = comparison.width.ratio, ""
-    if ratio > 1:
-        others = " Sources that are resolved need `source_size`."
-        if not correlation.white:
-            others += " Resampling or smoothing widens the beam: give the one that the map now has."
+    ratio, size = comparison.width.ratio, sky._source_size or 0.0
+    width = float(np.hypot(sky.beam.fwhm, size))
+    given = "the beam and `source_size` make them" if size else "the beam"
+    remedy = f"Check {'`source_size`, ' * bool(size)}the beam and the pixel size."
+    if ratio > 1 and not size:
+        remedy += " Sources that are resolved need `source_size`."
+    if ratio > 1 and not correlation.white:
+        remedy += " Resampling or smoothing widens the beam: give the one that the map now has."
     return (
         f"By the power spectrum, sources are {ratio:.2f} ± {ratio * comparison.width.error:.1g} "
-        f"times as wide as the beam: about {ratio * sky.beam.fwhm:.3g} arcsec, not "
-        f"{sky.beam.fwhm:.3g}. That scales the counts by about {ratio**2:.2f}. Check the beam and "
-        + others
+        f"times as wide as {given}: about {ratio * width:.3g} arcsec, not {width:.3g}. "
+        f"That scales the counts by about {ratio**2:.2f}. {remedy}"
     )
 
 

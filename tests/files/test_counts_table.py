@@ -256,6 +256,14 @@ def test_unlikely_counts_with_no_units_get_a_warning(tmp_path, flux, values):
     pofd.read_counts(csv(tmp_path, {"S (Jy)": flux, "dnds (1/Jy/deg2)": values}))
 
 
+@pytest.mark.parametrize("heading", FORMS)
+def test_an_astropy_table_may_have_its_units_in_its_names(heading):
+    table = Table({"flux (mJy)": 1e3 * S, heading: FORMS[heading]})
+    found = other_counts(table)
+    assert table.colnames == ["flux (mJy)", heading]
+    np.testing.assert_allclose([found["flux"], found["log10_dnds"]], [S, LOG])
+
+
 def test_the_shared_tables(shared):
     paths = sorted((shared / "cases" / "tables").iterdir())
     assert len(paths) > 1
