@@ -15,8 +15,9 @@ from pofd_jax.fitting import fit, fit_many
 from pofd_jax.likelihood import Likelihood
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.noise_correlation import NoiseCorrelation
+from pofd_jax.maps.planned_map import LargeScaleNoise, PlannedMap, Tier
 from pofd_jax.maps.primary_beam import PrimaryBeam
-from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
+from pofd_jax.maps.skymap import Map
 from pofd_jax.model.clustering import Clustering
 from pofd_jax.model.instrument import BeamWidthPrior, CalibrationPrior
 from pofd_jax.model.luminosity import LuminosityFunction

@@ -13,8 +13,9 @@ from jax.typing import ArrayLike
 
 from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_TRANSFORM
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.maps.prepare import prepare, with_confusion
-from pofd_jax.maps.skymap import Map, PlannedMap, with_source_size
+from pofd_jax.maps.skymap import Map, with_source_size
 from pofd_jax.model.characteristic import Characteristic, Sky
 from pofd_jax.model.clustering import placement_of
 from pofd_jax.model.parameters import Values

@@ -15,6 +15,8 @@ from pofd_jax.errors import InputError
 Scalar: TypeAlias = float | str | u.Quantity
 """A quantity, a string such as "6 arcsec", or a number in the package's own unit."""
 
+ARCSEC2_PER_DEG2 = 3600.0**2
+
 _SPELLINGS = {"µ": "u", "μ": "u", "″": "arcsec", "′": "arcmin", "°": "deg", "²": "2", "−": "-"}
 
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_NODES
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.maps.prepared import PreparedMap
-from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.skymap import Map
 from pofd_jax.maps.wavelengths import map_band, same_band
 from pofd_jax.model.clustering import placement_of
 from pofd_jax.model.placement import CLUSTERING, Placement

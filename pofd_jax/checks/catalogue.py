@@ -20,11 +20,11 @@ from pofd_jax.errors import InputError
 from pofd_jax.maps.extended import extended
 from pofd_jax.maps.prepare import filter_like, prepare
 from pofd_jax.maps.prepared import PreparedMap
-from pofd_jax.maps.skymap import ARCSEC2_PER_DEG2, Map, with_source_size
+from pofd_jax.maps.skymap import Map, with_source_size
 from pofd_jax.model.placement import Placement
 from pofd_jax.physics.colours import ColourModel
 from pofd_jax.physics.counts import Counts
-from pofd_jax.quantities import pixel_area, to_positive
+from pofd_jax.quantities import ARCSEC2_PER_DEG2, pixel_area, to_positive
 from pofd_jax.results.checks import Check
 from pofd_jax.results.fit_result import FitResult
 from pofd_jax.simulation.lattice import Lattice

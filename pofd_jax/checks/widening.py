@@ -7,8 +7,9 @@ import numpy as np
 from pofd_jax.checks.arguments import band_of, band_spectrum, fitted_counts
 from pofd_jax.errors import InputError
 from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.maps.prepare import prepare, with_confusion
-from pofd_jax.maps.skymap import Map, PlannedMap, with_source_size
+from pofd_jax.maps.skymap import Map, with_source_size
 from pofd_jax.physics.counts import Counts
 from pofd_jax.physics.spectrum import PowerSpectrum, clustering_widening
 from pofd_jax.quantities import Scalar, to_positive

@@ -23,7 +23,8 @@ from pofd_jax.files.folder import atomic_file, atomic_files, check_writable
 from pofd_jax.fitting import fit
 from pofd_jax.inference.early_warnings import announce
 from pofd_jax.inference.sampling.progress import progress_lines, set_stage
-from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.planned_map import PlannedMap
+from pofd_jax.maps.skymap import Map
 from pofd_jax.model.placement import Placement
 from pofd_jax.model.population import seen_by
 from pofd_jax.model.simulate import simulate

@@ -11,9 +11,9 @@ from astropy.table import Table
 from pofd_jax.errors import InputError
 from pofd_jax.files.galaxies import Galaxies
 from pofd_jax.maps.confusion import mismatch_warning
-from pofd_jax.maps.skymap import ARCSEC2_PER_DEG2, Map, observed_area
+from pofd_jax.maps.skymap import Map, observed_area
 from pofd_jax.physics.counts import BrokenPowerLaw
-from pofd_jax.quantities import Scalar, to_positive
+from pofd_jax.quantities import ARCSEC2_PER_DEG2, Scalar, to_positive
 from pofd_jax.simulation.catalogue import count_fluxes, render_catalogue
 
 _FEWEST = 1000  # galaxies

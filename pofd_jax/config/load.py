@@ -15,7 +15,8 @@ from pofd_jax.config.messages import in_file, refusal
 from pofd_jax.config.schema import Document
 from pofd_jax.files import read_jackknife
 from pofd_jax.files.text import read_text
-from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.planned_map import PlannedMap
+from pofd_jax.maps.skymap import Map
 
 
 class Config:

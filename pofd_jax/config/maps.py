@@ -33,7 +33,8 @@ from pofd_jax.errors import InputError
 from pofd_jax.files import read_beam, read_map
 from pofd_jax.files.fits_units import NUMBER_AND_UNIT
 from pofd_jax.files.temperature import parse_temperature
-from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
+from pofd_jax.maps.planned_map import LargeScaleNoise, PlannedMap, Tier
+from pofd_jax.maps.skymap import Map
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam
 from pofd_jax.physics.presets import preset_beam
 from pofd_jax.quantities import to_value, to_wavelength

@@ -11,7 +11,8 @@ from pofd_jax.files.counts_table import tabulated_counts
 from pofd_jax.files.spectrum_table import tabulated_power
 from pofd_jax.files.text import read_table
 from pofd_jax.maps.confusion import mismatch_warning
-from pofd_jax.maps.skymap import Map, PlannedMap, preset_wavelength
+from pofd_jax.maps.planned_map import PlannedMap
+from pofd_jax.maps.skymap import Map, preset_wavelength
 from pofd_jax.results.published import PUBLISHED, published_at
 
 _FACTOR = 30.0  # models differ from published counts by a few, and wrong units by 1,000 or more

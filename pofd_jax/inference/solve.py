@@ -19,7 +19,8 @@ from pofd_jax.inference.problem import Problem, SharedBins, beam_area_weight, bu
 from pofd_jax.inference.sandwich import with_sandwich, with_zero_correction
 from pofd_jax.inference.smoothness import with_likely_smoothness
 from pofd_jax.inference.warnings import fit_warnings
-from pofd_jax.maps.skymap import Map, PlannedMap, with_source_size
+from pofd_jax.maps.planned_map import PlannedMap
+from pofd_jax.maps.skymap import Map, with_source_size
 from pofd_jax.maps.survey import Survey
 from pofd_jax.model.expected import expected_pixels
 from pofd_jax.model.model import Model

@@ -18,10 +18,11 @@ from pofd_jax.limits import MAX_ZONES, require_at_most
 from pofd_jax.maps.bands import band_indices, group_fields, group_places, split_place
 from pofd_jax.maps.convolution import row_blocks
 from pofd_jax.maps.coordinates import SkyGrid
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.maps.planned_rings import rings
 from pofd_jax.maps.prepare import filter_like, prepare
 from pofd_jax.maps.prepared import PreparedMap, Zone
-from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.skymap import Map
 from pofd_jax.maps.survey import Field, Survey
 from pofd_jax.maps.zones import split_into_zones
 from pofd_jax.physics.beam import FWHM_PER_SIGMA

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from pofd_jax.errors import InputError
-from pofd_jax.maps.skymap import Map, PlannedMap, observed_area
+from pofd_jax.maps.planned_map import PlannedMap
+from pofd_jax.maps.skymap import Map, observed_area
 
 _WIDTHS, _AREAS = 2.5, 1.5  # the largest ratios among the maps of one histogram, where it is free
 

@@ -8,8 +8,8 @@ level, and most of any cirrus and clustering.
 import numpy as np
 from scipy import ndimage
 
-from pofd_jax.maps.skymap import ARCSEC2_PER_DEG2, Map
-from pofd_jax.quantities import pixel_area
+from pofd_jax.maps.skymap import Map
+from pofd_jax.quantities import ARCSEC2_PER_DEG2, pixel_area
 
 _FACTOR = 30.0  # models differ from the sky by a few, and wrong units by 1,000 or more
 _NOISE_ERROR = 0.2  # the share by which the noise's variance may have been misjudged

@@ -7,9 +7,9 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps.kernel import Kernel
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.maps.planned_rings import rings
 from pofd_jax.maps.prepared import Zone
-from pofd_jax.maps.skymap import PlannedMap
 from pofd_jax.quantities import pixel_area
 
 _EXACT_MODES = 64

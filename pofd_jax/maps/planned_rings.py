@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pofd_jax.errors import InputError
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.maps.prepared import Zone
-from pofd_jax.maps.skymap import PlannedMap
 from pofd_jax.maps.zones import split_into_zones
 from pofd_jax.quantities import pixel_area
 

@@ -11,9 +11,10 @@ from pofd_jax.maps.extended import extended
 from pofd_jax.maps.kernel import Kernel, build_kernel
 from pofd_jax.maps.noise_correlation import WHITE
 from pofd_jax.maps.planned import planned_zones
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.maps.planned_rings import median_planned_noise
 from pofd_jax.maps.prepared import PreparedMap, RoutineNote
-from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.skymap import Map
 from pofd_jax.maps.window import pixel_key, windowed_beam
 from pofd_jax.maps.zones import split_into_zones
 from pofd_jax.physics.beam import FWHM_PER_SIGMA, Beam, ChoppedBeam, ImageBeam

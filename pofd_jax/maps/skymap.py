@@ -1,12 +1,11 @@
-"""A map in memory, and a map that is only planned.
+"""A map in memory.
 
-Both take quantities, strings or bare numbers, and hold plain numbers in the package's own units.
+It takes quantities, strings or bare numbers, and holds plain numbers in the package's own units.
 """
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, TypeVar
 
 import astropy.units as u
@@ -22,17 +21,18 @@ from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.kernel import Kernel
 from pofd_jax.maps.noise_correlation import (
     Autocorrelation,
-    checked_correlation,
     filtered_white_noise,
     stated_correlation,
 )
-from pofd_jax.maps.primary_beam import PrimaryBeam
-from pofd_jax.maps.window import noise_per_depth, windowed_beam
+from pofd_jax.maps.parts import check_parts, set_fields
+
+# Pickles of earlier releases look for all three here.
+from pofd_jax.maps.planned_map import LargeScaleNoise, PlannedMap, Tier  # noqa: F401
+from pofd_jax.maps.window import windowed_beam
 from pofd_jax.physics.bandpass import Bandpass
 from pofd_jax.physics.beam import Beam, ChoppedBeam
-from pofd_jax.quantities import pixel_area, pixel_matrix, to_positive, to_wavelength
+from pofd_jax.quantities import pixel_area, pixel_matrix, to_positive
 
-ARCSEC2_PER_DEG2 = 3600.0**2
 _LARGEST_SOURCE = 20  # beams
 _AnyMap = TypeVar("_AnyMap", bound="Map | PlannedMap")
 
@@ -83,12 +83,14 @@ class Map:
     bandpass: Bandpass | None = None
 
     def __post_init__(self) -> None:
-        _check_parts(self)
-        _set(self, pixel=pixel_matrix(self.pixel), notes=tuple(self.notes))
-        _set(self, wavelength=self.wavelength or preset_wavelength(self.beam))
+        check_parts(self)
+        set_fields(self, pixel=pixel_matrix(self.pixel), notes=tuple(self.notes))
+        set_fields(self, wavelength=self.wavelength or preset_wavelength(self.beam))
         data = self._image(self.data, "data")
         if np.ndim(self.noise) == 0:
-            _set(self, data=data, noise=to_positive(self.noise, "Jy/beam", f"{self.name}: noise"))
+            set_fields(
+                self, data=data, noise=to_positive(self.noise, "Jy/beam", f"{self.name}: noise")
+            )
             return
         noise = self._image(self.noise, "noise")
         if noise.shape != data.shape:
@@ -100,8 +102,8 @@ class Map:
         if count := np.count_nonzero(bad):
             data = np.where(bad, np.nan, data)
             note = f"{count:,} pixels were masked because their noise is zero, negative or NaN."
-            _set(self, notes=(*self.notes, note))
-        _set(self, data=data, noise=noise)
+            set_fields(self, notes=(*self.notes, note))
+        set_fields(self, data=data, noise=noise)
 
     @cached_property
     def autocorrelation(self) -> Autocorrelation:
@@ -166,180 +168,6 @@ class Map:
         )
 
 
-@dataclass(frozen=True, kw_only=True)
-class Tier:
-    """A deeper part in the middle of a planned map.
-
-    Attributes:
-        area: Its area (deg²), with the tiers inside it.
-        noise: The rms of one of its pixels before filtering (Jy/beam).
-        depth: A point source's 1σ there (Jy), instead of `noise`.
-    """
-
-    area: Any
-    noise: Any = None
-    depth: Any = None
-
-    def __post_init__(self) -> None:
-        _set(self, area=to_positive(self.area, "deg2", "a tier's area"))
-        _read_noise_or_depth(self, "a tier")
-
-
-@dataclass(frozen=True, kw_only=True)
-class LargeScaleNoise:
-    """Noise whose power is the white noise's × (1 + (scale / knee)^slope), up to the map's size.
-
-    Attributes:
-        knee: The wavelength at which it has as much power as the white noise (arcsec).
-    """
-
-    knee: Any
-    slope: float = 2.0
-
-    def __post_init__(self) -> None:
-        _set(self, knee=to_positive(self.knee, "arcsec", "the large-scale noise's knee"))
-        _set(self, slope=to_positive(self.slope, "", "the large-scale noise's slope"))
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class PlannedMap:
-    """A square map that does not exist yet.
-
-    Attributes:
-        noise: The rms of one pixel before filtering (Jy/beam), outside the tiers.
-        depth: The 1σ of a point source's best-fitting flux (Jy), without confusion, instead of
-            `noise`. It is turned into `noise` and then holds None, in the tiers too.
-        noise_correlation: As for `Map`, but never "auto". None is white noise, as "none" is, and
-            leaves a fit of a simulated map to find that out.
-        area: That of the whole map (deg²); nominally 1.
-        pixel: As for `Map`. Without it the beam has no pixel window, and `pixel` holds a nominal
-            third of the beam's width.
-        tiers: Deeper parts, each inside the one before.
-        assumed: Which figures are assumed, in words. Forecasts and validations repeat them.
-        band, field, bandpass: As for `Map`. The maps of one field share their middle.
-        wavelength: In µm, or a frequency. It stays None unless it is given.
-        primary_beam: A `PrimaryBeam` about the map's middle, where `noise` and `depth` then hold.
-
-    Example:
-        >>> beam = pofd.preset_beam("spire-250")
-        >>> pofd.PlannedMap(beam=beam, pixel="6 arcsec", area="1 deg2", depth="3 mJy").shape
-        (600, 600)
-    """
-
-    beam: Beam
-    noise: Any = None
-    depth: Any = None
-    area: Any = None
-    pixel: Any = None
-    filter: Filter | None = None
-    fit_noise: bool | None = None
-    fit_offset: bool = True
-    name: str = "map"
-    tiers: Sequence[Tier] = ()
-    large_scale_noise: LargeScaleNoise | None = None
-    assumed: Sequence[str] = ()
-    _nominal_pixel: np.ndarray | None = field(default=None, repr=False)  # survives `replace`
-    _source_size: float | None = field(default=None, repr=False)
-    band: str | None = None
-    field: str | None = None
-    noise_correlation: Any = None
-    wavelength: Any = None
-    primary_beam: Any = None
-    bandpass: Bandpass | None = None
-
-    def __post_init__(self) -> None:
-        _set(self, tiers=(self.tiers,) if isinstance(self.tiers, Tier) else tuple(self.tiers))
-        remarks = [self.assumed] if isinstance(self.assumed, str) else self.assumed
-        _set(self, assumed=tuple(map(str, remarks)))
-        _check_parts(self)
-        _read_noise_or_depth(self, self.name)
-        area = 1.0 if self.area is None else to_positive(self.area, "deg2", f"{self.name}: area")
-        if self.pixel is None or not self.has_pixel:
-            self._refuse_what_needs_a_pixel()
-            nominal = pixel_matrix(self.beam.fwhm / 3)
-            _set(self, area=area, pixel=nominal, _nominal_pixel=nominal)
-        else:
-            _set(self, area=area, pixel=pixel_matrix(self.pixel))
-        if self.primary_beam is not None:
-            _set(self, primary_beam=PrimaryBeam.of(self.primary_beam).for_plan(self.pixel))
-        tiers = tuple(Tier(area=tier.area, noise=self._noise_of(tier)) for tier in self.tiers)
-        _set(self, noise=self._noise_of(self), depth=None, tiers=tiers)
-        for outer, inner in pairwise([area, *(tier.area for tier in tiers)]):
-            if inner >= outer:
-                raise InputError(
-                    f"{self.name}: a tier of {inner:g} deg² does not fit inside {outer:g} deg²: "
-                    "give the whole map's area, and list the tiers from the widest inwards."
-                )
-        if min(self.tier_shapes()[-1]) < 1:
-            raise InputError(
-                f"{self.name}: the map or one of its tiers has no pixels, at "
-                f"{np.sqrt(pixel_area(self.pixel)):g} arcsec each: check the areas' units."
-            )
-
-    @cached_property
-    def autocorrelation(self) -> Autocorrelation:
-        """That of the noise on the map's pixels."""
-        return stated_correlation(self.noise_correlation, self.beam, self.pixel)
-
-    @property
-    def source_beam(self) -> Beam:
-        """The response to a source of 1 Jy, before the pixel window."""
-        return extended(self.beam, self._source_size)
-
-    @property
-    def has_pixel(self) -> bool:
-        """False if the pixel is only nominal."""
-        return self.pixel is not self._nominal_pixel
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """Rows and columns."""
-        return self._rectangle(self.area)
-
-    def tier_shapes(self) -> list[tuple[int, int]]:
-        """The rows and columns of the whole map, then of each tier."""
-        return [self.shape, *(self._rectangle(tier.area) for tier in self.tiers)]
-
-    def noise_map(self) -> float | np.ndarray:
-        """Each pixel's rms without large-scale noise: one value, or an array, NaN if unused."""
-        if not self.tiers and self.primary_beam is None:
-            return self.noise
-        rows, columns = self.shape
-        require_at_most(rows * columns, MAX_PIXELS, f"pixels in {self.name}", "plan less area")
-        noise = np.full(self.shape, self.noise)
-        for tier in self.tiers:
-            height, width = self._rectangle(tier.area)
-            top, left = (rows - height) // 2, (columns - width) // 2
-            noise[top : top + height, left : left + width] = tier.noise
-        if self.primary_beam is not None:
-            noise /= self.primary_beam.about_middle(self.shape, self.pixel)
-        return noise
-
-    def _rectangle(self, area: float) -> tuple[int, int]:
-        side = round(float(np.sqrt(area * ARCSEC2_PER_DEG2 / pixel_area(self.pixel))))
-        return side, side
-
-    def _noise_of(self, part: "PlannedMap | Tier") -> float:
-        if part.depth is None:
-            return part.noise
-        white = part.depth * noise_per_depth(self.beam, self.pixel)
-        return white / self.autocorrelation.depth_factor(self.beam, self.pixel)
-
-    def _refuse_what_needs_a_pixel(self) -> None:
-        needs = {
-            "a filter": bool(self.filter),
-            "a depth": self.depth or any(tier.depth for tier in self.tiers),
-            "a pixel_window": self.beam.pixel_window,
-            "large_scale_noise": self.large_scale_noise is not None,
-            "noise_correlation": self.noise_correlation not in (None, "none"),
-        }
-        for what, asked in needs.items():
-            if asked:
-                raise InputError(
-                    f'{self.name}: {what} needs the pixel size: give it, like pixel = "6 arcsec".'
-                )
-
-
 def observed_area(sky: Map) -> float:
     """That of its pixels that hold data, in arcsec²."""
     return float(np.isfinite(sky.data).sum() * pixel_area(sky.pixel))
@@ -360,54 +188,3 @@ def with_source_size(sky: _AnyMap, size: float | None) -> _AnyMap:
             f"beam, {sky.beam.fwhm:.3g} arcsec: check the unit, or use a map of lower resolution."
         )
     return replace(sky, _source_size=size)
-
-
-def _set(frozen: object, **values: Any) -> None:
-    for name, value in values.items():
-        object.__setattr__(frozen, name, value)
-
-
-def _check_parts(sky: Map | PlannedMap) -> None:
-    parts: list[tuple[str, object, type, str]] = [
-        ("beam", sky.beam, Beam, 'GaussianBeam("18 arcsec")')
-    ]
-    for what, label, example in (("band", sky.band, '"250"'), ("field", sky.field, '"north"')):
-        if label is not None:
-            parts.append((what, label, str, example))
-    if sky.filter is not None:
-        parts.append(("filter", sky.filter, Filter, 'Filter(smooth="beam")'))
-    if sky.bandpass is not None:
-        parts.append(("bandpass", sky.bandpass, Bandpass, "Bandpass(wavelength, response)"))
-    if isinstance(sky, PlannedMap):
-        parts += [
-            ("each tier", tier, Tier, 'Tier(area="1 deg2", depth="2 mJy")') for tier in sky.tiers
-        ]
-        if (excess := sky.large_scale_noise) is not None:
-            parts.append(
-                ("large_scale_noise", excess, LargeScaleNoise, 'LargeScaleNoise(knee="5 arcmin")')
-            )
-    for what, part, kind, example in parts:
-        if not isinstance(part, kind):
-            raise InputError(
-                f"{sky.name}: {what} must be a {kind.__name__}, like {example}, not {part!r}."
-            )
-    if sky.wavelength is not None:
-        _set(sky, wavelength=to_wavelength(sky.wavelength, f"{sky.name}: wavelength"))
-    planned = isinstance(sky, PlannedMap)
-    if planned and sky.filter is not None and sky.filter.applied:
-        raise InputError(
-            f"{sky.name}: a planned map has not been filtered yet: leave `applied` out of its "
-            "filter, and give the noise before filtering."
-        )
-    correlation = checked_correlation(sky.noise_correlation, sky.name, planned=planned)
-    _set(sky, noise_correlation=correlation)
-
-
-def _read_noise_or_depth(part: PlannedMap | Tier, name: str) -> None:
-    if (part.noise is None) == (part.depth is None):
-        raise InputError(
-            f"{name} needs one of noise (the rms of a pixel) and depth (a point source's 1σ), "
-            f"not noise={part.noise!r} and depth={part.depth!r}."
-        )
-    key = "noise" if part.depth is None else "depth"
-    _set(part, **{key: to_positive(getattr(part, key), "Jy/beam", f"{name}: {key}")})

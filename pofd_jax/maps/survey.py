@@ -6,8 +6,9 @@ from itertools import groupby
 
 import numpy as np
 
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.maps.prepared import PreparedMap
-from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.skymap import Map
 from pofd_jax.physics.beam import Beam
 from pofd_jax.physics.field_beams import FieldBeams
 

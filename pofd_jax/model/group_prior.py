@@ -13,7 +13,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.planned_map import PlannedMap
+from pofd_jax.maps.skymap import Map
 from pofd_jax.physics.spectrum import PowerSpectrum
 
 _HIGHPASS = 480.0  # arcsec, in the light cones

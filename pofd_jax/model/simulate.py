@@ -6,7 +6,7 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps.planned import whole_plans
-from pofd_jax.maps.skymap import PlannedMap
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.model.population import population_of
 from pofd_jax.physics.colours import Colour, ColourModel
 from pofd_jax.physics.counts import Counts

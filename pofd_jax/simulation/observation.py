@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap
+from pofd_jax.maps.planned_map import LargeScaleNoise, PlannedMap
+from pofd_jax.maps.skymap import Map
 from pofd_jax.simulation.fields import coloured_field
 from pofd_jax.simulation.lattice import Lattice
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
-from pofd_jax.maps.skymap import Map, PlannedMap, with_source_size
+from pofd_jax.maps.planned_map import PlannedMap
+from pofd_jax.maps.skymap import Map, with_source_size
 from pofd_jax.physics.bandpass import Band
 from pofd_jax.physics.colours import ColourModel
 from pofd_jax.physics.counts import Counts

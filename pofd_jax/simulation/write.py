@@ -12,8 +12,9 @@ from astropy.table import Table
 from pofd_jax.errors import InputError
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.noise_correlation import Autocorrelation, NoiseCorrelation
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.maps.primary_beam import PrimaryBeam
-from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.skymap import Map
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
 from pofd_jax.simulation.survey import SimulatedMap
 

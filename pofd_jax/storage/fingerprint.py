@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pofd_jax.maps.skymap import PlannedMap
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.model.clustering import Clustering
 from pofd_jax.model.model import Model, Priors
 from pofd_jax.model.placement import Placement, Poisson

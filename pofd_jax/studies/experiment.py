@@ -10,7 +10,8 @@ from pofd_jax.inference.problem import SharedBins
 from pofd_jax.inference.sampling import sample
 from pofd_jax.inference.sampling.settings import Sampler, Settings
 from pofd_jax.inference.solve import Errors, Solution, solve
-from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.planned_map import PlannedMap
+from pofd_jax.maps.skymap import Map
 from pofd_jax.model.model import Model
 from pofd_jax.model.simulate import simulate
 from pofd_jax.records.validation import Realisation

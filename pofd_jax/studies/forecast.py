@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pofd_jax.inference.solve import Errors, Solution, solve
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.maps.prepared import PreparedMap
-from pofd_jax.maps.skymap import PlannedMap
 from pofd_jax.model.model import Model
 from pofd_jax.records.studies import PlannedMapEntry
 from pofd_jax.results.bands import band_curves, band_entries

@@ -7,7 +7,7 @@ import jax
 
 from pofd_jax.inference.sampling.settings import Settings
 from pofd_jax.inference.solve import Errors
-from pofd_jax.maps.skymap import PlannedMap
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.model.model import Model, Priors
 from pofd_jax.model.placement import Placement
 from pofd_jax.physics.colours import Colour

@@ -7,8 +7,9 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps.planned import whole_plans
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.maps.prepare import with_confusion
-from pofd_jax.maps.skymap import PlannedMap, with_source_size
+from pofd_jax.maps.skymap import with_source_size
 from pofd_jax.model.model import Model
 from pofd_jax.model.population import Population
 

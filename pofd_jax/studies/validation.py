@@ -14,7 +14,7 @@ from pofd_jax.inference.sampling.progress import set_stage
 from pofd_jax.inference.sampling.settings import Sampler, Settings
 from pofd_jax.inference.solve import GRID_TOLERANCE, Errors, check_errors
 from pofd_jax.maps.planned import whole_plans
-from pofd_jax.maps.skymap import PlannedMap
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.model.model import Model, Priors
 from pofd_jax.model.placement import Placement
 from pofd_jax.physics.colours import Colour

@@ -9,7 +9,7 @@ import numpy as np
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps.filters import Filter
-from pofd_jax.maps.skymap import PlannedMap
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.maps.window import noise_per_depth
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
 from pofd_jax.quantities import pixel_area, to_positive

@@ -12,7 +12,7 @@ from pofd_jax.config import Config, load_config
 from pofd_jax.config.document import comment, inline, parse_toml
 from pofd_jax.errors import InputError
 from pofd_jax.maps.filters import Filter
-from pofd_jax.maps.skymap import LargeScaleNoise, Tier
+from pofd_jax.maps.planned_map import LargeScaleNoise, Tier
 from pofd_jax.model.priors import BackgroundPrior, ShotNoisePrior, SmoothnessPrior
 from pofd_jax.physics.beam import ChoppedBeam, GaussianBeam
 from pofd_jax.physics.presets import preset_beam

@@ -9,8 +9,9 @@ from scipy.special import erf
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.maps.prepare import filter_array, filter_kernel, prepare
-from pofd_jax.maps.skymap import Map, PlannedMap
+from pofd_jax.maps.skymap import Map
 from pofd_jax.maps.window import windowed_beam
 from pofd_jax.physics.beam import FWHM_PER_SIGMA, ChoppedBeam, GaussianBeam, ImageBeam
 

@@ -6,8 +6,9 @@ import pytest
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.planned_map import LargeScaleNoise, PlannedMap, Tier
 from pofd_jax.maps.prepare import filter_kernel, prepare
-from pofd_jax.maps.skymap import LargeScaleNoise, Map, PlannedMap, Tier
+from pofd_jax.maps.skymap import Map
 from pofd_jax.physics.beam import GaussianBeam
 
 BEAM = GaussianBeam(18, pixel_window=False)

@@ -8,8 +8,8 @@ from scipy import stats
 from scipy.interpolate import CubicSpline
 
 from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.maps.prepare import prepare
-from pofd_jax.maps.skymap import PlannedMap
 from pofd_jax.model.simulate import simulate
 from pofd_jax.physics.beam import ChoppedBeam, GaussianBeam
 from pofd_jax.physics.counts import BrokenPowerLaw

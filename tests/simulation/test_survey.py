@@ -6,8 +6,8 @@ from scipy import stats
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.planned_map import LargeScaleNoise, PlannedMap, Tier
 from pofd_jax.maps.prepare import prepare
-from pofd_jax.maps.skymap import LargeScaleNoise, PlannedMap, Tier
 from pofd_jax.model.clustering import Clustering
 from pofd_jax.model.simulate import simulate
 from pofd_jax.physics.beam import GaussianBeam

@@ -7,8 +7,8 @@ from pofd_jax.config import load_config
 from pofd_jax.errors import InputError
 from pofd_jax.files.fits_map import read_map
 from pofd_jax.maps.filters import Filter
+from pofd_jax.maps.planned_map import PlannedMap, Tier
 from pofd_jax.maps.prepare import prepare
-from pofd_jax.maps.skymap import PlannedMap, Tier
 from pofd_jax.model.simulate import simulate
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
 from pofd_jax.physics.counts import BrokenPowerLaw
