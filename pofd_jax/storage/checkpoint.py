@@ -79,7 +79,7 @@ class Checkpoint:
         }
         if saved and saved["model"] != self._inputs["model"]:
             raise self._changed("the nodes or the free parameters are not the same")
-        if saved and not np.array_equal(saved["histograms"], self._inputs["histograms"]):
+        if saved and not _same_histograms(saved["histograms"], self._inputs["histograms"]):
             raise self._changed("the histograms of the maps are not the same")
         self._inputs["probe"] = saved.get("probe", self._inputs["probe"])
         self._inputs["shape"] = _shape(solution, self._inputs["probe"])
@@ -142,6 +142,14 @@ class Checkpoint:
             f"cannot resume from {self.path}, because the inputs have changed: {what}. Put them "
             "back, or delete the checkpoint to start again."
         )
+
+
+def _same_histograms(saved: np.ndarray, now: np.ndarray) -> bool:
+    """Where pixels are shared among bins their sums are rounded, so 0.02 sigma is forgiven."""
+    if saved.shape != now.shape:
+        return False
+    tolerance = np.where((saved % 1 == 0) & (now % 1 == 0), 0, 0.01)
+    return bool(np.all(np.abs(np.sqrt(saved) - np.sqrt(now)) <= tolerance))
 
 
 def _shape(solution: Solution, theta: np.ndarray) -> np.ndarray:
