@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from importlib import import_module
 from os import PathLike
 
 import numpy as np
@@ -24,6 +23,7 @@ from pofd_jax.runtime import describe, find_devices, on_device, serial_blas
 from pofd_jax.storage.checkpoint import Checkpoint
 from pofd_jax.storage.migrations import as_checkpointed, has_rounded_bins
 from pofd_jax.storage.painter import has_painter, import_figure_libraries
+from pofd_jax.storage.posterior import import_posterior_libraries
 from pofd_jax.storage.results import draw_ahead
 
 
@@ -100,13 +100,12 @@ def fit(
         def ahead(posterior: Posterior, start: np.ndarray) -> None:
             aside.submit(compile_ahead, posterior, start, settings, devices)
 
-        if sampler != "none":
-            aside.submit(import_module, "xarray")
         [solution] = solve(model, [skies], errors, warn=True, rounded=rounded, ahead=ahead)
         if has_painter():
             draw_ahead(plain(histograms(solution))["histograms"])
         tests, draws = aside.submit(test, solution), None
         if sampler != "none":
+            aside.submit(import_posterior_libraries)
             if not has_painter():
                 aside.submit(import_figure_libraries)
             draws = sample(

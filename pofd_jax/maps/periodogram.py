@@ -112,7 +112,11 @@ def periodogram(
         padded = np.pad(values, [(half, half + -side % half) for side in values.shape])
         tiles = sliding_window_view(padded, (tile, tile))[::half, ::half] * np.outer(window, window)
         power += np.square(np.abs(fft.rfft2(tiles)), dtype=float).sum(axis=(0, 1))
-        pairs += [_pairs(taper, tile), _pairs(weight, tile)]
+        on_noise = _pairs(taper, tile)
+        pairs += [
+            on_noise,
+            _pairs(weight, tile) if np.ndim(noise) else on_noise / float(noise) ** 2,
+        ]
         fourth += float(np.sum(np.square(taper**2), dtype=float))
         brightest = min(brightest, limit)
     if not (power.any() and np.isfinite(power).all()):

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from matplotlib.patches import Polygon
 from scipy.special import xlogy
 
 from pofd_jax.records.plots import UNUSED, MapPicture, ZoneHistogram, picture_levels, unpack_image
@@ -48,6 +49,10 @@ class Histogram:
     def outline(self, heights: np.ndarray, base: float) -> tuple[np.ndarray, np.ndarray]:
         return np.repeat(self.x, 2), np.concatenate([[base], np.repeat(heights, 2), [base]])
 
+    def area(self, heights: np.ndarray, base: float, colour: str) -> Polygon:
+        """For `add_artist`: `Axes.fill` would visit each vertex in Python, to set the limits."""
+        return Polygon(np.transpose(self.outline(heights, base)), color=colour, lw=0)
+
 
 def round_ticks(low: float, high: float, knee: float) -> list[float]:
     """Round values, far enough apart for their labels on an axis of arcsinh(value / knee)."""
@@ -62,12 +67,12 @@ def round_ticks(low: float, high: float, knee: float) -> list[float]:
 def zone_figure(stored: ZoneHistogram) -> Figure:
     zone, figure = Histogram(stored), Figure((3.9, 3.2))
     top = add_axes(figure, "", f"Pixels per {zone.unit}/beam", 1.3, 3.12)
-    top.fill(*zone.outline(zone.observed, zone.low - 1), color=PALE, lw=0)
+    top.add_artist(zone.area(zone.observed, zone.low - 1, PALE))
     top.plot(zone.middles, zone.expected, color=INK, lw=1)
     decade_ticks(top.yaxis, zone.low, zone.high, most=5)
     top.set(xticks=[], xlim=zone.x[[0, -1]], ylim=(zone.low, zone.high))
     bottom = add_axes(figure, f"Deflection ({zone.unit}/beam)", "Residual", 0.5, 1.2)
-    bottom.fill(*zone.outline(zone.residuals, 0), color=BLUE, lw=0)
+    bottom.add_artist(zone.area(zone.residuals, 0, BLUE))
     bottom.plot(zone.x[[0, -1]], [0, 0], color=GREY, lw=0.5)
     ticks, level = round_ticks(zone.edges[0], zone.edges[-1], zone.knee), int(0.8 * zone.reach)
     bottom.set_xticks(np.arcsinh(np.divide(ticks, zone.knee)), [f"{tick:g}" for tick in ticks])

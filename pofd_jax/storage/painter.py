@@ -87,8 +87,7 @@ def _serve(other_end: Connection, pipe: Connection) -> None:
     jax.config.update("jax_platforms", "cpu")
     with suppress(Exception):
         import_figure_libraries()
-        for name in ("pofd_jax.report.page", "xarray"):
-            import_module(name)
+        import_module("pofd_jax.report.page")
         while True:
             function, arguments = pipe.recv()
             with warnings.catch_warnings(record=True) as said:

@@ -71,7 +71,7 @@ def write_result(result: ResultData[Summary], directory: str | PathLike) -> None
     fit = result.summary["kind"] == "fit"
     replacing = fit or os.path.exists(folder / SUMMARY)  # noqa: PTH110
     outdated = [name for name in PAPER_FILES if replacing and is_ours(folder / name)]
-    plain = cast(FitData, ResultData(result.counts, result.summary, result.posterior))
+    plain = cast(FitData, ResultData(result.counts, result.summary, _arrays(result.posterior)))
     makers: dict[str, Callable[[], bytes | None]] = {}
     if fit:
         makers = {COVARIANCE: partial(_covariance, plain), LATEX: partial(_latex, plain)}
@@ -97,6 +97,14 @@ def write_result(result: ResultData[Summary], directory: str | PathLike) -> None
                 "it again: pofd_jax.load_result(directory).save(directory, overwrite=True).",
                 stacklevel=3,
             )
+
+
+def _arrays(tree: "DataTree | None") -> Any:
+    """The draws by group and name, all that is drawn from, so that the painter needs no xarray."""
+    if tree is None:
+        return None
+    groups = tree.children.items()
+    return {key: {name: x.values for name, x in own.data_vars.items()} for key, own in groups}
 
 
 def _covariance(result: FitData) -> bytes | None:

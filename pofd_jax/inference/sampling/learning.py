@@ -48,6 +48,7 @@ class Schedule(NamedTuple):
 
 THOROUGH = Schedule(8, 250, 64, 0.02, (0.9, 0.99), None, 3.0)
 QUICK = Schedule(10, 24, 256, 0.06, (0.8, 0.85), 0.05, 2.0)
+NARROW = QUICK._replace(batch=128)
 
 _CLUSTERED = [2.0, 2.0]  # first and last temperatures: a hotter fit settles on a side arm
 

@@ -19,7 +19,7 @@ from pofd_jax.inference.posterior import Posterior
 from pofd_jax.inference.sampling.chains import Chains, join, vectorises
 from pofd_jax.inference.sampling.coordinates import Coordinates
 from pofd_jax.inference.sampling.kernels import Position, Stats, Tuning, potential
-from pofd_jax.inference.sampling.learning import QUICK
+from pofd_jax.inference.sampling.learning import NARROW, QUICK
 from pofd_jax.inference.sampling.settings import Settings
 from pofd_jax.inference.sampling.state import CHAINS, RESTARTS, State
 from pofd_jax.runtime import outermost_jit
@@ -101,6 +101,8 @@ class Lockstep(Chains):
         self.steps = 16 if count >= 16 else 32 if count >= 8 else 64
         if count > CHAINS:
             self.superchain = np.arange(count) % (8 if count >= 128 else 4)
+        elif posterior.model.cheap and not posterior.model.large:
+            self.schedule = NARROW  # the chains take no longer than learning does
 
     def first(self, size: int) -> State:
         """The chains of a superchain start from one point, as nested R-hat needs."""

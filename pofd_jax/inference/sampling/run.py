@@ -25,6 +25,7 @@ from pofd_jax.inference.sampling.progress import Show, progress_bar
 from pofd_jax.inference.sampling.separate import Separate
 from pofd_jax.inference.sampling.settings import Sampler, Settings
 from pofd_jax.inference.sampling.state import State
+from pofd_jax.inference.sampling.surrogate import Surrogate
 from pofd_jax.inference.solve import Solution
 from pofd_jax.runtime import cores, find_devices
 
@@ -90,12 +91,13 @@ def compile_ahead(
 
     Only the shapes of the posterior matter, and a fault is left for `sample` to meet.
     """
-    if settings.sampler != "auto" or posterior.model.large or not posterior.model.cheap:
+    if settings.sampler != "auto" or not posterior.model.cheap:
         return  # the grids of the others often change, and with them the shapes
     with jax.default_device(devices[0]), suppress(ArithmeticError, ValueError):
         with np.errstate(all="ignore"):
             blank, surrogate = first_coordinates(posterior, theta, settings.random(0))
-        chains = Lockstep(posterior, settings, devices)
+        method = _lockstep_methods(posterior)[0]
+        chains = _lockstep_chains(method, posterior, settings, devices, surrogate)
         prepare_learning(blank, surrogate, posterior, chains.schedule)
         chains.prepare(blank, chains.first(len(theta)))
 
@@ -103,6 +105,17 @@ def compile_ahead(
 def _lockstep_methods(posterior: Posterior) -> list[str]:
     """In the order in which they are tried."""
     return [Guided.method, Lockstep.method] if posterior.model.large else [Lockstep.method]
+
+
+def _lockstep_chains(
+    method: str,
+    posterior: Posterior,
+    settings: Settings,
+    devices: Sequence[jax.Device],
+    surrogate: Surrogate,
+) -> Lockstep:
+    given = posterior, settings, devices
+    return Guided(*given, surrogate) if method == Guided.method else Lockstep(*given)
 
 
 class _Run:
@@ -139,12 +152,9 @@ class _Run:
             state = self._restored[1]
             settings = replace(settings, chains=len(state.position.z))
             methods = methods[methods.index(state.method) :] if state.method in methods else []
-        given = self._posterior, settings, self._devices
+        given = self._posterior, settings, self._devices, self._surrogate
         for method in methods:
-            chains = (
-                Guided(*given, self._surrogate) if method == Guided.method else Lockstep(*given)
-            )
-            if draws := self._sample(chains):
+            if draws := self._sample(_lockstep_chains(method, *given)):
                 return draws
         return None
 
