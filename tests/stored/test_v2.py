@@ -78,3 +78,9 @@ def test_realisations_of_two_bands_are_taken_up_and_not_run_again(tmp_path):
 @pytest.mark.parametrize("name", ["PlannedMap", "Tier", "LargeScaleNoise"])
 def test_pickled_plans_find_their_classes(name):
     assert pickle.loads(f"cpofd_jax.maps.skymap\n{name}\n.".encode()) is getattr(pofd, name)
+
+
+def test_the_simulator_can_be_imported_from_its_package():
+    from pofd_jax.simulation import SimulatedMap, simulate
+
+    assert simulate is pofd.simulate and SimulatedMap.__name__ == "SimulatedMap"
