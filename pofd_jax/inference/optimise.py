@@ -64,13 +64,15 @@ def best_fits(
     thetas = [*map(_bounded, posteriors, logits)]
     local = linearise_all(posteriors, thetas)
     for barrier in _BARRIERS[2 if near else 0 :]:
-        tolerance = max(_TOLERANCE, barrier) / 100
+        tolerance, before = max(_TOLERANCE, barrier) / 100, np.full(len(logits), np.nan)
         for run in range(_RUNS + 1):
             whitenings, shortfalls = zip(
                 *map(partial(_whiten, barrier=barrier), posteriors, local, logits), strict=True
             )
-            unfinished = [tolerance <= shortfall < np.inf for shortfall in shortfalls]
-            if run == _RUNS or (run and not any(unfinished)):
+            # Where round-off has stopped a run at its start, the next would be the same.
+            now = np.array(shortfalls)
+            unfinished, before = (tolerance <= now) & (now < np.inf) & (now != before), now
+            if run == _RUNS or (run and not unfinished.any()):
                 break
             runs = zip(posteriors, logits, whitenings, strict=True)
             found = batched(descend, [(*each, barrier, tolerance) for each in runs])

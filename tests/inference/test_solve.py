@@ -150,3 +150,16 @@ def test_many_data_sets_fit_together_as_each_does_alone():
         np.testing.assert_allclose(result.counts["sigma"], sigma, rtol=0.05)
     with pytest.raises(pofd.InputError, match="must be a list"):
         pofd.fit_many(SMALL, skies[0])
+
+
+def test_a_search_that_cannot_move_is_not_repeated_and_says_so(monkeypatch):
+    problem, barriers = small_solution(1).problem, []
+
+    def stuck(_, runs):
+        [(_, logit, _, barrier, _)] = runs
+        barriers.append(barrier)
+        return [(logit, 0.0, 18)]
+
+    monkeypatch.setattr("pofd_jax.inference.optimise.batched", stuck)
+    assert not best_fit(problem.posterior, problem.start).converged
+    assert len(barriers) == len(set(barriers)) > 1
