@@ -37,6 +37,7 @@ HERMES = {
 }
 SCHECHTER = pofd.Schechter([5e-5, 0.04], [np.log10(7180), np.log10(2.5e-3), 1.5])  # Geach 2017
 RADIO = pofd.Spline([1e-8, 1e-6, 8e-6, 4e-5, 2e-4, 2e-3], [14.2, 11.4, 9.95, 8.45, 6.75, 4.5])
+LONG_RADIO = pofd.Spline([*RADIO.nodes, 0.02], [*RADIO.values.tolist(), 2.6])  # 18 sources more
 
 
 def bumpy(flux, height):
@@ -53,11 +54,13 @@ def plan(fwhm: float, pixel: float, area: float, noise: float, smooth: str) -> p
 
 
 SPIRE_250 = plan(17.6, 6, 2, 4e-3, "none")
+DEEP_RADIO = plan(7.6, 2.5, 0.3, 6e-7, "none")
 SKIES = {
     "hermes-250": (HERMES[250], SPIRE_250),
     "hermes-500": (HERMES[500], plan(35.2, 14, 8, 4e-3, "none")),
     "schechter-850": (SCHECHTER, plan(14, 5, 1, 2e-3, "beam")),
-    "radio": (RADIO, plan(7.6, 2.5, 0.3, 6e-7, "none")),
+    "radio": (LONG_RADIO, DEEP_RADIO),
+    "radio-cut": (RADIO, DEEP_RADIO),
     "bump": (pofd.CustomCounts(bumpy, HERMES[250].nodes, {"height": 0.3}), SPIRE_250),
 }
 
