@@ -178,7 +178,7 @@ def _plain_ticks(axis: Axis, limits: np.ndarray) -> None:
 def _secondary_steradians(axes: Axes) -> None:
     """A right-hand axis that follows the limits of log axes."""
     to_and_from = partial(np.multiply, 10**PER_SR), partial(np.multiply, 10**-PER_SR)
-    right = axes.secondary_yaxis("right", to_and_from)
+    right = axes.secondary_yaxis("right", functions=to_and_from)
     right.set_ylabel(labels.PER_STERADIAN, parse_math=True)
     axes.tick_params(axis="y", which="both", right=False)
     _plain_ticks(right.yaxis, np.array(axes.get_ylim()))
