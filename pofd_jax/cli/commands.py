@@ -1,6 +1,5 @@
 """What each command does. Those that can fail to converge return whether they did."""
 
-import sys
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -31,8 +30,6 @@ def process_for_a_fit() -> AbstractContextManager:
     """For a process that does one fit and ends, and that has not used JAX yet."""
     keep_freed_memory()
     do_without_arviz()
-    for name in ("dask", "distributed"):  # which xarray would import, only to look for their arrays
-        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
     return painter()
 
 
