@@ -12,7 +12,7 @@ from pofd_jax.files.spectrum_table import tabulated_power
 from pofd_jax.files.text import read_table
 from pofd_jax.maps.confusion import mismatch_warning
 from pofd_jax.maps.planned_map import PlannedMap
-from pofd_jax.maps.skymap import Map, preset_wavelength
+from pofd_jax.maps.skymap import Map, wavelength_of
 from pofd_jax.results.published import PUBLISHED, published_at
 
 _FACTOR = 30.0  # models differ from published counts by a few, and wrong units by 1,000 or more
@@ -56,7 +56,7 @@ def _against_published(
     flux: np.ndarray, log10_dnds: np.ndarray, sky: Map | PlannedMap, where: str
 ) -> str:
     """A warning if the counts are 30 times off published ones at most of the fluxes they share."""
-    for name in published_at(sky.wavelength or preset_wavelength(sky.beam))[:1]:
+    for name in published_at(wavelength_of(sky))[:1]:
         other = PUBLISHED[name]
         own = np.interp(np.log(other["flux"]), np.log(flux), log10_dnds, np.nan, np.nan)
         gaps = own - other["log10_dnds"]

@@ -142,6 +142,12 @@ class PlannedMap:
         return stated_correlation(self.noise_correlation, self.beam, self.pixel)
 
     @property
+    def noise_per_depth(self) -> float:
+        """A pixel's rms over a point source's 1σ, with the noise's correlation."""
+        white = noise_per_depth(self.beam, self.pixel)
+        return white / self.autocorrelation.depth_factor(self.beam, self.pixel)
+
+    @property
     def source_beam(self) -> Beam:
         """The response to a source of 1 Jy, before the pixel window."""
         return extended(self.beam, self._source_size)
@@ -194,10 +200,7 @@ class PlannedMap:
         return side, side
 
     def _noise_of(self, part: "PlannedMap | Tier") -> float:
-        if part.depth is None:
-            return part.noise
-        white = part.depth * noise_per_depth(self.beam, self.pixel)
-        return white / self.autocorrelation.depth_factor(self.beam, self.pixel)
+        return part.noise if part.depth is None else part.depth * self.noise_per_depth
 
     def _refuse_what_needs_a_pixel(self) -> None:
         needs = {

@@ -85,7 +85,7 @@ class Map:
     def __post_init__(self) -> None:
         check_parts(self)
         set_fields(self, pixel=pixel_matrix(self.pixel), notes=tuple(self.notes))
-        set_fields(self, wavelength=self.wavelength or preset_wavelength(self.beam))
+        set_fields(self, wavelength=wavelength_of(self))
         data = self._image(self.data, "data")
         if np.ndim(self.noise) == 0:
             set_fields(
@@ -176,6 +176,11 @@ def observed_area(sky: Map) -> float:
 def preset_wavelength(beam: Beam | None) -> float | None:
     """In µm, if the beam is a preset."""
     return getattr(beam.beam if isinstance(beam, ChoppedBeam) else beam, "wavelength", None)
+
+
+def wavelength_of(sky: Map | PlannedMap) -> float | None:
+    """In µm: the map's own, or else that of its beam's preset."""
+    return sky.wavelength or preset_wavelength(sky.beam)
 
 
 def with_source_size(sky: _AnyMap, size: float | None) -> _AnyMap:

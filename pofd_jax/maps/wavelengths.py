@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pofd_jax.errors import InputError
-from pofd_jax.maps.skymap import preset_wavelength
+from pofd_jax.maps.skymap import wavelength_of
 from pofd_jax.physics.bandpass import Band
 from pofd_jax.physics.luminosity import GalaxyCounts
 
@@ -43,7 +43,7 @@ def in_bands_of(counts: GalaxyCounts, maps: Sequence[Any]) -> tuple[GalaxyCounts
 
 def map_band(sky: Any) -> Band | None:
     """That of a map, or None if its wavelength is not known."""
-    wavelength = sky.wavelength or preset_wavelength(sky.beam)
+    wavelength = wavelength_of(sky)
     return None if wavelength is None else Band.of(sky.band, wavelength, sky.bandpass)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pofd_jax.maps.skymap import wavelength_of
 from pofd_jax.maps.survey import Survey
 from pofd_jax.model.group_prior import GroupPrior, features, learned_prior, measured_features
 from pofd_jax.model.groups import GROUPS, group_density
@@ -77,7 +78,8 @@ class Haloes(WithSpectrum):
     ) -> tuple[Placement, list[str]]:
         if self.prior:
             return self, []
-        prior, unlike = learned_prior(features(self.given), survey.fields[0].given[0].wavelength)
+        wavelength = wavelength_of(survey.fields[0].given[0])
+        prior, unlike = learned_prior(features(self.given), wavelength)
         return replace(self, prior=prior), unlike
 
     def blocks(self) -> list[Block]:

@@ -10,7 +10,7 @@ import numpy as np
 from pofd_jax.errors import InputError
 from pofd_jax.maps.filters import Filter
 from pofd_jax.maps.planned_map import PlannedMap
-from pofd_jax.maps.window import noise_per_depth
+from pofd_jax.maps.skymap import wavelength_of
 from pofd_jax.physics.beam import Beam, ChoppedBeam, GaussianBeam, ImageBeam
 from pofd_jax.quantities import pixel_area, to_positive
 from pofd_jax.records.studies import AXES
@@ -97,11 +97,15 @@ def _share_time(plans: Plans, share: float) -> list[PlannedMap]:
 
 
 def _with_fwhm(plans: Plans, fwhm: float) -> list[PlannedMap]:
-    """Pixels grow with the beam, which keeps both its sampling and a point source's depth."""
+    """Pixels grow with the beam, which keeps its sampling. A point source's depth is kept too."""
     factor = fwhm / plans[0].beam.fwhm
-    return [
-        replace(plan, beam=_widened(plan.beam, factor), pixel=factor * plan.pixel) for plan in plans
-    ]
+
+    def changed(plan: PlannedMap) -> PlannedMap:
+        beam, pixel = _widened(plan.beam, factor), factor * plan.pixel
+        wider = replace(plan, beam=beam, pixel=pixel, wavelength=wavelength_of(plan))
+        return _with_noises(wider, _depths(plan) * wider.noise_per_depth)
+
+    return [*map(changed, plans)]
 
 
 def _with_highpass(plans: Plans, scale: float) -> list[PlannedMap]:
@@ -142,7 +146,7 @@ def _noises(plan: PlannedMap) -> np.ndarray:
 
 
 def _depths(plan: PlannedMap) -> np.ndarray:
-    return _noises(plan) / noise_per_depth(plan.beam, plan.pixel)
+    return _noises(plan) / plan.noise_per_depth
 
 
 def _pixels(plan: PlannedMap) -> np.ndarray:

@@ -14,6 +14,7 @@ from pofd_jax import (
     InputError,
     Tier,
     load_config,
+    preset_beam,
     sweep,
 )
 from pofd_jax.config.surveys import SURVEYS, load_survey
@@ -131,3 +132,19 @@ def test_init_writes_a_survey(pofd, tmp_path):
     run = pofd("init --survey hermes250")
     assert run.status == 2 and "did you mean 'hermes-250'" in run.err
     assert pofd("init map.fits --survey blast-250").status == 2
+
+
+@pytest.mark.parametrize("correlation", ["beam", {"fwhm": 10}])
+def test_a_depth_is_that_in_the_correlated_noise(correlation):
+    def at(depth, plan=PLAN):
+        return replace(plan, noise=None, depth=depth, noise_correlation=correlation)
+
+    (deep,) = variant([at(3e-3)], "depth", 1e-3)
+    assert deep.noise == pytest.approx(at(1e-3).noise)
+    (wide,) = variant([at(3e-3)], "fwhm", 36)
+    assert wide.noise == pytest.approx(at(3e-3, wide).noise)
+
+
+def test_a_widened_preset_keeps_its_wavelength():
+    (wide,) = variant([replace(PLAN, beam=preset_beam("spire-250"))], "fwhm", 30)
+    assert wide.wavelength == 250
