@@ -82,6 +82,16 @@ def test_bad_catalogues(make, message):
         pofd.fit(COUNTS, sky, priors=[BACKGROUND], clustering=pofd.Clustering(catalogue=make()))
 
 
+@pytest.mark.slow
+def test_the_size_of_sources_is_not_taken_for_groups():
+    rng, table = np.random.default_rng(1), cone().copy()
+    table["Dec"] = rng.uniform(-0.75, 0.75, len(table))
+    table["RA"] = rng.uniform(9.25, 10.75, len(table))
+    counts = pofd.BrokenPowerLaw(COUNTS.nodes, COUNTS.values, source_size=25)
+    with pytest.raises(pofd.InputError, match="shows no clustering"):
+        pofd.forecast(counts, PLAN, clustering=pofd.Clustering(catalogue=table))
+
+
 def test_a_catalogue_is_not_simulated():
     with pytest.raises(pofd.InputError, match="serves a fit or a forecast"):
         pofd.simulate(COUNTS, PLAN, clustering=pofd.Clustering(catalogue=cone()))

@@ -62,7 +62,8 @@ def _tasks(config: Config, maps: Sequence[Map], result: FitResult) -> Iterator[T
         errors=config.fit_options["errors"],
     )
     if checks.power_law:
-        yield "the nodes against one power law", lambda: compare(PowerLaw(counts.nodes), counts)
+        power_law = partial(PowerLaw, counts.nodes, source_size=counts.source_size)
+        yield "the nodes against one power law", lambda: compare(power_law(), counts)
     if checks.extra_node:
         flux = checks.extra_node
         if flux is True:

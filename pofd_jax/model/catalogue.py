@@ -14,7 +14,7 @@ from pofd_jax.files.galaxies import Galaxies
 from pofd_jax.maps.alignment import prepare_survey
 from pofd_jax.maps.convolution import median_noise
 from pofd_jax.maps.extended import extended
-from pofd_jax.maps.skymap import Map
+from pofd_jax.maps.skymap import Map, with_source_size
 from pofd_jax.maps.survey import Survey
 from pofd_jax.model.group_prior import UNINFORMED, GroupPrior, learned_scatter
 from pofd_jax.model.haloes import Haloes
@@ -112,9 +112,8 @@ class CatalogueHaloes(Haloes):
         data = made.sky + np.random.default_rng(0).normal(0, noise, made.sky.shape)
         kernel = like.filter and replace(like.filter, applied=False)
         options = {"filter": kernel, "noise_correlation": "none", "name": name}
-        return Map(data, pixel=pixel, beam=like.beam, noise=noise, **options), made.counts(
-            source_size
-        )
+        mock = Map(data, pixel=pixel, beam=like.beam, noise=noise, **options)
+        return with_source_size(mock, source_size), made.counts(source_size)
 
     def _compare(self, background: float, expected: float | None) -> list[str]:
         """Fluxes in the wrong unit or band, or cut too bright, give the wrong background."""

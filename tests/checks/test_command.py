@@ -66,6 +66,14 @@ def test_every_check_reaches_the_summary_and_the_report(folder):
     assert "<b>field" not in page and "could not be drawn" not in page
 
 
+def test_one_power_law_has_the_size_of_the_sources(folder):
+    text = f'{NODES}source_size = "8 arcsec"\n{MAP}{FIT}[checks]\none_power_law = true\n'
+    (folder / "size.toml").write_text(text)
+    assert run(folder / "size.toml") == 0
+    [nested] = load_result(folder / "size").summary["checks"]
+    assert nested["degrees_of_freedom"] == 1
+
+
 def test_the_peaks_disagree_unless_the_fitted_noise_is_simulated(folder):
     config, result = load_config(folder / "all.toml"), load_result(folder / "all")
     assert fitted_noise(prepare(config.maps[0]), result) == pytest.approx([1.2], abs=0.04)
