@@ -14,6 +14,7 @@ from pofd_jax.maps.planned_map import PlannedMap
 from pofd_jax.model.clustering import Clustering
 from pofd_jax.model.model import Model, Priors
 from pofd_jax.model.placement import Placement, Poisson
+from pofd_jax.model.priors import Prior
 from pofd_jax.physics.beam import Beam
 from pofd_jax.physics.counts import Counts, dnds_at
 
@@ -49,8 +50,17 @@ def validation_inputs(
         settings: sampler, errors, min_ess, seed and goodness_of_fit.
     """
     bare = tuple(replace(plan, assumed=()) for plan in plans)  # remarks change no realisation
-    sky = {"counts": model.counts, "maps": bare, "priors": (*priors, *_as_priors(model.placement))}
+    listed = *(_sampled(each, model.counts) for each in priors), *_as_priors(model.placement)
+    sky = {"counts": model.counts, "maps": bare, "priors": listed}
     return sky | settings | {"colours": model.colours.colours}
+
+
+def _sampled(prior: object, counts: Counts) -> object:
+    """A user's own prior is known by its residuals too, since its code may have changed."""
+    if not isinstance(prior, Prior) or type(prior).__module__.startswith("pofd_jax."):
+        return prior
+    aside = counts.with_parameters(counts.values + 0.1 * np.cos(np.arange(len(counts.names))))
+    return prior, prior.residuals(counts), prior.residuals(aside)
 
 
 def _as_priors(placement: Placement) -> list[object]:
@@ -82,7 +92,7 @@ def _described(value: Any) -> Any:
         response = value(offsets.real, offsets.imag).round(9) + 0.0
         return _described([response, value.radius, value.area, value.pixel_window])
     if is_dataclass(value):
-        parts = {each.name: getattr(value, each.name) for each in fields(value)}
+        parts = {each.name: getattr(value, each.name) for each in fields(value) if each.compare}
         if isinstance(value, Counts):
             parts["curve"] = dnds_at(value, np.geomspace(value.nodes[0], value.nodes[-1], 50)[1:-1])
         return type(value).__name__, _described(parts)

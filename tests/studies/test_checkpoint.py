@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from small_survey import PLAN, true_counts
 
-from pofd_jax import BackgroundPrior, CustomCounts, Filter, GaussianBeam, InputError, Tier
+from pofd_jax import BackgroundPrior, CustomCounts, Filter, GaussianBeam, InputError, Prior, Tier
 from pofd_jax.model.model import Model
 from pofd_jax.storage.fingerprint import code_digest, digest, validation_inputs
 from pofd_jax.storage.realisations import Realisations
@@ -63,6 +63,18 @@ def test_a_users_own_function_is_known_by_its_values():
         return CustomCounts(lambda flux, n: n * flux**slope, [0.01, 0.1], {"n": 10.0})
 
     assert digest(model(-2)) == digest(model(-2)) != digest(model(-3))
+
+
+def test_a_users_own_prior_is_known_by_its_values():
+    def inputs(mean, sigma):
+        class Own(Prior):
+            def residuals(self, counts):
+                return (counts.values[:1] - mean) / sigma
+
+        return digest(experiment(priors=(Own(),)))
+
+    assert inputs(7.0, 0.1) == inputs(7.0, 0.1)
+    assert len({inputs(7.0, 0.1), inputs(6.9, 0.1), inputs(7.0, 0.2)}) == 3
 
 
 def test_overwriting_keeps_only_what_this_code_would_give(tmp_path):

@@ -1,6 +1,7 @@
 """Counts that follow a formula."""
 
 from collections.abc import Callable, Mapping, Sequence
+from uuid import uuid4
 
 import equinox as eqx
 import jax
@@ -118,6 +119,8 @@ class CustomCounts(Counts):
     """
 
     function: Callable[..., Array] = eqx.field(static=True)
+    # Each new model is traced afresh, since a value that the function reads may have changed.
+    _identity: str | None = eqx.field(static=True, default=None, repr=False, compare=False)
     panel_width = 0.35
 
     def __init__(
@@ -133,7 +136,7 @@ class CustomCounts(Counts):
         super().__init__(
             nodes, list(parameters), parameters, bounds, fixed, source_size=source_size
         )
-        self.function = function
+        self.function, self._identity = function, uuid4().hex
         flux = np.geomspace(self.nodes[0], self.nodes[-1], 200)
         trial = function(jnp.asarray(flux), **parameters)
         if not isinstance(trial, jax.core.Tracer) and not np.all(np.isfinite(trial) & (trial >= 0)):
