@@ -261,3 +261,15 @@ def test_templates_and_a_cosmology_come_from_a_configuration(tmp_path):
     expected = np.log10(plain.dnds(config.counts.nodes, 250, values))
     np.testing.assert_allclose(config.counts.at(250).log10_dnds, expected, atol=0.003)
     assert config.resolved()["counts"]["cosmology"] == {"H0": 67.66, "Om0": 0.3111}
+
+
+@pytest.mark.slow
+def test_unnamed_maps_share_sky_only_if_they_overlap():
+    truth = galaxies("log10_phi", joint_bands=1)
+    first, second = observe(truth, [plan(250, area=0.05), plan(850, area=0.05)])
+    elsewhere = second.wcs.deepcopy()
+    elsewhere.wcs.crval = [34.4, -5.1]
+    elsewhere.wcs.set()
+    for other, shared in ((second, ((0, 1),)), (replace(second, wcs=elsewhere), ())):
+        model, maps = Model.of(truth).seen_by([first, other])
+        assert model.survey_of(maps).shared == shared

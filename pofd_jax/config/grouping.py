@@ -9,9 +9,9 @@ import numpy as np
 from pofd_jax.config.map_files import MapFile
 from pofd_jax.errors import InputError
 from pofd_jax.limits import MAX_BANDS
+from pofd_jax.maps.bands import SAME_BAND
 from pofd_jax.maps.coordinates import SkyGrid
 
-_SAME_BAND = 0.02  # in ln wavelength
 _SAME_SIZE = 0.05  # in ln width, of beams or of pixels
 _RADIO = 5000.0  # µm, beyond which a band is named by its frequency
 _SAMPLES = 40  # along each side of a map, in looking for an overlap
@@ -52,7 +52,7 @@ def group_files(files: Sequence[MapFile]) -> Grouping:
     bands: dict[float, list[MapFile]] = {}
     for file in files:
         own = file.wavelength or 1.0
-        same = (each for each in bands if abs(np.log(each / own)) < _SAME_BAND)
+        same = (each for each in bands if abs(np.log(each / own)) < SAME_BAND)
         bands.setdefault(next(same, own), []).append(file)
     if len(bands) == 1:
         wavelength = files[0].wavelength

@@ -68,16 +68,18 @@ def _limited(survey: Survey) -> Survey:
 
 
 def _share_sky(one: Field, other: Field) -> bool:
-    """Whatever their names say. Sky that the first band shows twice has been left out of one."""
+    """By their coordinates, or with none by their names.
+
+    Sky that the first band shows twice has been left out of one.
+    """
     if one.bands[0] == other.bands[0] == 0:
         return False
     first, second = _finest(one.given), _finest(other.given)
+    if isinstance(first, Map) and isinstance(second, Map) and first.wcs and second.wcs:
+        return _reaches(first, second) or _reaches(second, first)
     if first.field == second.field:
         _transform(first, second)  # which refuses maps that cannot be matched
-        return True
-    if not (isinstance(first, Map) and isinstance(second, Map) and first.wcs and second.wcs):
-        return False
-    return _reaches(first, second) or _reaches(second, first)
+    return first.field == second.field
 
 
 def _reaches(one: Map, other: Map) -> bool:

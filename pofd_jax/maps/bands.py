@@ -1,11 +1,13 @@
 """Which maps show the same field in different bands."""
 
+import math
 from collections.abc import Sequence
 
 from pofd_jax.errors import InputError
 from pofd_jax.maps.planned_map import PlannedMap
-from pofd_jax.maps.skymap import Map, observed_area
+from pofd_jax.maps.skymap import Map, observed_area, wavelength_of
 
+SAME_BAND = 0.02  # in ln wavelength
 _WIDTHS, _AREAS = 2.5, 1.5  # the largest ratios among the maps of one histogram, where it is free
 
 
@@ -71,6 +73,18 @@ def split_place(maps: Sequence[Map | PlannedMap], place: list[int], most: int) -
         else:
             part.append(index)
     return parts
+
+
+def mixed_wavelengths(maps: Sequence[Map | PlannedMap]) -> list[str]:
+    """A warning if maps that are fitted as one band are known to be of different ones."""
+    known = sorted((found, sky.name) for sky in maps if (found := wavelength_of(sky)))
+    if not known or math.log(known[-1][0] / known[0][0]) < SAME_BAND:
+        return []
+    ends = " and ".join(f"{name} at {found:.4g} µm" for found, name in (known[0], known[-1]))
+    return [
+        f"{ends} are fitted as one band, so the counts are right for neither. Fit them separately, "
+        "or give each its `band`. If they are of one band, give both its `wavelength`."
+    ]
 
 
 def _named(maps: Sequence[Map | PlannedMap]) -> list[str]:

@@ -73,6 +73,10 @@ class Survey:
         found = {b: s for f in self.fields[::-1] for b, s in zip(f.bands, f.maps, strict=True)}
         return [found[band] for band in range(self.bands)]
 
+    def given_in(self, band: int) -> list[Map | PlannedMap]:
+        """The maps of one band, as the user gave them."""
+        return [each.given[each.bands.index(band)] for each in self.fields if band in each.bands]
+
     @property
     def first_fields(self) -> list[Field]:
         """Those that have the first band. They come before any others."""

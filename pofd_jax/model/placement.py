@@ -160,5 +160,5 @@ def first_band_spectrum(survey: Survey, *options: Any, **named: Any) -> Spectrum
     """`spectrum_of` a survey's first band; None too if the survey is only planned."""
     if survey.planned:
         return None
-    given: list[Any] = [field.given[0] for field in survey.first_fields]
+    given: list[Any] = survey.given_in(0)
     return spectrum_of(given, survey.first_maps, *options, **named)

@@ -8,7 +8,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from engine import solution_of
+from engine import expected, problem_of, solution_of
 from numpyro.infer.util import log_density
 from scipy.optimize import minimize
 from surveys import MJY, RADIO, SMALL, SMALL_MAP, observe, small_solution
@@ -163,3 +163,30 @@ def test_a_search_that_cannot_move_is_not_repeated_and_says_so(monkeypatch):
     monkeypatch.setattr("pofd_jax.inference.optimise.batched", stuck)
     assert not best_fit(problem.posterior, problem.start).converged
     assert len(barriers) == len(set(barriers)) > 1
+
+
+def test_a_new_model_sees_what_its_function_now_reads():
+    slope, plan = [-2.0], pofd.PlannedMap(beam=pofd.GaussianBeam(18), noise=2 * MJY)
+
+    def own(flux, height):
+        return height * (flux / 0.01) ** slope[0]
+
+    def pixels(function):
+        counts = pofd.CustomCounts(function, [2e-3, 0.06], {"height": 5e5}, bounds=[[0, 1e7]])
+        return expected(problem_of(counts, [plan]))
+
+    pixels(own)
+    slope[0] = -2.01
+    np.testing.assert_allclose(pixels(own), pixels(lambda flux, height: own(flux, height)))
+
+
+def test_maps_of_two_wavelengths_are_not_silently_one_band():
+    counts = pofd.BrokenPowerLaw([2e-3, 0.06], [7.0, 3.7])
+
+    def warnings(*wavelengths):
+        options = {"beam": pofd.GaussianBeam(18), "noise": 2 * MJY}
+        plans = [pofd.PlannedMap(wavelength=each, **options) for each in wavelengths]
+        return " ".join(solution_of(counts, plans, errors="beam_area").warnings)
+
+    assert "map at 850 µm and map at 1100 µm are fitted as one band" in warnings(1100, 850)
+    assert "one band" not in warnings(850, "353 GHz") + warnings(850, None)
