@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from clustered_skies import COUNTS, FILTER, HALO_MODEL, PLAN, clustered_map
 from configs import command
+from scipy import ndimage
 
 import pofd_jax as pofd
 from pofd_jax.config.facts import Facts
@@ -71,6 +73,21 @@ def test_no_haloes_are_chosen_where_no_background_is_known(tmp_path):
     file = simulated(tmp_path, SURVEY.replace("8 deg2", "3 deg2") + IN_HALOES)
     text = starter_config(file, tmp_path, Facts({"wavelength": "1.4 GHz"}))
     assert "[clustering]" not in text and "though the power spectrum shows some" in text
+
+
+@pytest.mark.slow
+def test_a_map_that_was_smoothed_is_not_taken_for_a_clustered_one(tmp_path):
+    file = simulated(tmp_path, SURVEY.replace("8 deg2", "3 deg2").replace("4 mJy", "20 mJy"))
+    with fits.open(file, mode="update") as hdus:
+        hdus[0].data = ndimage.gaussian_filter(hdus[0].data, 1.1)
+    text = starter_config(file, tmp_path, Facts({"noise": "5.1 mJy/beam"}))
+    assert "[clustering]" not in text and "wider than the beam" in text
+
+
+def test_a_preset_tells_a_forecast_that_its_band_is_not_the_cones():
+    survey = prepare_survey([replace(PLAN, beam=pofd.preset_beam("scuba2-850"), pixel=4)])
+    model = Model.of(COUNTS, clustering=pofd.Clustering(HALO_MODEL, model="halo"))
+    assert "wavelength here is outside" in model.placed(survey, fit_placement).warnings[0]
 
 
 @pytest.mark.slow

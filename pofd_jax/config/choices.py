@@ -16,7 +16,7 @@ from pofd_jax.histograms.extent import measured_extent
 from pofd_jax.maps.convolution import median_noise
 from pofd_jax.maps.coordinates import SkyGrid, longitude_latitude
 from pofd_jax.maps.filters import STATE_THE_FILTER, Filter
-from pofd_jax.maps.noise_correlation import BEAM_LIKE
+from pofd_jax.maps.noise_correlation import BEAM_LIKE, SMOOTHED
 from pofd_jax.maps.prepare import prepare
 from pofd_jax.maps.prepared import PreparedMap
 from pofd_jax.maps.skymap import Map, observed_area
@@ -76,9 +76,15 @@ def describe_noise(file: MapFile, sky: Map, remedy: str) -> str:
     return f"{level} in a typical pixel, {origin}."
 
 
+def sign_of_a_filter(file: MapFile, sky: Map) -> str | None:
+    """What shows that the map was filtered already, if anything does."""
+    smoothed = sky.autocorrelation.width(sky.beam, sky.pixel) > SMOOTHED
+    return file.about.filtered or ("its noise, which is wider than the beam," if smoothed else None)
+
+
 def choose_filter(file: MapFile, sky: Map) -> Choice:
     """A high-pass if the map has room for one, and smoothing where white noise dominates."""
-    if evidence := file.about.filtered:
+    if evidence := sign_of_a_filter(file, sky):
         return None, (
             f"none, as by {evidence} the map was filtered already, which biases the counts. "
             + STATE_THE_FILTER
@@ -116,8 +122,8 @@ def choose_background(wavelength: float | None, unfit: str | None, remedy: str) 
     """The FIRAS prior, unless `unfit` says what `no_blank_field` found."""
     if wavelength is None:
         return None, (
-            f"no prior, as the wavelength is not known: from 125 to 2000 um, give {remedy} for "
-            "FIRAS's."
+            f"no prior, as the wavelength is not known. If it is from 125 to 2000 um, {remedy} "
+            "brings FIRAS's."
         )
     try:
         mean = firas_background(wavelength)
@@ -131,14 +137,19 @@ def choose_background(wavelength: float | None, unfit: str | None, remedy: str) 
     )
 
 
-def choose_clustering(skies: Sequence[Map], unfit: str | None, no_background: bool) -> Choice:
+def choose_clustering(
+    skies: Sequence[Map], unfit: str | None, no_background: bool, filtered: bool
+) -> Choice:
     """The halo model if these maps, of the first band and with their filters, show clustering.
 
     Args:
         no_background: Whether their wavelength is known, and has no background prior.
+        filtered: Whether any was filtered already.
     """
     if not skies:
         return None, "none, as no map could be read yet."
+    if filtered:
+        return None, "none, as a filter that is not stated passes for clustering."
     bare = [replace(sky, band=None, field=None) for sky in skies]
     found = spectrum_of(bare, [*map(prepare, bare)], TO_MEASURE, DETECTED)
     if found is None:

@@ -148,14 +148,16 @@ def _write(
     )
 
     unfit, colours = None, ([f"{FILL_IN}: a flux near twice the first band's rms"], "constant.")
-    first_band = []
+    first_band, filtered = [], False
     for file, keys in zip(files, grouping.keys, strict=True):
         sky = None if file.missing else file.sky
         of = f" of {file.path.name}" * (len(files) > 1)
         filter = _write_map(starter, file, sky, keys, missing[file], of, facts)
         if keys.get("band") == grouping.keys[0].get("band"):
             unfit = unfit or choices.no_blank_field(file, sky)
-            first_band += [replace(sky, filter=Filter(**filter) if filter else None)] if sky else []
+            if sky is not None:
+                first_band.append(replace(sky, filter=Filter(**filter) if filter else None))
+                filtered |= choices.sign_of_a_filter(file, sky) is not None
         if bands and sky is not None and file is files[0]:
             colours = choices.choose_colour_nodes(sky, filter)
     for band in bands[1:]:
@@ -165,7 +167,7 @@ def _write(
     wavelength = files[0].wavelength
     background, reason = choices.choose_background(wavelength, unfit, facts.name("wavelength"))
     no_background = wavelength is not None and background is None
-    clustering, why = choices.choose_clustering(first_band, unfit, no_background)
+    clustering, why = choices.choose_clustering(first_band, unfit, no_background, filtered)
     starter.lines += ["", "[priors]"] if background or clustering else [""]
     starter.add("Background", reason, background=background)
     if clustering:

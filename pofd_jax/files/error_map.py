@@ -83,7 +83,8 @@ def true_noise(
     data[spikes] = np.nan
     faults = [f"scatter by {scatter:.0%} from pixel to pixel"] * (scatter >= _CLEAN)
     faults += ["grow on bright sources"] * grows
-    mean = "at each coverage" if not local else "nearby" + " for the coverage" * (law is not None)
+    mean = "at each coverage" if not local else "nearby"
+    mean += " and scaled by the coverage" * (local and law is not None)
     advice = " A `coverage` map would give the noise in finer detail." * (coverage is None)
     notes = [
         f"The errors {' and '.join(faults)}, so they were replaced by their rms {mean}, "

@@ -18,6 +18,7 @@ from pofd_jax.quantities import to_positive
 
 NOISE_FLOOR = 0.01  # of the mean noise power: no filter counts on a scale being quieter
 BEAM_LIKE = 0.7  # a `width` beyond any that resampling gives
+SMOOTHED = 1.2  # and one beyond any instrument's
 
 _NEGLIGIBLE = 1e-5  # correlation
 _CORRELATED = 0.02

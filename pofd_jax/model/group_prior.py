@@ -92,8 +92,8 @@ def learned_prior(
     return GroupPrior.of(mean, _OUTSIDE**2 * covariance), [
         "The halo model's prior was learned on light cones seen by SPIRE at 250 and 500 µm, and "
         f"the {' and the '.join(unlike)} here is outside their range. It has been made "
-        f"{_OUTSIDE:g} times as wide, but the errors may still be too small: a `catalogue` of your "
-        "own, for this band, replaces it."
+        f"{_OUTSIDE:g} times as wide, but the errors may still be too small. Exclude any extended "
+        "source, and check the beam. A `catalogue` of your own, for this band, replaces the prior."
     ]
 
 

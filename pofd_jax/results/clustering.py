@@ -139,8 +139,9 @@ def _large_correction(counts: Counts, best: np.ndarray, poisson: PoissonCounts |
         "The correction for groups is large: it lowers the counts at "
         f"{flux_label(counts.nodes[node])} by {lowered[node]:.2f} dex. The errors hold if the "
         "map's small-scale power comes from groups, which a histogram cannot test. If it does not, "
-        'about half of that correction is a bias. Fit again with model = "lognormal", which has no '
-        "groups, and quote the difference as a systematic error."
+        "about half of that correction is a bias. Quote this fit. For its systematic error, take "
+        'its difference from one with [clustering] model = "lognormal", which has no groups and '
+        "will warn of them."
     ]
 
 

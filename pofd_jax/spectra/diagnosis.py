@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pofd_jax.maps.convolution import median_noise
 from pofd_jax.maps.correlation_fit import measure_correlation
 from pofd_jax.maps.filters import STATE_THE_FILTER
-from pofd_jax.maps.noise_correlation import BEAM_LIKE, Autocorrelation
+from pofd_jax.maps.noise_correlation import BEAM_LIKE, SMOOTHED, Autocorrelation
 from pofd_jax.maps.skymap import Map
+from pofd_jax.maps.window import noise_per_depth
+from pofd_jax.physics.counts import flux_label
 from pofd_jax.spectra.comparison import SpectrumComparison
 
 # What counts as a mismatch: the least logarithm of a ratio, and how many errors.
@@ -16,7 +19,6 @@ _WIDTH, _NOISE_POWER, _SHOT_NOISE = (0.05, 4.0), (0.1, 5.0), (1.1, 4.0)
 _STEEP_NOISE = 0.5, 5.0
 _LOST, _MATTERS = 0.04, 0.02  # of the fitted pixels' variance: on large scales, and in the noise
 _POOR_CHI_SQUARE = 4.0
-_SMOOTHED = 1.2  # the width of the noise's correlation over the beam's, beyond any instrument's
 _NOTED = {
     "primary beam": "a primary beam",
     "filtered": "filtered already",
@@ -85,7 +87,7 @@ def _cause(sky: Map, comparison: SpectrumComparison, width_sigma: float) -> tupl
         and comparison.noise[-3:].sum() > 5 * comparison.power[-3:].sum()
     )
     misshapen = resized or cut or poor or hidden
-    if not (misshapen or loud or (used.origin == "map" and spread > _SMOOTHED)):
+    if not (misshapen or loud or (used.origin == "map" and spread > SMOOTHED)):
         return _shot_noise(comparison)
     if sky.applied_kernel is not None:
         return _wrong_noise(comparison) if not misshapen else ("filtered", _OTHER_FILTER)
@@ -93,13 +95,13 @@ def _cause(sky: Map, comparison: SpectrumComparison, width_sigma: float) -> tupl
         given = sky.data, sky.noise, sky.pixel, sky.beam
         found = measure_correlation(*given, source_size=sky._source_size).correlation
         spread = found.width(sky.beam, sky.pixel)
-    if spread < _SMOOTHED and found.origin == "map" and _unlike(used, found):
+    if spread < SMOOTHED and found.origin == "map" and _unlike(used, found):
         own, stated = (np.mean(each.neighbours) for each in (found, used))
         return "correlation", (
             f"By the power spectrum, the noise of neighbouring pixels is correlated by {own:.2f}, "
             f'not {stated:.2f}. That biases the counts: let `noise_correlation` be "auto".'
         )
-    if spread > _SMOOTHED or cut or hidden or (poor and spread > BEAM_LIKE):
+    if spread > SMOOTHED or cut or hidden or (poor and spread > BEAM_LIKE):
         return "filtered", _filtered(comparison, spread, hidden)
     if resized and not (poor and comparison.width.error > _WIDTH[0]):
         return "beam", _wrong_width(sky, comparison, found)
@@ -108,14 +110,20 @@ def _cause(sky: Map, comparison: SpectrumComparison, width_sigma: float) -> tupl
     if found.uneven:
         return "uneven", (
             "The noise's power differs among the finest scales, as scan patterns make it, so its "
-            "power under the sources is uncertain. That matters only to counts below the noise. "
-            "A `jackknife` would measure it."
+            "power under the sources is uncertain. A `jackknife` would measure it. Without one, "
+            f"do not quote counts below {flux_label(_depth(sky))}, the noise of a point source."
         )
     return "unknown", (
         f"Sources, clustering and noise describe the power spectrum poorly (χ² is "
         f"{comparison.reduced_chi_square:.3g} for each degree of freedom). Check the beam's shape, "
         "look for stripes and extended sources, and state any filter that the map has been through."
     )
+
+
+def _depth(sky: Map) -> float:
+    """A point source's 1σ in a typical pixel's noise (Jy), to two figures."""
+    white = median_noise(sky.data, sky.noise) / noise_per_depth(sky.beam, sky.pixel)
+    return float(f"{white * sky.autocorrelation.depth_factor(sky.beam, sky.pixel):.2g}")
 
 
 def _filtered(comparison: SpectrumComparison, spread: float, hidden: bool) -> str:

@@ -171,7 +171,7 @@ class _Run:
                 ess, rhat = ess_and_rhat(theta, chains.superchain)
                 factor = shortfall(ess, rhat, min_ess)
                 text = f"{ess.min():,.0f} effective draws of {min_ess:,}, R-hat {rhat.max():.3f}"
-                self._show(text, 1 / max(factor, 1))
+                self._show(text + self._restarted(state), 1 / max(factor, 1))
                 if factor > 1 and state.length >= longest and chains.has_fallback:
                     break
                 if factor <= 1 and not chains.trusts(state):
@@ -190,6 +190,12 @@ class _Run:
                 next_save = began + (time.monotonic() - began) / _SAVING_SHARE
         self._restored, self._spent = None, state.discarded + state.evaluations
         return None
+
+    def _restarted(self, state: State) -> str:
+        """Why the count of draws may have fallen."""
+        if self._spent:
+            return f", started again as {state.method} chains"
+        return ", started again with a shorter step" if state.restarts else ""
 
     def _begin(self, chains: Chains) -> tuple[Coordinates, State]:
         """Learn the coordinates and compile the sampler, side by side."""
