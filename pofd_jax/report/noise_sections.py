@@ -6,12 +6,22 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pofd_jax.records.fit import FitData, FittedMap
-from pofd_jax.records.noise import SpectrumCheck
+from pofd_jax.records.noise import RatioEntry, SpectrumCheck
 from pofd_jax.records.values import numbers
 from pofd_jax.report import labels
 from pofd_jax.report.blocks import Block, Folded, Picture, Row, folded_if_long
-from pofd_jax.report.style import BLUE, GREY, INK, OTHERS, RED, add_axes, decade_ticks, picture
-from pofd_jax.text.table import TextTable
+from pofd_jax.report.style import (
+    BLUE,
+    FAINT,
+    GREY,
+    INK,
+    OTHERS,
+    RED,
+    add_axes,
+    decade_ticks,
+    picture,
+)
+from pofd_jax.text.table import TextTable, interval
 
 _ORIGINS = {
     "map": "measured from the map",
@@ -21,6 +31,7 @@ _ORIGINS = {
     "assumed": "assumed: it could not be measured",
 }
 _DECADES = 5.0  # that a spectrum's plot spans at most
+_LOOSE = 1.0  # the error of a ratio's logarithm, beyond which the ratio is not measured
 
 
 def noise_and_spectrum(result: FitData) -> Iterator[Block]:
@@ -33,9 +44,9 @@ def noise_and_spectrum(result: FitData) -> Iterator[Block]:
         yield Row([_spectrum(check, maps) for check in wrong])
     if right := [check for check in checks if not check["cause"]]:
         names = ", ".join(maps[check["map"]]["name"] for check in right)
-        yield Folded(
-            f"The power spectrum is as predicted: {names}", [Row([_spectrum(right[0], maps)])]
-        )
+        which = f" in {names}" * (len(maps) > 1)
+        title = f"The power spectrum{which} agrees with the fit's prediction"
+        yield Folded(title, [Row([_spectrum(right[0], maps)])])
 
 
 def _correlations(maps: list[FittedMap]) -> TextTable:
@@ -83,6 +94,11 @@ def _spectrum(check: SpectrumCheck, maps: list[FittedMap]) -> Picture:
     shown = np.maximum(power, predicted) > 10**bottom
     ratio = np.log10(power / np.maximum(predicted, 1e-30))[shown]
     spread = (error / power / np.log(10))[shown]
+    if (shot_error := numbers([check["shot_noise"]["error"]])[0]) < _LOOSE:
+        ends = predicted + np.outer(np.expm1([-shot_error, shot_error]), curves["sources"])
+        upper.fill_between(k, *logarithm(ends), fc=FAINT, lw=0, label="Shot noise ± 1σ")
+        band = (logarithm(ends) - logarithm(predicted))[:, shown]
+        lower.fill_between(k[shown], *band, fc=FAINT, lw=0)
     lower.axhline(0, color=INK, lw=0.7)
     lower.vlines(k[shown], ratio - spread, ratio + spread, colour, lw=0.8)
     lower.plot(k[shown], ratio, "o", color=colour, ms=2.5)
@@ -96,6 +112,17 @@ def _spectrum(check: SpectrumCheck, maps: list[FittedMap]) -> Picture:
     upper.legend(loc="best", handlelength=1.8)
     caption = (
         f"{maps[check['map']]['name']}: the power spectrum as given, and the fit's. Clustering is "
-        "whatever the map adds on scales beyond the beam."
+        "whatever the map adds on scales beyond the beam. As a multiple of what is expected, the "
+        f"map's shot noise is {_ratio(check['shot_noise'])}, its sources' width is "
+        f"{_ratio(check['width'])}, and its noise's power is {_ratio(check['noise_power'])}."
     )
+    if shot_error < _LOOSE:
+        caption += " The shot noise's error moves the whole prediction at once, by the grey band."
     return picture(figure, caption)
+
+
+def _ratio(entry: RatioEntry) -> str:
+    ratio, error = numbers([entry["ratio"], entry["error"]])
+    if not error < _LOOSE:
+        return "not measured"
+    return interval({"best": ratio, "sigma": ratio * error})
