@@ -22,7 +22,14 @@ from pofd_jax.report.counts_figures import differential
 from pofd_jax.report.evolution_sections import evolution
 from pofd_jax.report.noise_sections import noise_and_spectrum
 from pofd_jax.report.style import picture
-from pofd_jax.text.fit import PRIOR_MARK, PRIOR_NOTE, counts_table, fixed_model, goodness
+from pofd_jax.text.fit import (
+    PRIOR_MARK,
+    PRIOR_NOTE,
+    counts_table,
+    fixed_model,
+    goodness,
+    model_label,
+)
 from pofd_jax.text.table import BLANK, TextTable, flux_unit, interval, number
 
 _LARGE_ZONES = 12  # drawn with axes; if there are more, all are drawn small
@@ -35,7 +42,7 @@ def overview(result: FitData) -> Iterator[Block]:
     maps, sampling = summary["maps"], summary["sampling"]
     zones, area = sum(len(sky["zones"]) for sky in maps), survey_area(maps)
     facts = [
-        ("Model", f"{summary['model']['name']}, {len(result.counts)} nodes"),
+        ("Model", f"{model_label(summary['model']['name'])}, {len(result.counts)} nodes"),
         ("Survey", f"{area:.3g} deg², {_plural(len(maps), 'map')}, {_plural(zones, 'zone')}"),
         ("Errors", {"beam_area": "beam-area rule"}.get(e := summary["best_fit"]["errors"], e)),
     ]
@@ -115,7 +122,7 @@ def totals(result: FitData) -> Iterator[Block]:
         rows[index][0] = f"{PRIOR_MARK} {rows[index][0]}"
     note += f" {PRIOR_NOTE}" * bool(prior.size)
     if summary["upper_limits"]:
-        note += " Sums over a node with no lower limit depend on that node's bounds."
+        note += " Sums over a node with only an upper limit depend on that node's bounds."
     band = ", with the 68% band."
     figure = counts_plots.cumulative(result)
     curve = picture(figure, "Cumulative counts" + (band if not is_fixed(summary) else "."))
@@ -297,7 +304,7 @@ def _slopes(result: FitData) -> TextTable:
         ]
         for slope, marked in zip(summary["slopes"], prior, strict=True)
     ]
-    note = "* Next to a node with no lower limit, so it depends on the bounds." * bool(limited)
+    note = "* Next to an upper limit, so it depends on the prior's bounds." * bool(limited)
     note += f" {PRIOR_NOTE}" * bool(prior.any())
     return TextTable(["Between", "Best fit", "With 68% errors"], rows, "Slopes of log dN/dS", note)
 

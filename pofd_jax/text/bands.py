@@ -11,7 +11,7 @@ from pofd_jax.records.fit import FitData
 from pofd_jax.records.measured import is_measured
 from pofd_jax.records.values import numbers
 from pofd_jax.text.fit import PRIOR_MARK
-from pofd_jax.text.table import TextTable, interval
+from pofd_jax.text.table import TextTable, band_label, interval
 
 _FEW = 10  # rows that a brief table keeps whatever they hold
 
@@ -36,5 +36,5 @@ def implied_counts(result: ResultData[Summary], *, brief: bool = False) -> TextT
         notes.append("The fluxes that are not measured are in band_counts.ecsv.")
     cause = "colours" if has_colours(result.summary) else "spectra"
     title = f"log10 dN/dS implied by the {cause}, per deg² per Jy"
-    header = ["Flux", *(f"Band {band['band']}" for band in bands)]
+    header = ["Flux", *(f"Band {band_label(band['band'])}" for band in bands)]
     return TextTable(header, rows, title, "\n".join(notes))

@@ -12,6 +12,7 @@ from pofd_jax.records.checks import (
     NestedEntry,
 )
 from pofd_jax.records.values import rows
+from pofd_jax.text.fit import model_label
 from pofd_jax.text.table import BLANK, TextTable, flux_unit, interval, number
 
 _SIGNIFICANT = 0.01  # p-value
@@ -93,13 +94,13 @@ def _nested(check: NestedEntry) -> TextTable:
         note = "A fit did not converge: do not use these numbers."
     header = ["2ΔΦ", "Extra parameters", "p"]
     title = f"{_model_name(simple, general)} against {_model_name(general, simple)}"
-    return TextTable(header, cells, title, note)
+    return TextTable(header, cells, title[0].upper() + title[1:], note)
 
 
 def _model_name(model: ComparedModel, other: ComparedModel) -> str:
     if not model["by_node"]:
         slope = model["parameters"].get("slope")
-        return model["name"] + ("" if slope is None else f" of slope {slope:.2f}")
+        return model_label(model["name"]) + ("" if slope is None else f" of slope {slope:.2f}")
     if other["by_node"] and len(extra := set(model["nodes"]) - set(other["nodes"])) == 1:
         return f"one more, at {flux_label(extra.pop())}"
     return f"{len(model['nodes'])} nodes"

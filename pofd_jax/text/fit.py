@@ -11,11 +11,27 @@ from pofd_jax.records.common import Bands
 from pofd_jax.records.fit import FitData, FitSummary
 from pofd_jax.records.measured import set_by_prior
 from pofd_jax.records.values import numbers
-from pofd_jax.text.table import TextTable, interval, number
+from pofd_jax.text.table import TextTable, band_label, interval, number
 
 _WEAK_TEST = 4  # degrees of freedom
 PRIOR_MARK = "†"
 PRIOR_NOTE = f"{PRIOR_MARK} Outside the measured range: set by the prior."
+_MODELS = {
+    "SmoothCounts": "smooth curve",
+    "BrokenPowerLaw": "broken power law",
+    "Spline": "spline",
+    "PowerLaw": "power law",
+    "DoublePowerLaw": "double power law",
+    "Schechter": "Schechter function",
+    "LuminosityFunction": "luminosity function",
+    "CatalogueCounts": "catalogue's counts",
+    "CustomCounts": "custom function",
+}
+
+
+def model_label(name: str) -> str:
+    """A class of counts in words. A user's own class keeps its name."""
+    return _MODELS.get(name, name)
 
 
 def counts_table(result: FitData, truth: Any = None) -> TextTable:
@@ -33,7 +49,10 @@ def counts_table(result: FitData, truth: Any = None) -> TextTable:
     if "upper_limit" in counts.colnames and np.isfinite(counts["upper_limit"]).any():
         limits = counts["upper_limit"]
         columns["99.9% limit"] = [f"< {each:.2f}" if np.isfinite(each) else "" for each in limits]
-        note = "A node with a limit has no lower one: its median and interval depend on its bounds."
+        note = (
+            "Where a 99.9% limit is given, the data allow any lower counts. Quote that upper "
+            "limit: the row's median and interval depend on the prior's bounds."
+        )
     if truth is None and (kept := result.summary.get("truth")):
         columns["Truth"] = [number(value, ".3f") for value in kept["at_nodes"]]
     if (prior := set_by_prior(result, numbers(counts["flux"]))).any():
@@ -41,7 +60,8 @@ def counts_table(result: FitData, truth: Any = None) -> TextTable:
         columns["Flux"] = [f"{PRIOR_MARK} " * bool(mark) + flux for flux, mark in marked]
         note = f"{PRIOR_NOTE}\n{note}".strip()
     rows = list(zip(*columns.values(), strict=True))
-    band = f" in band {result.summary['first_band']}" if result.summary.get("bands") else ""
+    summary = result.summary
+    band = f" in band {band_label(summary['first_band'])}" if summary.get("bands") else ""
     return TextTable(list(columns), rows, f"log10 dN/dS{band}, per deg² per Jy", note)
 
 
@@ -69,18 +89,26 @@ def parameters_text(summary: FitSummary) -> TextTable:
 
 
 def colours_text(summary: Bands) -> TextTable:
-    bands, first = summary["bands"], summary["first_band"]
+    bands, first = summary["bands"], band_label(summary["first_band"])
     cells = [
-        [band["band"], flux_label(node["flux"]), interval(node["mean"]), interval(node["sigma"])]
+        [
+            band_label(band["band"]),
+            flux_label(node["flux"]),
+            interval(node["mean"]),
+            interval(node["sigma"]),
+        ]
         for band in bands
         for node in band["colour"]
     ]
-    note = " ".join(
-        f"The correlation of the two colours is {interval(band['correlation'])}."
+    note = f"A colour is ln of the ratio of a source's flux in a band to that in band {first}."
+    note += "".join(
+        f" The correlation of the two colours is {interval(band['correlation'])}."
         for band in bands
         if band["correlation"]
     )
-    return TextTable(["Band", "Flux", "Mean", "Width"], cells, f"ln(S / S in band {first})", note)
+    return TextTable(
+        ["Band", "Flux", "Mean", "Width"], cells, f"Colours, by flux in band {first}", note
+    )
 
 
 def fixed_model(nodes: np.ndarray) -> str:

@@ -11,9 +11,11 @@ from pofd_jax.records.estimates import Estimate
 from pofd_jax.records.fit import FitData
 from pofd_jax.records.measured import has_measured_range, is_measured, set_by_prior, upper_limits
 from pofd_jax.records.values import numbers, rows
-from pofd_jax.text.table import flux_unit
+from pofd_jax.text.fit import model_label
+from pofd_jax.text.table import band_label, flux_unit
 
 _NONE, _DAGGER = r"\ldots", r"\rlap{$^\dagger$}"
+_NOT_CONVERGED = r"\textbf{The fit did not converge.}"
 _LOOSE = 1.0  # dex: an error beyond which the counts are given only as a logarithm
 _NOTHING = -30.0  # log10 dN/dS below which a further band has no sources
 _GREEK = dict(
@@ -51,7 +53,10 @@ def escaped(text: str) -> str:
 
 
 def counts_tex(result: FitData) -> str:
-    r"""A `table` to `\input`: a row for each node, and with several bands a column for each."""
+    r"""A `table` to `\input`: a row for each node, and with several bands a column for each.
+
+    Any colours follow in a second `table`.
+    """
     summary, flux = result.summary, numbers(result.counts["flux"])
     scale, unit = flux_unit(np.sqrt(flux[0] * flux[-1]))
     nodes = cast(list[Estimate], rows({key: result.counts[key] for key in result.counts.colnames}))
@@ -59,11 +64,11 @@ def counts_tex(result: FitData) -> str:
     first = [*map(_logarithm, nodes, limits)]
     columns = [["$S$", f"({escaped(unit)})", *(_digits(scale * each) for each in flux)]]
     if bands := summary.get("bands"):
-        columns.append([r"$\log_{10} \mathrm{d}N/\mathrm{d}S$", escaped(summary["first_band"])])
+        columns.append([r"$\log_{10} \mathrm{d}N/\mathrm{d}S$", _band(summary["first_band"])])
         columns[1] += _marked(first, prior)
         for band in bands:
             cells = _marked([*map(_logarithm, band["counts"])], ~is_measured(result, flux, band))
-            columns.append([columns[1][0], escaped(band["band"]), *cells])
+            columns.append([columns[1][0], _band(band["band"]), *cells])
     else:
         linear = [*map(_euclidean, nodes, limits, flux)]
         columns += [
@@ -77,16 +82,47 @@ def counts_tex(result: FitData) -> str:
     if bands:
         lines[0] = rf"$S$ & \multicolumn{{{len(bands) + 1}}}{{c}}{{{columns[1][0]} in band}} \\"
     caption = _caption(result, any(_DAGGER in line for line in lines))
+    table = _table(caption, "counts", "r" + "c" * (len(columns) - 1), lines)
+    return table + _colours(result, scale, unit) if has_colours(summary) else table
+
+
+def _colours(result: FitData, scale: float, unit: str) -> str:
+    """A row for each node of each colour. `scale` takes Jy to `unit`."""
+    bands, first = result.summary["bands"], _band(result.summary["first_band"])
+    cells = [["Band", "$S$", "Mean", "Width"], ["", f"({escaped(unit)})", "", ""]]
+    for band in bands:
+        for node in band["colour"]:
+            values = _logarithm(node["mean"]), _logarithm(node["sigma"])
+            cells.append([_band(band["band"]), _digits(scale * node["flux"]), *values])
+    said = [] if result.converged else [_NOT_CONVERGED]
+    said.append(
+        r"Colours: the mean and the standard deviation (width) of $\ln(S_\mathrm{band}/S)$ among "
+        f"sources of flux $S$ in band {first}. Errors are as in Table~\\ref{{tab:counts}}."
+    )
+    said += [
+        f"The correlation of the two colours is {_logarithm(correlation)}."
+        for band in bands
+        if (correlation := band["correlation"])
+    ]
+    return _table(" ".join(said), "colours", "lrcc", [" & ".join(row) + r" \\" for row in cells])
+
+
+def _band(name: str) -> str:
+    return escaped(band_label(name))
+
+
+def _table(caption: str, label: str, alignment: str, lines: list[str]) -> str:
+    """The first two `lines` are the heading."""
     return "\n".join(
         [
             r"\begin{table}",
             r"\centering",
             *textwrap.wrap(rf"\caption{{{caption}}}", 96, break_on_hyphens=False),
-            r"\label{tab:counts}",
+            rf"\label{{tab:{label}}}",
             r"\smallskip",
-            rf"\renewcommand{{\arraystretch}}{{{1.3 if len(flux) <= 28 else 1.1}}}",
+            rf"\renewcommand{{\arraystretch}}{{{1.3 if len(lines) <= 30 else 1.1}}}",
             r"\setlength{\tabcolsep}{6pt}",
-            rf"\begin{{tabular}}{{r{'c' * (len(columns) - 1)}}}",
+            rf"\begin{{tabular}}{{{alignment}}}",
             *(r"\hline", *lines[:2], r"\hline", *lines[2:], r"\hline"),
             r"\end{tabular}",
             "\\end{table}\n",
@@ -96,7 +132,7 @@ def counts_tex(result: FitData) -> str:
 
 def _caption(result: FitData, marked: bool) -> str:
     summary, several = result.summary, "bands" in result.summary
-    said = [] if result.converged else [r"\textbf{The fit did not converge.}"]
+    said = [] if result.converged else [_NOT_CONVERGED]
     said.append("Differential number counts from $P(D)$ analysis")
     said[-1] += ", in Jy$^{-1}$ deg$^{-2}$." if several else "."
     if "median" in result.counts.colnames:
@@ -104,7 +140,7 @@ def _caption(result: FitData, marked: bool) -> str:
     else:
         said.append(r"Values are best fits with Gaussian $1\sigma$ errors.")
     if not summary["model"]["by_node"]:
-        said.append(f"They are those of a fitted {escaped(summary['model']['name'])} model.")
+        said.append(f"They are those of a fitted {escaped(model_label(summary['model']['name']))}.")
     if (result.counts["sigma"] == 0).any():
         said.append("Those with no error were held fixed.")
     if np.isfinite(upper_limits(result)).any():

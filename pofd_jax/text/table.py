@@ -1,5 +1,6 @@
 """Numbers as people read them, in tables that the terminal and the report both show."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -77,6 +78,11 @@ def flux_unit(flux: float) -> tuple[float, str]:
     """The factor from Jy to the unit that suits this flux, and that unit."""
     unit = flux_label(flux).split()[1]
     return FLUX_SCALES[unit], unit
+
+
+def band_label(band: str) -> str:
+    """A band's name, with a wavelength in "um" written in µm."""
+    return re.sub(r"^([\d.]+) um$", r"\1 µm", band)
 
 
 def rough_flux(flux: float | None) -> str:
