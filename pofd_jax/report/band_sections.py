@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import cycle
+from itertools import cycle, islice
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,15 +17,15 @@ from pofd_jax.records.studies import ForecastSummary
 from pofd_jax.records.values import numbers, printable
 from pofd_jax.report import labels
 from pofd_jax.report.blocks import Block, Row, folded_if_long
-from pofd_jax.report.counts_curves import spread
-from pofd_jax.report.counts_drawing import FROM_COLOURS
+from pofd_jax.report.counts_curves import EUCLIDEAN, Curve, overlaid
+from pofd_jax.report.counts_drawing import BAND_COLOURS, Drawing
 from pofd_jax.report.counts_plots import flux_axes
 from pofd_jax.report.steradians import with_steradians
-from pofd_jax.report.style import INK, OTHERS, RED, decade_ticks, picture
+from pofd_jax.report.style import INK, RED, decade_ticks, picture
 from pofd_jax.report.survey_plots import LINEAR, residuals, round_ticks
 from pofd_jax.text.bands import implied_counts
 from pofd_jax.text.fit import colours_text
-from pofd_jax.text.table import flux_unit, interval
+from pofd_jax.text.table import band_label, flux_unit, interval
 
 _SHOWN = 0.05  # pixels that a cell must hold or expect, for the axes to reach it
 
@@ -32,21 +33,21 @@ _SHOWN = 0.05  # pixels that a cell must hold or expect, for the axes to reach i
 def colours(result: ResultData[FitSummary | ForecastSummary]) -> Iterator[Block]:
     if not has_colours(result.summary):
         return
-    first = result.summary["first_band"]
+    first = band_label(result.summary["first_band"])
     yield (
         f"The counts above are those of band {first}. In each other band "
         "they follow from the colours. Near the end nodes they fall short, since the model has no "
         "sources beyond those nodes to scatter in."
     )
     note = " ".join(
-        f"Background in {b['band']}: {interval(b['background'])} MJy/sr."
+        f"Background in {band_label(b['band'])}: {interval(b['background'])} MJy/sr."
         for b in result.summary["bands"]
     )
     implied = implied_counts(result)
     implied = replace(implied, note=f"{implied.note} {note}".strip())
     yield Row(
         [
-            picture(_colours(result), f"Colour against flux in band {first}, ± its width."),
+            picture(_colours(result), f"Colour against the flux S in band {first}, ± its width."),
             picture(_counts(result), "Each band's counts, with 68% bands, Euclidean-normalised."),
         ]
     )
@@ -57,8 +58,9 @@ def other_bands(result: ResultData[FitSummary | ForecastSummary]) -> Iterator[Bl
     """Where their counts follow from spectra."""
     if "bands" not in result.summary or has_colours(result.summary):
         return
+    first = band_label(result.summary["first_band"])
     yield (
-        f"The counts above are those of band {result.summary['first_band']}. In each other band "
+        f"The counts above are those of band {first}. In each other band "
         "they follow from the spectra, and are of all galaxies, whatever the end nodes."
     )
     drawn = picture(_counts(result), "Each band's counts, with 68% bands, Euclidean-normalised.")
@@ -82,9 +84,9 @@ def joint_histograms(result: FitData) -> Iterator[Block]:
 def _colours(result: ResultData[FitSummary | ForecastSummary]) -> Axes:
     nodes = [node["flux"] for band in result.summary["bands"] for node in band["colour"]]
     flux = np.sort([*result.counts["flux"], *nodes])
-    axes, shift = flux_axes(flux, labels.Typeset("ln($S$ / $S$ in the first band)"))
+    axes, shift = flux_axes(flux, labels.Typeset(r"Colour, ln($S_\mathrm{band}$ / $S$)"))
     along = np.log10(flux) + shift
-    for band, colour in zip(result.summary["bands"], OTHERS, strict=False):
+    for band, colour in zip(result.summary["bands"], cycle(BAND_COLOURS[1:])):
         x = np.log10([node["flux"] for node in band["colour"]]) + shift
         mean, error, width = numbers(
             [
@@ -94,32 +96,25 @@ def _colours(result: ResultData[FitSummary | ForecastSummary]) -> Axes:
         ).T
         middle, half = np.interp(along, x, mean), np.interp(along, x, width)
         axes.fill_between(along, middle - half, middle + half, color=colour, alpha=0.2, lw=0)
-        axes.plot(along, middle, color=colour, label=f" {printable(band['band'])}")
+        axes.plot(along, middle, color=colour, label=f"Band {printable(band_label(band['band']))}")
         axes.errorbar(x, mean, error, fmt="o", ms=3, color=colour)
     axes.legend()
     return axes
 
 
 def _counts(result: ResultData[FitSummary | ForecastSummary]) -> Axes:
-    summary = result.summary
-    bands = [(summary["first_band"], summary["plots"]["curves"])]
-    bands += [(band["band"], band["curves"]) for band in summary["bands"]]
-    spanned = bands[:1] if has_colours(summary) else bands
-    flux = np.sort(np.concatenate([curves["flux"] for _, curves in spanned]))
-    axes, shift = flux_axes(flux, labels.counts(2.5))
-    heights = []
-    for (band, curves), colour in zip(bands, cycle((INK, *OTHERS))):
-        x = np.log10(curves["flux"])
-        best, low, high = (each + 2.5 * x for each in spread(curves["log10_dnds"]))
-        axes.fill_between(x + shift, low, high, color=colour, alpha=0.2, lw=0)
-        implied = has_colours(summary) and band != summary["first_band"]
-        label = f" {printable(band)}{FROM_COLOURS * implied}"
-        axes.plot(x + shift, best, color=colour, label=label)
-        heights.append(np.nanmax(best))
+    fit = cast(FitData, result)  # a forecast has all of a fit that is drawn here
+    curves = overlaid([Curve.of(fit, band, EUCLIDEAN) for band in (None, *fit.summary["bands"])])
+    spanned = curves[:1] if has_colours(result.summary) else curves
+    flux = np.sort(10 ** np.concatenate([curve.x for curve in spanned]))
+    axes, shift = flux_axes(flux, labels.counts(EUCLIDEAN))
+    drawing = Drawing(axes, EUCLIDEAN, 10**shift)
+    drawing.fit(fit, curves, None, [*islice(cycle(BAND_COLOURS), len(curves))])
+    heights = [np.nanmax(curve.y) for curve in curves]
     limits = min(heights) - 2.5, max(heights) + 0.4
     decade_ticks(axes.yaxis, *limits)
     axes.set_ylim(*limits)
-    axes.legend()
+    drawing.legend_above()
     return with_steradians(axes)
 
 

@@ -3,7 +3,7 @@
 Here x is log10 of the flux in Jy, and y is log10 of S^power dN/dS.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self, cast
 
 import numpy as np
@@ -76,6 +76,13 @@ class Curve:
         """Where it is measured, and well enough for the axes to follow."""
         low, high = self.intervals[0] if self.intervals else self.ends
         return self.measured & (high - low < 2 * _LOOSE)
+
+
+def overlaid(curves: list[Curve]) -> list[Curve]:
+    """Several curves keep only their 68% intervals, as more shades could not be told apart."""
+    if len(curves) == 1:
+        return curves
+    return [replace(curve, intervals=curve.intervals[:1]) for curve in curves]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,5 @@
 """A fit's counts on any axes: bands, nodes, limits, the truth and other counts."""
 
-import re
 from dataclasses import dataclass, field
 from itertools import cycle
 from typing import Any
@@ -10,6 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -21,6 +21,7 @@ from pofd_jax.records.measured import has_measured_range
 from pofd_jax.records.values import numbers, printable
 from pofd_jax.report.counts_curves import Curve, Marks
 from pofd_jax.report.style import BLUE, GREY, OTHERS, RED
+from pofd_jax.text.table import band_label
 
 BAND_COLOURS = (BLUE, "#2a9272", RED, "#444f5a", "#1fa3c4", "#8c8c1a")
 FROM_COLOURS = " (from colours)"
@@ -30,6 +31,8 @@ _MANY = 20  # points of a comparison, beyond which it is drawn as a curve
 _FAR = 100.0  # dex, at which what is drawn is cut off, so that nothing overflows
 _OPACITY = (0.3, 0.17)  # of the 68% band, and of the 95% one under it
 _PALER = 0.33
+_ROW = 0.175  # inches, of a legend in the report
+_HALF_ROW = 32  # letters that fit in one of its two columns
 _ARROW = Path(
     [(-3, 0), (3, 0), (0, 0), (0, -10), (-2.2, -6.5), (0, -10), (2.2, -6.5)],
     [Path.MOVETO, Path.LINETO] * 3 + [Path.LINETO],
@@ -124,7 +127,7 @@ class Drawing:
         for curve, colour in zip(curves, colours, strict=True):
             name = label or (centre if curve.intervals else "Model")
             if curve.band is not None:
-                band = re.sub(r"^([\d.]+) um$", r"\1 µm", curve.band)
+                band = band_label(curve.band)
                 name = f"{label}, {band}" if label else f"Band {band}"
                 if has_colours(result.summary) and curve.band != result.summary["first_band"]:
                     name += FROM_COLOURS
@@ -174,6 +177,18 @@ class Drawing:
         for text in legend.get_texts():
             text.set(usetex=False, parse_math=True)  # which turns \$ back to $
         return legend
+
+    def legend_above(self) -> None:
+        """Make a report's figure taller, and put the legend there, where it hides nothing."""
+        figure, box = self.axes.figure, self.axes.get_position()
+        assert isinstance(figure, Figure)
+        columns = 2 if max(map(len, self.entries)) <= _HALF_ROW else 1
+        height = figure.get_figheight()
+        figure.set_figheight(height + _ROW * -(-len(self.entries) // columns))
+        share = height / figure.get_figheight()
+        self.axes.set_position((box.x0, share * box.y0, box.width, share * box.height))
+        place = {"bbox_to_anchor": (0.5, 1), "bbox_transform": figure.transFigure}
+        self.legend(loc="upper center", ncols=columns, handlelength=1.8, borderaxespad=0, **place)
 
     def _enter(self, label: str, artist: Artist) -> str:
         """Add to the legend, and give the label as it is there."""

@@ -21,7 +21,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from pofd_jax.errors import InputError
 from pofd_jax.records.fit import FitData, OtherCounts
 from pofd_jax.report import labels
-from pofd_jax.report.counts_curves import EUCLIDEAN, Curve, Marks, window
+from pofd_jax.report.counts_curves import EUCLIDEAN, Curve, Marks, overlaid, window
 from pofd_jax.report.counts_drawing import BAND_COLOURS, Drawing
 from pofd_jax.report.steradians import PER_SR, label_steradians, steradian_ticks, with_steradians
 from pofd_jax.report.style import decade_ticks, new_axes, report_style
@@ -59,7 +59,7 @@ def differential(
     """S^power dN/dS in the first band, for the report. `others` replace its comparisons."""
     axes = new_axes("", labels.counts(power))
     drawing = _on_plain_axes(axes, result, [Curve.of(result, None, power)], power, others)
-    drawing.legend(loc="best" if power else "lower left", handlelength=1.8)
+    drawing.legend_above()
     return with_steradians(axes) if power == EUCLIDEAN else axes
 
 
@@ -204,7 +204,7 @@ def _draw(
     label: str | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gives the ends of the axes, as `window` does. Comparisons belong to the first band."""
-    summary = result.summary
+    summary, curves = result.summary, overlaid(curves)
     names = [summary.get("first_band"), *(band["band"] for band in summary.get("bands", ()))]
     usual = dict(zip(names, cycle(BAND_COLOURS)))
     colours = [usual[curve.band] if colour is None else colour for curve in curves]
