@@ -20,7 +20,7 @@ MOST = 12
 
 _SHARES = {0.95: PALE, 0.68: "#5f9bd6"}
 _GRID = 48
-_ACROSS = 7
+_ACROSS = 5
 _NAMES = 13  # along a matrix that has no numbers
 
 
@@ -129,7 +129,7 @@ def corner(cloud: Cloud) -> Figure:
     count = len(cloud.names)
     if count > MOST:
         shape = (-(-(count - 1) // _ACROSS), _ACROSS)
-        sheet = Sheet(shape, (0.85, 0.85), margins=(0.6, 0.42), gaps=(0.62, 0.45))
+        sheet = Sheet(shape, (1.25, 1.25), margins=(0.6, 0.42), gaps=(0.95, 0.55))
         panels = _Panels(cloud, sheet)
         for index in range(count - 1):
             cell = divmod(index, _ACROSS)

@@ -83,8 +83,10 @@ def decade_ticks(axis: Axis, low: float, high: float, most: int = 7) -> None:
 
 def decade_labels(low: float, high: float, most: int = 7) -> tuple[np.ndarray, list[str]]:
     """The logarithms of round numbers between two logarithms, and those numbers as text."""
-    if high - low < 2:
-        values = np.outer(10 ** np.arange(np.floor(low), high), [1, 2, 5]).ravel()
+    two_decades = np.floor(high) - np.ceil(low) < 2 and low > -4 and high < 5
+    if high - low < 2 or two_decades:
+        steps = [1, 2, 5] if high - low < 2 else [1, 3]
+        values = np.outer(10 ** np.arange(np.floor(low), high), steps).ravel()
         if high - low < 0.7:
             values = np.asarray(MaxNLocator(4).tick_values(10**low, 10**high))
         values = values[(values >= 10**low) & (values <= 10**high)]

@@ -3,7 +3,7 @@ import pytest
 from matplotlib.path import Path
 
 from pofd_jax.report.posterior_plots import Cloud, contours, corner, ellipses
-from pofd_jax.report.style import decade_ticks, new_axes
+from pofd_jax.report.style import decade_labels, decade_ticks, new_axes
 from pofd_jax.report.survey_plots import Histogram, residuals
 
 COVARIANCE = 0.01 * np.array([[1, -0.95], [-0.95, 1]])
@@ -47,3 +47,8 @@ def test_logarithmic_ticks_say_where_they_are(ends):
     texts = [label.get_text() for label in axis.get_ticklabels()]
     logs = [np.log10(float(t)) if t.isascii() else int(t[2:].translate(plain)) for t in texts]
     assert len(logs) >= 2 and logs == pytest.approx(axis.get_ticklocs())
+
+
+def test_an_axis_that_holds_only_two_decades_has_labels_between_them():
+    assert decade_labels(0.2, 2.9)[1] == ["3", "10", "30", "100", "300"]
+    assert decade_labels(-0.1, 2.1)[1] == ["1", "10", "100"]
