@@ -11,11 +11,13 @@ from pofd_jax.physics.groups import two_halo
 from pofd_jax.physics.spectrum import PowerSpectrum
 from pofd_jax.records.clustering import ClusteringEntry
 from pofd_jax.records.fit import FitData, OtherCounts
+from pofd_jax.records.measured import set_by_prior
 from pofd_jax.records.values import numbers, printable
 from pofd_jax.report import counts_plots, labels
 from pofd_jax.report.blocks import Block, Facts, Row, folded_if_long
 from pofd_jax.report.counts_figures import differential
 from pofd_jax.report.style import BLUE, GREY, INK, OTHERS, decade_ticks, new_axes, picture
+from pofd_jax.text.fit import PRIOR_MARK, PRIOR_NOTE
 from pofd_jax.text.table import TextTable, flux_unit, interval, number
 
 _SPECTRUM = (
@@ -72,14 +74,15 @@ def clustering(result: FitData) -> Iterator[Block]:
     }
     axes = differential(result, 2.5, [other])
     yield Row([spectrum, picture(axes, "The counts with and without the correction.")])
+    prior = set_by_prior(result, numbers(result.counts["flux"]))
     rows = [
         [
-            flux_label(node["flux"]),
+            f"{PRIOR_MARK} " * bool(marked) + flux_label(node["flux"]),
             f"{node['best']:.3f} ± {node['sigma']:.3f}",
             f"{value:.3f} ± {error:.3f}",
             f"{node['best'] - value:+.3f}",
         ]
-        for node, value, error in zip(result.counts, best, sigma, strict=True)
+        for node, value, error, marked in zip(result.counts, best, sigma, prior, strict=True)
     ]
     header = ["Flux", "With clustering", "Without", "Change (dex)"]
     note = "Best fits of log10 dN/dS with Gaussian errors, to the same histograms and priors."
@@ -88,6 +91,7 @@ def clustering(result: FitData) -> Iterator[Block]:
         for row, share in zip(rows, numbers(entry["error_share"]), strict=True):
             row.append(f"{share:.0%}")
         note += " The last column is the share that would go if the clustering were known."
+    note += f" {PRIOR_NOTE}" * bool(prior.any())
     yield folded_if_long(TextTable(header, rows, "What clustering changes", note))
 
 
