@@ -1,6 +1,7 @@
 """One self-contained page for any kind of result: verdict, warnings, then its kind's sections."""
 
 import importlib
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
@@ -19,6 +20,8 @@ from pofd_jax.text.result import all_tables
 from pofd_jax.text.table import TextTable
 
 Section: TypeAlias = Callable[[ResultData[Any]], Iterable[Block]]
+
+_CODE = re.compile(r"`([^`]+)`")
 
 
 def render_page(result: ResultData[Summary]) -> str:
@@ -107,4 +110,5 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters["kind"] = lambda block: type(block).__name__
+    environment.filters["split_code"] = _CODE.split
     return environment
