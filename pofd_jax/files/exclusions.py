@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
+from astropy.table import Column, QTable, Row, Table
 from astropy.wcs import WCS
 
 from pofd_jax.errors import InputError
@@ -20,6 +21,7 @@ from pofd_jax.maps.coordinates import Box, SkyGrid
 from pofd_jax.quantities import Scalar, to_positive
 
 _FORMS = 'a DS9 region file, Circle("215.6 deg", "-0.39 deg", "3 arcmin"), or a list of those'
+_CIRCLE_KEYS = ("ra", "dec", "radius")
 _RIM = np.exp(2j * np.pi * np.arange(32) / 32)
 
 
@@ -116,16 +118,21 @@ def _flattened(given: Any) -> Iterator[Any]:
         yield Path(given).expanduser()
     elif isinstance(given, Circle) or hasattr(given, "contains"):
         yield given
-    elif isinstance(given, Mapping) and set(given) == {"ra", "dec", "radius"}:
+    elif isinstance(given, Mapping) and set(given) == set(_CIRCLE_KEYS):
         yield Circle(**given)
+    elif isinstance(given, Table | Row):
+        yield from _circles_in(QTable(given))
     elif isinstance(given, Mapping | SkyCoord) or not np.iterable(given):
         raise InputError(f"exclude must be {_FORMS}, not {given!r}.")
     elif len(parts := list(given)) == 2 and isinstance(parts[0], SkyCoord):
         centres = parts[0].icrs.ravel()
-        radii = [parts[1]] * len(centres) if np.ndim(parts[1]) == 0 else parts[1]
+        radii = parts[1].quantity if isinstance(parts[1], Column) and parts[1].unit else parts[1]
+        radii = [radii] * len(centres) if np.ndim(radii) == 0 else radii
         if len(radii) != len(centres):
             raise InputError(f"exclude has {len(centres)} centres but {len(radii)} radii.")
         yield from map(Circle, centres.ra.deg, centres.dec.deg, radii)
+    elif parts and all(isinstance(part, Column) for part in parts):
+        yield from _circles_in(QTable(parts, names=[*map(str, range(len(parts)))]))
     elif parts and all(map(_is_angle, parts)):
         if len(parts) != 3:
             raise InputError(f"a circle in exclude needs ra, dec and radius, not {given!r}.")
@@ -133,6 +140,17 @@ def _flattened(given: Any) -> Iterator[Any]:
     else:
         for part in parts:
             yield from _flattened(part)
+
+
+def _circles_in(table: QTable) -> Iterator[Circle]:
+    """One for each row, in the columns' units: ra, dec and radius by name, or else in order."""
+    names = {name.lower(): name for name in table.colnames}
+    chosen = [names[key] for key in _CIRCLE_KEYS if key in names]
+    if len(chosen := chosen if len(chosen) == 3 else table.colnames) != 3:
+        raise InputError(
+            f"a table in exclude needs the columns ra, dec and radius, not {', '.join(chosen)}."
+        )
+    return map(Circle, *(table[name] for name in chosen))
 
 
 def _is_angle(value: Any) -> bool:
@@ -218,10 +236,20 @@ def _sky_shape(region: Any) -> _OnSky:
     plane.wcs.ctype, plane.wcs.cdelt = ["RA---TAN", "DEC--TAN"], [-1 / 3600, 1 / 3600]
     plane.wcs.crval, plane.wcs.crpix = coordinates.longitude_latitude(centre), [1, 1]
     plane.wcs.set()
-    contains, corners = _flat_shape(region.to_pixel(plane))
+    contains, corners = _flat_shape(_in_icrs(region).to_pixel(plane))
     tangent = SkyGrid(plane)
     reach = float(np.hypot(*np.abs(corners).max(axis=0)))
     return centre, reach, lambda towards: contains(np.nan_to_num(tangent.points(towards), nan=1e12))
+
+
+def _in_icrs(region: Any) -> Any:
+    """The same shape. An angle is from its own frame's axes, which `regions` may not turn."""
+    if hasattr(region, "region1"):
+        return region.copy(region1=_in_icrs(region.region1), region2=_in_icrs(region.region2))
+    if not hasattr(region, "angle"):
+        return region
+    centre, north = region.center.icrs, region.center.directional_offset_by(0, 1 * u.arcsec).icrs
+    return region.copy(center=centre, angle=region.angle + centre.position_angle(north))
 
 
 def _centre(region: Any) -> np.ndarray:

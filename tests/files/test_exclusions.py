@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import regions
 from astropy.coordinates import SkyCoord
+from astropy.table import Table
 from astropy.wcs import WCS
 from fits_forms import header, make_sky, save
 from matplotlib.path import Path as Outline
@@ -69,6 +70,23 @@ def test_sky_shapes_hold_the_same_sky_in_every_frame(tmp_path, frame, cards):
     assert (circle != next(iter(shapes.values()))).sum() <= 1
 
 
+@pytest.mark.parametrize("name", ["galactic", "ecliptic"])
+def test_an_angle_is_from_the_axes_of_the_shapes_own_frame(tmp_path, name):
+    frame = name.replace("ecliptic", "barycentricmeanecliptic")
+    cards, pixels = placed(frame, FRAMES[frame])
+    centre, pixels = (each.transform_to(frame).frame for each in (CENTRE, pixels))
+    east, north = (each.arcsec for each in centre.spherical_offsets_to(pixels))
+    turned = (-east + 1j * north) * np.exp(-1j * np.radians(20))
+    place = f"{centre.spherical.lon.deg:.7f},{centre.spherical.lat.deg:.7f}"
+    shapes = {
+        f'box({place},300",40",20)': (abs(turned.real) < 150) & (abs(turned.imag) < 20),
+        f'ellipse({place},150",30",20)': np.hypot(turned.real / 150, turned.imag / 30) < 1,
+    }
+    for text, expected in shapes.items():
+        assert expected.sum() > 200
+        assert (left_out(tmp_path, ds9(tmp_path, name, text), cards) != expected).sum() <= 2, text
+
+
 def test_image_shapes_count_from_one_and_need_no_coordinates(tmp_path):
     path = ds9(tmp_path, "image", "box(11,21,5,3,0)", "circle(61,41,4.5)", "point(3,3)")
     expected = (abs(COLUMNS - 10) <= 2) & (abs(ROWS - 20) <= 1)
@@ -95,6 +113,7 @@ def test_a_hole_in_one_file_does_not_bring_back_what_else_is_excluded(tmp_path):
 
 
 SKY_CIRCLE = regions.CircleSkyRegion(SkyCoord(53, -28, unit="deg").galactic, 0.5 * u.arcmin)
+TABLE = Table({"radius": [0.5] * u.arcmin, "RA": [53] * u.deg, "Dec": [-28] * u.deg, "id": [7]})
 
 
 @pytest.mark.parametrize(
@@ -107,6 +126,10 @@ SKY_CIRCLE = regions.CircleSkyRegion(SkyCoord(53, -28, unit="deg").galactic, 0.5
         np.array([[53, -28, 30]]),
         {"ra": 53, "dec": -28, "radius": 30 * u.arcsec},
         (SkyCoord(53, -28, unit="deg"), "30 arcsec"),
+        (SkyCoord([53], [-28], unit="deg"), TABLE["radius"]),
+        TABLE,
+        TABLE[0],
+        (TABLE["RA"], TABLE["Dec"], TABLE["radius"]),
         SKY_CIRCLE,
         regions.Regions([SKY_CIRCLE]),
         SKY_CIRCLE | SKY_CIRCLE,
@@ -132,7 +155,9 @@ def test_a_shape_that_cannot_be_read_is_not_passed_over(tmp_path, lines, message
         left_out(tmp_path, ds9(tmp_path, *lines))
 
 
-@pytest.mark.parametrize("exclude", ["absent.reg", 3.0, (53, -28), {"ra": 1}, [object()], CENTRE])
+@pytest.mark.parametrize(
+    "exclude", ["absent.reg", 3.0, (53, -28), {"ra": 1}, [object()], CENTRE, TABLE["RA", "Dec"]]
+)
 def test_other_things_are_refused(tmp_path, exclude):
     with pytest.raises(pofd.InputError, match=r"exclude|region file"):
         left_out(tmp_path, exclude)
