@@ -11,6 +11,7 @@ from pofd_jax.config.maps import ObservedSection
 from pofd_jax.config.messages import in_file
 from pofd_jax.errors import InputError
 from pofd_jax.files import MapDescription, describe_map
+from pofd_jax.files.fits_primary_beam import HISTORY
 from pofd_jax.maps.skymap import Map, preset_wavelength
 from pofd_jax.physics.beam import GaussianBeam
 from pofd_jax.physics.presets import preset_beam
@@ -66,7 +67,7 @@ class MapFile:
             if key not in known
         }
         primary = self.given.get("primary_beam")
-        if primary and "corrected" not in primary and about.primary_beam is None:
+        if primary and "corrected" not in primary and about.primary_beam in (None, HISTORY):
             causes["primary_beam"] = (
                 f"{self.path.name} does not say whether it was divided by its primary beam: add "
                 'that, as in "68 arcmin,corrected" or "68 arcmin,uncorrected".'

@@ -207,6 +207,8 @@ def _write_map(
     if beam is not None:
         kind = next(beam[key] for key in ("preset", "file", "fwhm", *beam) if key in beam)
         starter.add(f"Beam{of}", f"{kind}, {file.beam[1]}.", beam=beam)
+    if "primary_beam" in table and "corrected" not in file.given["primary_beam"]:
+        starter.add(f"Primary beam{of}", f"corrected for already, by {file.about.primary_beam}.")
     if file.lacks_primary_beam:
         evidence = file.about.primary_beam
         remark = f"By {evidence}, it was corrected for a primary beam. Give its own width, as in:"

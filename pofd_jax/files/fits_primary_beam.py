@@ -17,11 +17,16 @@ from pofd_jax.maps.primary_beam import DEFAULT_CUT, EXAMPLE, PrimaryBeam
 
 _CARDS = ("PBCOR", "PBCORR", "PBCORREC", "PB_CORR", "PBAPPLY")
 _CORRECTED = re.compile(
-    r"(?i)\b(?:im|wideband)?pbcorr?\b(?!\s*=\s*(?:F|0|no))|\blinmos\b|\bapply-primary-beam\b"
-    r"|(?<!not )(?<!no )\bprimary[ _-]beam[ _-]correct"
+    r"(?i)\b(?:im|wideband)?pbcorr?\b(?!['\"]?\s*[=:]\s*(?:F|0|no))"
+    r"|\blinmos\b|\bapply-primary-beam\b"
+    r"|(?<!not )(?<!no )(?<!without )\bprimary[ _-]beam[ _-]correct(?!\w* (?:was |is )?not\b)"
 )
 _NAMED = re.compile(r"(?i)(?<![a-z])pb_?corr?(?![a-z])|-pb\.fits")
+_DENIED = re.compile(r"(?i)(?<![a-z])(?:no[nt]?|un|pre|before|without)[._-]?pb")
 _MISPOINTED = 0.03  # of the width
+
+HISTORY = "its history"
+"""Evidence that is only a hint: imagers write one history into all their products."""
 
 
 def read_primary_beam(
@@ -115,9 +120,12 @@ def correction_evidence(image: Image) -> str | None:
         if (value := image.card(key)) is not None:
             denied = str(value).upper() in ("FALSE", "F", "NO", "N", "NONE", "0")
             return None if denied else f"its {key} card"
-    if any(_CORRECTED.search(cards.get("HISTORY", "")) for cards in (image.cards, image.primary)):
-        return "its history"
-    return "its name" if _NAMED.search(image.path.name) else None
+    if _DENIED.search(image.path.name):
+        return None
+    if _NAMED.search(image.path.name):
+        return "its name"
+    histories = (cards.get("HISTORY", "") for cards in (image.cards, image.primary))
+    return HISTORY if any(map(_CORRECTED.search, histories)) else None
 
 
 def unstated_correction(image: Image) -> list[str]:

@@ -105,6 +105,9 @@ def test_refusals(tmp_path, primary, message):
         ({"HISTORY": "impbcor(imagename='a.image', pbimage='a.pb')"}, True),
         ({"HISTORY": "Primary beam corrected with katbeam"}, True),
         ({"HISTORY": "tclean(pbcor = False)"}, False),
+        ({"HISTORY": "tclean({'pbcor': False})"}, False),
+        ({"HISTORY": "Primary beam correction not applied"}, False),
+        ({"HISTORY": "Image without primary beam correction"}, False),
         ({"PBCOR": False}, False),
     ],
 )
