@@ -158,6 +158,7 @@ class FluxScale:
 
     Attributes:
         temperature: The map's own unit if it is a temperature, converted at `wavelength` (µm).
+        gain: The `calibration` that corrects a calibrated map. `unit` has it already.
     """
 
     science: Image
@@ -166,6 +167,7 @@ class FluxScale:
     pixel: np.ndarray
     wavelength: float | None = None
     temperature: Temperature | None = None
+    gain: float = 1.0
 
     @classmethod
     def of(
@@ -181,7 +183,9 @@ class FluxScale:
         worth = brightness_unit(science, unit, calibration, wavelength)
         text = header_unit(science) if unit is None else str(unit)
         temperature = parse_temperature(text) if calibration is None else None
-        return cls(science, worth, beam, pixel, wavelength, temperature)
+        stated = None if calibration is None else parse_unit(text or "")
+        gain = float(worth.to(stated)) if _is_brightness(stated) else 1.0
+        return cls(science, worth, beam, pixel, wavelength, temperature, gain)
 
     @property
     def notes(self) -> list[str]:
@@ -229,7 +233,7 @@ class FluxScale:
             root = root / next(
                 (per for per in (u.beam, u.pix) if self.unit.is_equivalent(u.Jy / per)), u.s
             )
-        return self.factor(root) if _is_brightness(root) else None
+        return self.gain * self.factor(root) if _is_brightness(root) else None
 
     def companion_factor(self, image: Image, power: int = 1) -> float:
         """The same, for an image that is in the map's unit unless it says otherwise."""

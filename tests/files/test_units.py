@@ -94,6 +94,12 @@ def test_calibration(tmp_path, unit, calibration, factor):
     np.testing.assert_allclose(read.noise, SKY.rms * factor, rtol=1e-6)
 
 
+def test_a_corrected_flux_scale_holds_for_errors_in_another_unit(tmp_path):
+    arguments = save(tmp_path, SKY, extensions={"error": (1e3 * SKY.rms, "mJy/beam")})
+    read = read_map(**arguments, calibration=1.1)
+    np.testing.assert_allclose(read.noise, 1.1 * SKY.rms, rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("unit", "calibration", "message"),
     [
