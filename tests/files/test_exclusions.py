@@ -74,7 +74,7 @@ def test_sky_shapes_hold_the_same_sky_in_every_frame(tmp_path, frame, cards):
 def test_an_angle_is_from_the_axes_of_the_shapes_own_frame(tmp_path, name):
     frame = name.replace("ecliptic", "barycentricmeanecliptic")
     cards, pixels = placed(frame, FRAMES[frame])
-    centre, pixels = (each.transform_to(frame).frame for each in (CENTRE, pixels))
+    centre, pixels = (SkyCoord(each.transform_to(frame).frame) for each in (CENTRE, pixels))
     east, north = (each.arcsec for each in centre.spherical_offsets_to(pixels))
     turned = (-east + 1j * north) * np.exp(-1j * np.radians(20))
     place = f"{centre.spherical.lon.deg:.7f},{centre.spherical.lat.deg:.7f}"
