@@ -70,8 +70,28 @@ def read_cells(
         scale = 10.0 ** int(match["exponent"] or 0)
         rows.append([scale * _number(each, mark) for each in (match["value"], *errors)])
     values, below, above = np.transpose(rows)
+    _refuse_footnoted_ten(path, cells, values)
     parts = {"": values} | ({"e_": below, "E_": above} if np.isfinite(below).any() else {})
     return parts | ({"l_": np.array(limits)} if any(limits) else {})
+
+
+def _refuse_footnoted_ten(path: str | PathLike, cells: dict[int, str], values: np.ndarray) -> None:
+    """10^2 may be 10 with footnote 2, if only that keeps the column in order."""
+
+    def in_order(numbers: np.ndarray) -> bool:
+        return bool(np.all(np.diff(numbers) > 0) or np.all(np.diff(numbers) < 0))
+
+    if in_order(values):
+        return
+    for row, (line, cell) in enumerate(cells.items()):
+        if re.fullmatch(r"10\^[2-9]", cell) and in_order(
+            np.r_[values[:row], 10, values[row + 1 :]]
+        ):
+            remedy = (
+                "as a power it puts the rows out of order, so it may be 10 with a footnote. "
+                f"Write 10 or 1e{cell[-1]}"
+            )
+            raise _unreadable(path, line, cell, remedy)
 
 
 def _digits(cell: str) -> list[str]:
