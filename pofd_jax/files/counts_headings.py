@@ -1,4 +1,4 @@
-"""Which columns of a table hold fluxes, counts and errors, and in which of the papers' forms."""
+"""Which columns of a table hold fluxes and counts, and in which of the papers' forms."""
 
 import math
 import re
@@ -9,7 +9,7 @@ import astropy.units as u
 from astropy.table import Column, Table
 
 from pofd_jax.errors import InputError
-from pofd_jax.files.table_units import stated_unit
+from pofd_jax.files.table_units import refuse_loose_factor, stated_unit
 from pofd_jax.files.text import find_column
 
 _FLUX = re.compile(
@@ -29,7 +29,8 @@ _FORMS = "dN/dS, S^2.5 dN/dS, dN/dlog10S, dN/dlnS or N(>S)"
 class CountsColumn:
     """A column that holds S^power dN/dS / `scale`, or its log10, in Jy and deg².
 
-    A cumulative one holds N(>S) / `scale`, and has a `power` of 1.
+    A cumulative one holds N(>S) / `scale`, and has a `power` of 1. A vague one is called
+    no more than "counts".
     """
 
     column: Column
@@ -37,15 +38,17 @@ class CountsColumn:
     logarithmic: bool = False
     cumulative: bool = False
     per_dex: bool = False
+    vague: bool = False
 
     @classmethod
     def recognise(cls, column: Column) -> Self | None:
         """From its name or, where that says no more than "counts", its unit and description."""
         name, logarithmic = _without_logarithm(column)
-        key, told = _key(name), (column.description or "").lower()
+        key, told = heading_key(name), (column.description or "").lower()
         flux_power = _flux_power(column)
         if key in _OF_A_FIT:
-            return cls(column, 0.0, True)
+            power = 2.5 if flux_power == 1.5 else 0.0
+            return cls(column, power, logarithmic or physical_unit(column) is None)
         if re.fullmatch(r"(?i)n\W*[>≥]\W*s\w{0,3}\W*", name.replace(" ", "")) or re.fullmatch(
             r"n?(cum(ul(ative)?)?|integral)(n|counts)?|ngts?", key
         ):
@@ -66,9 +69,9 @@ class CountsColumn:
             )
         if re.fullmatch(r"n|(number|source|diff(erential)?)?counts?", key):
             if flux_power in (-1, 1.5):
-                return cls(column, flux_power + 1, logarithmic)
+                return cls(column, flux_power + 1, logarithmic, vague=True)
             if flux_power == 0 and re.search("cumulative|integral", told):
-                return cls(column, 1.0, logarithmic, cumulative=True)
+                return cls(column, 1.0, logarithmic, cumulative=True, vague=True)
         return None
 
     @property
@@ -76,10 +79,16 @@ class CountsColumn:
         """That inside any logarithm."""
         return physical_unit(self.column)
 
+    @property
+    def of_a_fit(self) -> bool:
+        """Whether it is named as in a fit's counts.ecsv."""
+        return heading_key(self.column.name) in _OF_A_FIT
+
     def scale(self, column: Column | None = None) -> float:
         """Of this column, or of one of its errors, which has the same unit unless it states one."""
         if column is None or physical_unit(column) is None:
             column = self.column
+        refuse_loose_factor(column)
         unit, wanted = physical_unit(column), u.Jy ** (self.power - 1) / u.deg**2
         told = (column.description or "").lower()
         per_ln = 1 / math.log(10) if self.per_dex else 1.0
@@ -117,10 +126,12 @@ def flux_and_counts(table: Table, where: str, as_model: bool) -> tuple[Column, C
         return table["col1"], CountsColumn(table["col2"], 0.0)
     columns = [table[name] for name in table.colnames if not re.match("[eElbB]_", name)]
     named = find_column(table, ("flux", "s"))
-    fluxes = [each for each in columns if _FLUX.fullmatch(_key(_without_logarithm(each)[0]))]
+    fluxes = [each for each in columns if _FLUX.fullmatch(heading_key(_without_logarithm(each)[0]))]
     fluxes = fluxes if named is None else [named]
     forms = [form for each in columns if (form := CountsColumn.recognise(each))]
     if len(fluxes) != 1 or not forms or not len(table):
+        for column in columns:
+            refuse_loose_factor(column)
         raise InputError(
             f"{where} has the columns {', '.join(map(repr, table.colnames))} and {len(table)} "
             "rows: it needs rows of 'flux' and of counts, so call the two to be used 'flux' and "
@@ -128,49 +139,37 @@ def flux_and_counts(table: Table, where: str, as_model: bool) -> tuple[Column, C
             "the log10 of one."
         )
 
-    def rank(form: CountsColumn) -> tuple[bool, bool, int]:
-        key = _key(form.column.name)
+    def rank(form: CountsColumn) -> tuple[bool, bool, bool, int]:
+        key = heading_key(form.column.name)
         kind = key if key in _OF_A_FIT else "log" if form.logarithmic else "linear"
         order = ("linear", "log", "best", "median") if as_model else ("log", *_OF_A_FIT, "linear")
-        return form.cumulative, form.power != 0, order.index(kind)
+        return form.cumulative, form.power != 0, form.vague, order.index(kind)
 
     best = min(forms, key=rank)
-    if not as_model:  # a column called just "error" is that of the counts before it
-        followed = {table.colnames.index(form.column.name) + 1: form for form in forms}
-        plain = find_column(table, ("sigma", "error", "err", "lower"))
-        owner = best if plain is None else followed.get(table.colnames.index(plain.name), best)
-        best = owner if owner.power != best.power and not owner.cumulative else best
-    return fluxes[0], best
+    for form in forms:
+        alike = (rank(form), form.power, form.per_dex) == (rank(best), best.power, best.per_dex)
+        if alike and form is not best:
+            raise InputError(
+                f"{where} has counts of one form in both {best.column.name!r} and "
+                f"{form.column.name!r}: remove or rename the one that is not to be used."
+            )
+    return fluxes[0], best if as_model else _with_errors(table, forms, best)
 
 
-def interval_columns(table: Table, counts: CountsColumn) -> tuple[Column, Column, bool] | None:
-    """The columns below and above the counts, and whether they are ends and not errors."""
-    name = counts.column.name
-    for below, above, are_ends in (("b_", "B_", True), ("e_", "E_", False), ("e_", "e_", False)):
-        if below + name in table.colnames and above + name in table.colnames:
-            return table[below + name], table[above + name], are_ends
-    # A plain "error" that follows cumulative counts is theirs.
-    forms = [CountsColumn.recognise(each) for each in table.itercols()]
-    by_key, theirs = {}, False
-    for column, form in zip(table.itercols(), forms, strict=True):
-        theirs = theirs if form is None else form.cumulative
-        if not theirs:
-            by_key[_key(column.name.replace("+", "plus").replace("-", "minus"))] = column
-    own = _key(name)
-    words = ("sigma", "error", "err", "uncertainty", "unc", "σ")
-    errors = (*(each for word in words for each in (own + word, word + own)), *words)
-    sides = [("minus", "plus"), ("lo", "hi"), ("low", "high"), ("lower", "upper"), ("down", "up")]
-    pairs = [("lower", "upper", True), ("minus", "plus", False)]
-    for word in errors:
-        pairs += [(word + low, word + high, False) for low, high in sides]
-        pairs += [(low + word, high + word, False) for low, high in sides]
-    for below, above, are_ends in [*pairs, *((word, word, False) for word in errors)]:
-        if below in by_key and above in by_key:
-            return by_key[below], by_key[above], are_ends
-    return None
+def _with_errors(table: Table, forms: list[CountsColumn], best: CountsColumn) -> CountsColumn:
+    """Another form of the `best` counts, if a column called just "error" follows that one."""
+    followed = {table.colnames.index(form.column.name) + 1: form for form in forms}
+    plain = find_column(table, ("sigma", "error", "err", "lower"))
+    if plain is None:
+        return best
+    owner = followed.get(table.colnames.index(plain.name), best)
+    other_scale = owner.logarithmic != best.logarithmic and heading_key(plain.name) != "lower"
+    other_form = owner.power != best.power or (other_scale and not (owner.vague or owner.of_a_fit))
+    return owner if other_form and not owner.cumulative else best
 
 
-def _key(name: str) -> str:
+def heading_key(name: str) -> str:
+    """A name without its case, spaces and marks."""
     return re.sub(r"[\W_]", "", name.lower())
 
 

@@ -7,15 +7,15 @@ import numpy as np
 from astropy.table import Column, Table
 
 from pofd_jax.errors import InputError
+from pofd_jax.files.counts_errors import Interval, in_dex, interval_columns, unused_errors
 from pofd_jax.files.counts_headings import (
     CountsColumn,
     flux_and_counts,
-    interval_columns,
     is_logarithmic,
     physical_unit,
 )
 from pofd_jax.files.doubts import warn_of
-from pofd_jax.files.table_units import stated_unit
+from pofd_jax.files.table_units import refuse_loose_factor, stated_unit
 from pofd_jax.files.text import column_numbers, column_values, find_column
 from pofd_jax.physics.counts import DEG2_PER_SR
 
@@ -23,6 +23,7 @@ from pofd_jax.physics.counts import DEG2_PER_SR
 _PLAUSIBLE = 1e-2, 3e5
 _FLATTEST = -0.7  # mean d ln(dN/dS) / d ln S, over a decade or more
 _SHARPEST = 0.3  # dex: second difference of counts that are differenced from N(>S)
+_LARGEST_LOG = 30  # of a flux or of counts, in any unit
 _FLOOR = 1e-10  # of the value, for an interval that reaches zero
 
 
@@ -60,6 +61,11 @@ def tabulated_counts(table: Table, where: str, *, as_model: bool = False) -> Tab
     order = np.argsort(flux)
     values, scale = column_numbers(counts.column)[order], counts.scale()
     table, flux = table[order], flux[order]
+    if counts.logarithmic and values.max() > _LARGEST_LOG:
+        raise InputError(
+            f"{counts.column.name!r} in {where} reaches {values.max():g}, too large to be the "
+            'logarithm that its heading implies: head it like "dN/dS (1/deg2/mJy)".'
+        )
     if as_model and not counts.logarithmic and not counts.cumulative and values.any():
         first, last = np.flatnonzero(values)[[0, -1]]
         table, flux, values = (each[first : last + 1] for each in (table, flux, values))
@@ -75,7 +81,7 @@ def tabulated_counts(table: Table, where: str, *, as_model: bool = False) -> Tab
             "model or slope follows: remove the row."
         )
     if counts.cumulative:
-        number = scale * (10 ** np.minimum(values, 300) if counts.logarithmic else values)
+        number = scale * (10**values if counts.logarithmic else values)
         found = _differenced(flux, number, where, as_model)
     else:
         if not counts.logarithmic and values.min() <= 0:
@@ -87,23 +93,27 @@ def tabulated_counts(table: Table, where: str, *, as_model: bool = False) -> Tab
         centre = (values if counts.logarithmic else np.log10(values)) + np.log10(scale)
         weight = counts.power * np.log10(flux)
         found = TabulatedCounts(flux, centre - weight, is_limit=limits)
-        if not as_model and (ends := _interval(table, counts, centre, where)):
-            found = replace(found, lower=ends[0] - weight, upper=ends[1] - weight)
+        if not as_model:
+            errors = interval_columns(table, fluxes, counts)
+            found = replace(found, notes=unused_errors(table, fluxes, counts, errors))
+            if errors is not None:
+                lower, upper = _interval(errors, counts, centre, where)
+                found = replace(found, lower=lower - weight, upper=upper - weight)
         stored = None if as_model else find_column(table, ("upper_limit",))
         if stored is not None and counts.logarithmic:  # as in a fit's counts.ecsv
             limit = column_numbers(stored, gaps=True) + np.log10(scale) - weight
             heights = np.where(np.isnan(limit), found.log10_dnds, limit)
             found = replace(found, log10_dnds=heights, is_limit=np.isfinite(limit))
-    of_a_fit = counts.column.name in ("best", "median")
-    if physical_unit(fluxes) is None or (counts.unit is None and not of_a_fit):
-        found = replace(found, doubts=_doubts(found, where))
-    return found
+    if "best" in table.colnames and "log10 dN/dS" in (table["best"].description or ""):
+        return found  # a fit's own table, whose units are certain
+    return replace(found, doubts=_doubts(found, physical_unit(fluxes), counts, where))
 
 
 def _flux(column: Column, where: str) -> np.ndarray:
+    refuse_loose_factor(column)
     numbers = column_numbers(column)
     if is_logarithmic(column):
-        if np.abs(numbers).max() > 30:
+        if np.abs(numbers).max() > _LARGEST_LOG:
             raise InputError(
                 f"{column.name!r} in {where} is too large to be a logarithm: rename it."
             )
@@ -125,21 +135,18 @@ def _limits(table: Table, counts: CountsColumn) -> np.ndarray | None:
 
 
 def _interval(
-    table: Table, counts: CountsColumn, centre: np.ndarray, where: str
-) -> list[np.ndarray] | None:
+    errors: Interval, counts: CountsColumn, centre: np.ndarray, where: str
+) -> list[np.ndarray]:
     """log10 of the lower and upper ends, scaled as `centre` is; equal where errors are blank."""
-    found = interval_columns(table, counts)
-    if found is None:
-        return None
-    below, above, are_ends = found
+    below, above, are_ends = errors
     ends = []
     for sign, column in ((-1, below), (1, above)):
         numbers, unit = column_numbers(column, gaps=True), stated_unit(column)
         if not are_ends and sign < 0 and below is not above:
             numbers = np.abs(numbers)  # often printed with its sign
-        if are_ends and counts.logarithmic:
+        if are_ends and in_dex(column, counts):
             end = numbers + np.log10(counts.scale(column))
-        elif not are_ends and unit != u.percent and (counts.logarithmic or unit == u.dex):
+        elif in_dex(column, counts):
             end = centre + sign * numbers
         else:
             ratio = (
@@ -189,20 +196,38 @@ def _differenced(flux: np.ndarray, number: np.ndarray, where: str, ends: bool) -
     return TabulatedCounts(np.exp(middle), (height - middle) / np.log(10), notes=(note,))
 
 
-def _doubts(counts: TabulatedCounts, where: str) -> tuple[str, ...]:
-    """For a table that leaves a unit unsaid."""
+def _doubts(
+    found: TabulatedCounts, flux_unit: u.UnitBase | None, counts: CountsColumn, where: str
+) -> tuple[str, ...]:
+    """Why the units that the table states, or those assumed for it, may be wrong."""
+    stated = flux_unit is not None and counts.unit is not None
+    sign = _unlike_the_sky(found, by_slope=not stated)
+    remedy = 'Head its columns like "flux (mJy), dN/dS (1/deg2/mJy)"'
+    if sign and stated:
+        return (
+            f"{where} has fluxes in {str(flux_unit)!r} and counts in {str(counts.unit)!r}, and so "
+            f"is far from any known sky: {sign}. {remedy}, and tell mJy from MJy.",
+        )
+    if sign:
+        return (
+            f"{where} does not state all its units. With Jy, and dN/dS per deg² per Jy, for those "
+            f"unsaid, it is far from any known sky: {sign}. {remedy}.",
+        )
+    if counts.unit is None and counts.power == 0 and flux_unit not in (None, u.Jy):
+        return (
+            f"{where} has fluxes in {flux_unit} and no unit for {counts.column.name!r}, which was "
+            f"read per deg² per Jy, not per {flux_unit}. {remedy}.",
+        )
+    return ()
+
+
+def _unlike_the_sky(counts: TabulatedCounts, by_slope: bool) -> str | None:
     log10_flux = np.log10(counts.flux)
     peak = 10 ** min(np.max(counts.log10_dnds + 2.5 * log10_flux), 300) * DEG2_PER_SR
     decades = np.ptp(log10_flux)
     slope = (counts.log10_dnds[-1] - counts.log10_dnds.max()) / max(decades, 1e-9)
     if not _PLAUSIBLE[0] < peak < _PLAUSIBLE[1]:
-        sign = f"S^2.5 dN/dS peaks at {peak:.2g} Jy^1.5/sr, where real counts reach 1 to 30,000"
-    elif decades >= 1 and slope > _FLATTEST:
-        sign = f"dN/dS falls only as S^{slope:.1f}, as logarithms or normalised counts would"
-    else:
-        return ()
-    return (
-        f"{where} does not state all its units. With Jy, and dN/dS per deg² per Jy, for those "
-        f"unsaid, it is far from any known sky: {sign}. Head its columns like "
-        '"flux (mJy), dN/dS (1/deg2/mJy)".',
-    )
+        return f"S^2.5 dN/dS peaks at {peak:.2g} Jy^1.5/sr, where real counts reach 1 to 30,000"
+    if by_slope and decades >= 1 and slope > _FLATTEST:
+        return f"dN/dS falls only as S^{slope:.1f}, as logarithms or normalised counts would"
+    return None

@@ -52,16 +52,20 @@ def tabulated_power(table: Table, where: str) -> TabulatedPower:
     if weight is not None:
         power = power / weight(k * per_k)
     doubts = []
-    if stated_unit(powers) is None and not _PLAUSIBLE[0] < power.max(initial=0) < _PLAUSIBLE[1]:
+    if not _PLAUSIBLE[0] < power.max(initial=0) < _PLAUSIBLE[1]:
         doubts.append(f"its power reaches {power.max(initial=0):.2g} Jy²/sr")
     if stated_unit(scales) is None and not by_multipole and k.max(initial=0) > _FINEST:
         doubts.append(f"its k reaches {k.max():.3g} cycles per arcmin, as multipoles would")
     if not doubts:
         return TabulatedPower(k, power)
+    if stated_unit(powers) is None or (stated_unit(scales) is None and not by_multipole):
+        cause = "does not state its units"
+    else:
+        cause = f"has its power in {str(powers.unit)!r}"
     doubt = (
-        f"{where} does not state its units, and as it was read is far from any known sky: "
+        f"{where} {cause}, and as it was read is far from any known sky: "
         f'{", and ".join(doubts)}. Head its columns like "k (1/deg), power (MJy2/sr)" or '
-        '"l, C_l (Jy2/sr)".'
+        '"l, C_l (Jy2/sr)", and tell mJy from MJy.'
     )
     return TabulatedPower(k, power, (doubt,))
 

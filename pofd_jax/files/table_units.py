@@ -7,14 +7,20 @@ from fractions import Fraction
 import astropy.units as u
 from astropy.table import Column
 
+from pofd_jax.errors import InputError
 from pofd_jax.files.fits_units import parse_unit
 
-_THINGS = r"gal(s|ax(y|ies))?|sources?|src|objects?|counts?|ct|number|num|no|n|cycles?"
+_THINGS = r"gal(s|ax(y|ies))?|sources?|src|objects?|counts?|ct|number|num|no|n|cycles?|#"
 _TOKEN = re.compile(
     r"\s*(?:(?P<divide>/|per\b)|(?P<open>[(\[])|[*·×.]|"
-    r"(?:(?P<close>[)\]])|(?P<word>[^\W\d_]+|%)|(?P<number>\d+(?:\.\d+)?(?:e[-+]?\d+)?))"
+    r"(?:(?P<close>[)\]])|(?P<word>[^\W\d_]+|[%#])|(?P<number>\d+(?:\.\d+)?(?:e[-+]?\d+)?))"
     r"(?:(?:\s*(?:\^|\*\*)\s*)?"
     r"(?P<power>[({][-+]?\d+(?:\.\d+|/[1-9])?[)}]|[-+]?\d+(?:\.\d+|/2)?))?)"
+)
+_TEN = r"(?<![\d.^+-])(?:10+(?![\d.])|1e[-+]?\d)"
+_LOOSE_FACTOR = re.compile(  # after a unit or a times sign, unless as in "per 100 deg2"
+    rf"(?:^[(\[ ]*[x×*·]|[^\W\d_].*[\s×*·x.](?<!per )(?<!\*\*)(?<![/(\[] ))\s*{_TEN}"
+    rf"|[^\W\d_].*[/(\[]\s*{_TEN}[-+\d^*(){{}}\] ]*$"
 )
 
 
@@ -22,13 +28,15 @@ def table_unit(text: str) -> u.UnitBase | None:
     """A product of fluxes, angles and powers of ten; None for anything else.
 
     What is counted, as in "gal/deg2", is dropped. A slash divides by all up to the next one.
-    "log(unit)" gives a logarithmic unit.
+    "log(unit)" gives a logarithmic unit. A power of ten must stand in front of what it multiplies.
     """
     text = unicodedata.normalize("NFKC", text).replace("μ", "u").strip()
     if logarithm := re.fullmatch(r"(?i)(?:log(?:_?10)?|dex)\s*([(\[].+[)\]])", text):
         inner = table_unit(logarithm[1])
         return None if inner is None else u.DexUnit(inner)
-    text = re.sub(r"(?i)sq(?:uare)?[. _]*(arcsec|arcmin|deg)[a-z]*", r"\1^2", text)
+    if _LOOSE_FACTOR.search(text):
+        return None
+    text = re.sub(r"(?i)sq(?:uare)?[. _]*(arcsec|arcmin|deg)[a-z]*", r"(\1^2)", text)
     per_steradian = bool(re.search(r"(?i)(?<![a-z])(sr|ster)", text))
     groups = [[u.dimensionless_unscaled, 1]]  # each open bracket's product, and the current sign
     end = 0
@@ -51,6 +59,16 @@ def table_unit(text: str) -> u.UnitBase | None:
             return None
     whole = text and end == len(text) and len(groups) == 1 and text[0] not in "*·×"
     return groups[0][0] if whole else None
+
+
+def refuse_loose_factor(column: Column) -> None:
+    """Papers write "× 10^3" both for a factor of the unit and for one applied to the numbers."""
+    if isinstance(column.unit, u.UnrecognizedUnit) and _LOOSE_FACTOR.search(str(column.unit)):
+        raise InputError(
+            f"the column {column.name!r} is in {str(column.unit)!r}, whose power of ten may "
+            "multiply the unit or the numbers: write the unit's factor in front, with no times "
+            'sign, like "10^3 Jy^1.5/sr" if 2 stands for 2000 Jy^1.5/sr.'
+        )
 
 
 def _word(word: str, squared_brightness: bool) -> u.UnitBase | None:

@@ -13,7 +13,7 @@ from astropy.table import Column, Table
 from pofd_jax.errors import InputError
 from pofd_jax.files.columns import read_columns
 from pofd_jax.files.latex import is_latex, latex_lines
-from pofd_jax.files.table_units import stated_unit
+from pofd_jax.files.table_units import refuse_loose_factor, stated_unit
 
 _MAX_BYTES = 20_000_000
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
@@ -69,6 +69,7 @@ def column_numbers(column: Column, *, gaps: bool = False) -> np.ndarray:
 
 def column_values(column: Column, unit: str) -> np.ndarray:
     """A column as finite numbers in `unit`, which it is taken to have if it states none."""
+    refuse_loose_factor(column)
     values, stated = column_numbers(column), stated_unit(column)
     if stated is None:
         return values

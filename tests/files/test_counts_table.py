@@ -198,7 +198,7 @@ def test_thousands_are_read_where_the_decimal_mark_shows(
     tmp_path_factory, marks, delimiter, values
 ):
     cells = [f"{value / 100:,.2f}".translate(str.maketrans(",.", marks)) for value in values]
-    columns = {"S (mJy)": ["1", "2"], "dnds (1/Jy/deg2)": cells}
+    columns = {"S (µJy)": ["500", "900"], "dnds (1/Jy/deg2)": cells}
     other = other_counts(csv(tmp_path_factory.getbasetemp(), columns, delimiter))
     np.testing.assert_allclose(10 ** other["log10_dnds"], np.divide(values, 100))
 
@@ -227,7 +227,7 @@ def test_cumulative_counts_are_differenced(tmp_path, rows):
         ("S^2.5 dN/dS", N, "has no unit, and normalised counts"),
         ("S^2.5 dN/dS (1/Jy/sr)", N, "does not convert"),
         ("dN/dS (deg-2)", N, "does not convert .* call the column what it is"),
-        ("dN/dS (×10^3 Jy-1 deg-2)", N, "does not convert"),
+        ("dN/dS (×10^3 Jy-1 deg-2)", N, "power of ten may multiply the unit or the numbers"),
         ("dN/dS (Jy-1 Mpc-3)", N, "does not convert"),
         ("N(S) (deg-2)", N, "The counts may be"),
         ("S N(>S)", N, "The counts may be"),
@@ -253,7 +253,12 @@ def test_unlikely_counts_with_no_units_get_a_warning(tmp_path, flux, values):
         assert pofd.read_counts(path).values.tolist() == pytest.approx(np.log10(values))
     with warnings.catch_warnings(action="ignore"):
         assert "far from any known sky" in other_counts(path)["source"]
-    pofd.read_counts(csv(tmp_path, {"S (Jy)": flux, "dnds (1/Jy/deg2)": values}))
+    stated = csv(tmp_path, {"S (Jy)": flux, "dnds (1/Jy/deg2)": values})
+    if values is LOG:  # only the slope is odd, and the units settle what the column holds
+        pofd.read_counts(stated)
+    else:
+        with pytest.warns(UserWarning, match="has fluxes in 'Jy' .* far from any known sky"):
+            pofd.read_counts(stated)
 
 
 @pytest.mark.parametrize("heading", FORMS)
