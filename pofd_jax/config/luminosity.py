@@ -5,8 +5,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from pofd_jax.config.fields import File, Section, at
-from pofd_jax.errors import InputError
-from pofd_jax.files.text import column_numbers, find_column, read_table
+from pofd_jax.files.spectral_tables import read_bandpass, read_spectral_table
 from pofd_jax.physics.bandpass import Bandpass
 from pofd_jax.physics.luminosity import Templates
 
@@ -40,7 +39,7 @@ class TemplatesSection(Section):
 
     def build(self) -> Templates:
         with at("file"):
-            table = read_table(self.file)
+            table = read_spectral_table(self.file)
         return Templates.from_table(table, **self.options("file"))
 
 
@@ -52,15 +51,4 @@ class BandpassSection(Section):
 
     def build(self) -> Bandpass:
         with at("file"):
-            table = read_table(self.file)
-            along = find_column(table, ["wavelength", "frequency"])
-            response = find_column(table, ["response", "transmission"])
-            if along is None or response is None:
-                raise InputError(
-                    f"{self.file} needs the columns wavelength (or frequency) and response, and "
-                    f"has {', '.join(table.colnames)}: name them."
-                )
-            if along.unit is None and along.name.lower().startswith("f"):
-                raise InputError(f"the frequency in {self.file} has no unit: give it, like GHz.")
-            wavelength = column_numbers(along) * (along.unit or 1)
-            return Bandpass(wavelength, column_numbers(response), index=self.index)
+            return Bandpass(*read_bandpass(self.file), index=self.index)

@@ -14,6 +14,7 @@ from pofd_jax.errors import InputError
 from pofd_jax.physics.bandpass import sorted_wavelengths
 from pofd_jax.physics.luminosity.functions import Named
 from pofd_jax.physics.luminosity.spectra import INFRARED, LIGHT, Spectrum
+from pofd_jax.physics.luminosity.template_columns import power_of_wavelength, template_columns
 
 _POINTS = 20_001  # of the integral that normalises a template
 
@@ -72,14 +73,12 @@ class Templates(Spectrum):
 
     @classmethod
     def from_table(cls, table: Table, **choice: Any) -> Self:
-        """From a column `wavelength` and one for each template. `choice` is as for the class."""
-        names = getattr(table, "colnames", [])
-        if "wavelength" not in names or len(names) < 2:
-            raise InputError(
-                "a table of templates must be an astropy Table with a column `wavelength` and one "
-                f"for each template, not {', '.join(names) or type(table).__name__}."
-            )
-        return cls(table["wavelength"], [table[n] for n in names if n != "wavelength"], **choice)
+        """From a column `wavelength` and one for each template. `choice` is as for the class.
+
+        A template is L_ν unless its unit or its name says otherwise: `nuLnu`, `L_lambda`,
+        `log10 Lnu`. A column of errors is refused.
+        """
+        return cls(*template_columns(table), **choice)
 
     def kinds(self, count: int) -> np.ndarray:
         return self.every_kind()
@@ -131,7 +130,8 @@ def _per_frequency(given: Any, wavelength: np.ndarray, order: np.ndarray) -> np.
     rows: list[np.ndarray] = []
     for each in given if np.iterable(given) and np.ndim(next(iter(given), 0)) else [given]:
         try:
-            row: np.ndarray = np.ma.filled(np.ma.array(each, float, subok=False), np.nan)
+            bare = each.value if isinstance(each, u.Quantity) else each
+            row: np.ndarray = np.ma.filled(np.ma.array(bare, float, subok=False), np.nan)
         except (TypeError, ValueError):
             row = np.zeros(0)
         if (
@@ -144,18 +144,8 @@ def _per_frequency(given: Any, wavelength: np.ndarray, order: np.ndarray) -> np.
                 f"{len(wavelength)} wavelengths: give `spectra` a row for each template, and no "
                 "logarithms."
             )
-        rows.append(row[order] * wavelength ** _power_of_wavelength(getattr(each, "unit", None)))
+        rows.append(row[order] * wavelength ** power_of_wavelength(getattr(each, "unit", None)))
     return np.array(rows)
-
-
-def _power_of_wavelength(unit: u.UnitBase | None) -> int:
-    """That which makes L_ν of a spectrum in this unit."""
-    for power, per in enumerate((u.Hz, u.one, u.m)):
-        if unit in (None, u.one) or (unit * per).is_equivalent((u.W, u.W / u.m**2)):
-            return power
-    raise InputError(
-        f"a template in {str(unit)!r} is no spectrum: give L_ν (W/Hz, Jy), L_λ (W/µm) or νL_ν (W)."
-    )
 
 
 def _one_each(given: Any, key: str, count: int) -> np.ndarray:
