@@ -56,8 +56,8 @@ def read_catalogue(
     clustering: give the fit a `Clustering` for that.
 
     Args:
-        catalogue: A FITS, CSV or ECSV file, or a table, with a row for each galaxy.
-        flux_unit: That of a flux column which states none; by default Jy.
+        catalogue: A FITS, ECSV, CSV or text file, or a table, with a row for each galaxy.
+        flux_unit: That of a flux column which states none, even in its name; by default Jy.
         area: That of the catalogue (deg²). Without it, the galaxies are counted well inside the
             outline of the columns `ra` and `dec` (degrees).
     """

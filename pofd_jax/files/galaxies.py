@@ -8,14 +8,15 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.io import ascii, fits
+from astropy.io import fits
 from astropy.table import Table
 
 from pofd_jax.errors import InputError
-from pofd_jax.files.table_units import table_unit
+from pofd_jax.files.galaxy_columns import columns_called, unit_of
+from pofd_jax.files.long_columns import stream_columns
 
 _ROWS = 2_000_000
-_CSV_BYTES = 50_000_000
+_TEXT = (".csv", ".tsv", ".txt", ".dat")
 _FITS = (".fits", ".fit", ".fts")
 
 
@@ -23,7 +24,8 @@ _FITS = (".fits", ".fit", ".fts")
 class Galaxies:
     """Iterates over blocks of (ra, dec, flux), in degrees and Jy: the units of bare columns.
 
-    FITS and CSV files are streamed. Any other table that astropy reads is read whole.
+    FITS files and plain columns are streamed. Any other table that astropy reads is read whole.
+    A column may state its unit in its name, as in "flux (mJy)" or "S250_mJy".
 
     Attributes:
         source: A file, or a table.
@@ -60,9 +62,10 @@ class Galaxies:
     def has_positions(self) -> bool:
         """False too for a file that is no catalogue."""
         try:
-            return {"ra", "dec"} <= {name.lower() for name in next(self._tables()).colnames}
+            table = next(self._tables())
         except InputError:
             return False
+        return all(columns_called(table, name) for name in ("ra", "dec"))
 
     def _blocks(self) -> Iterator[tuple[Table, int]]:
         first = 0
@@ -77,14 +80,15 @@ class Galaxies:
             return
         path = Path(self.source).expanduser()
         try:
-            if path.suffix.lower() == ".csv":
-                blocks = {"chunk_size": _CSV_BYTES, "chunk_generator": True}
-                yield from ascii.read(str(path), format="csv", guess=False, fast_reader=blocks)
+            if path.suffix.lower() in _TEXT:
+                yield from stream_columns(path)
             elif path.suffix.lower() in _FITS:
                 with fits.open(path, memmap=True) as file:
                     yield Table.read(file, mask_invalid=False, unit_parse_strict="silent")
             else:
                 yield Table.read(path)
+        except InputError:
+            raise
         except Exception as error:  # astropy's readers raise many kinds
             raise InputError(
                 f"{self.name} is not a table that can be read ({str(error).splitlines()[0]}): give "
@@ -106,23 +110,19 @@ class Galaxies:
         return tuple(found)
 
     def _column(self, table: Table, name: str, unit: u.UnitBase) -> np.ndarray:
-        names = [each for each in table.colnames if each.lower() == name.lower()]
+        names = columns_called(table, name)
         if not names:
             hint = "name the first band's with flux_column" if unit == u.Jy else "rename its own"
             others = ", ".join(table.colnames[:30])
             raise InputError(f"{self.name} has no column {name!r}, only {others}: {hint}.")
-        column = table[name if name in names else names[0]]
+        if len(names) > 1:
+            raise InputError(
+                f"{self.name} has {' and '.join(names)}, and {name!r} may be either: keep one, or "
+                "give the flux's whole name as flux_column."
+            )
+        column = table[names[0]]
         values = np.asarray(column)
         if values.ndim != 1 or values.dtype.kind not in "fiu":
             raise InputError(f"{self.name}: {name} must hold one number in each row.")
-        stated = self.flux_unit if unit == u.Jy else None
-        own = column.unit or (unit if stated is None else u.Unit(stated, parse_strict="silent"))
-        if isinstance(own, u.UnrecognizedUnit):
-            own = table_unit(str(own)) or own
-        if not own.is_equivalent(unit):
-            raise InputError(
-                f"{self.name}: {name} is in {str(own)!r}, which does not convert to {unit}."
-            )
-        if stated is not None and own != u.Unit(stated, parse_strict="silent"):
-            raise InputError(f"{self.name} says that {name} is in {own}: leave out flux_unit.")
+        own = unit_of(table, names[0], unit, self.flux_unit if unit == u.Jy else None, self.name)
         return own.to(unit, np.where(getattr(column, "mask", False), np.nan, values.astype(float)))
