@@ -35,7 +35,7 @@ def read_columns(path: str | PathLike, lines: list[str]) -> Table:
     rows = {
         number: cells
         for number, line in enumerate(bare[start:], start + 1)
-        if any(cells := _split(line, delimiter))
+        if any(cells := split_cells(line, delimiter))
     }
     width = max(len(cells) for cells in rows.values())
     for number, cells in rows.items():
@@ -46,7 +46,7 @@ def read_columns(path: str | PathLike, lines: list[str]) -> Table:
             )
         cells += [""] * (width - len(cells))
     used = [index for index in range(width) if any(cells[index] for cells in rows.values())]
-    headings = _headings(path, lines[:start], delimiter, used)
+    headings = read_headings(path, lines[:start], delimiter, used)
     columns = [{number: cells[index] for number, cells in rows.items()} for index in used]
     table, marks = Table(), decimal_marks(cell for cells in rows.values() for cell in cells)
     for (name, unit), cells_by_line in zip(headings, columns, strict=True):
@@ -61,7 +61,7 @@ def with_bracketed_units(table: Table) -> Table:
     """A copy in which a column such as "flux (mJy)", if it has no unit, is "flux" in mJy."""
     table = Table(table)
     for heading in table.colnames:
-        name, unit = _name_and_unit(_plain(heading))
+        name, unit = name_and_unit(_plain(heading))
         bare = unit and heading.endswith((")", "]")) and table[heading].unit is None
         if bare and name not in table.colnames:
             table[heading].unit = _unit(unit)
@@ -87,9 +87,9 @@ def _plain(line: str) -> str:
 def _first_row(path: str | PathLike, lines: list[str]) -> tuple[int, str]:
     """The index of the line on which the numbers start, and what separates them."""
     start, delimiter = _first_numbers(path, lines)
-    width = len(_split(lines[start], delimiter))
+    width = len(split_cells(lines[start], delimiter))
     for index in reversed(range(start)):  # a row with a gap or a slip in it is not a title
-        cells = _split(lines[index], delimiter)
+        cells = split_cells(lines[index], delimiter)
         numeric = [is_number(cell) for cell in cells]
         if any(numeric) and (delimiter != " " or numeric[0] or len(cells) == width):
             start = index
@@ -102,19 +102,19 @@ def _first_numbers(path: str | PathLike, lines: list[str]) -> tuple[int, str]:
     """The first line that holds two numbers, and is not a sentence."""
     for index, line in enumerate(lines):
         for delimiter in ";" if ";" in line else "\t|, ":
-            cells = _split(line, delimiter)
+            cells = split_cells(line, delimiter)
             if sum(map(is_number, cells)) < 2:
                 continue
             spaced = any(map(_SPACED.fullmatch, cells))
             if spaced and delimiter != ",":  # unless every such space parts the thousands
-                below = (cell for row in lines[index:] for cell in _split(row, delimiter))
+                below = (cell for row in lines[index:] for cell in split_cells(row, delimiter))
                 spaced = not all(map(is_number, filter(_SPACED.fullmatch, below)))
             if not spaced and (delimiter != " " or sum(map(str.isalpha, cells)) < 2):
                 return index, delimiter
     raise InputError(f"{path} has no rows of numbers: give two or more columns, a row to a line.")
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def split_cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         words = _WORD.findall(line)
     else:
@@ -128,7 +128,7 @@ def _split(line: str, delimiter: str) -> list[str]:
     return cells
 
 
-def _headings(
+def read_headings(
     path: str | PathLike, above: list[str], delimiter: str, used: list[int]
 ) -> list[tuple[str, str | None]]:
     """Each column's name and unit, from the lines above the numbers."""
@@ -137,11 +137,11 @@ def _headings(
     if len(heads) == 2 and heads[0] and heads[1] and any(map(_is_unit, heads[1])):
         units = [re.sub(r"^[\[(]([^][()]*|.*\(.*\))[\])]$", r"\1", cell) for cell in heads[1]]
         return [
-            (name, unit) if unit else _name_and_unit(name)
+            (name, unit) if unit else name_and_unit(name)
             for name, unit in zip(_named(heads[0]), units, strict=True)
         ]
     if heads and heads[-1]:
-        return [*map(_name_and_unit, _named(heads[-1]))]
+        return [*map(name_and_unit, _named(heads[-1]))]
     if above:
         raise InputError(
             f"{path}: cannot match the heading {above[-1]!r} to the {len(used)} columns under "
@@ -152,7 +152,7 @@ def _headings(
 
 def _heading_cells(line: str, delimiter: str, used: list[int]) -> list[str] | None:
     """A cell for each column that is used, or None if the line does not have them."""
-    cells = _split(line, delimiter)
+    cells = split_cells(line, delimiter)
     readings = [cells]
     if delimiter == " ":  # a unit in brackets belongs to the name before it, and so on
         with_units = re.sub(r"\0(?=[\[(])", " ", "\0".join(cells))
@@ -175,12 +175,12 @@ def _named(cells: list[str]) -> list[str]:
     return [cell or f"col{index + 1}" for index, cell in enumerate(cells)]
 
 
-def _name_and_unit(heading: str) -> tuple[str, str | None]:
+def name_and_unit(heading: str) -> tuple[str, str | None]:
     """From "S (mJy)", "S [mJy]", "S/mJy", "S_mJy" or "log10(S/mJy)"."""
     if inner := re.fullmatch(
         r"(?i)(log_?(?:10)?) ?[\[(]((?:[^][()]|\([^()]*\)|\[[^][]*\])*)[\])]", heading
     ):
-        name, unit = _name_and_unit(inner[2])
+        name, unit = name_and_unit(inner[2])
         if unit is not None and not _is_unit(inner[2]):
             return f"{inner[1]}({name})", unit
         return (inner[1], inner[2]) if _is_unit(inner[2]) else (heading, None)

@@ -6,7 +6,7 @@ import astropy.units as u
 from astropy.table import Table
 
 from pofd_jax.errors import InputError
-from pofd_jax.files.columns import _name_and_unit
+from pofd_jax.files.columns import name_and_unit
 from pofd_jax.files.table_units import stated_unit, table_unit
 
 _JANSKYS = re.compile(r"(?i)(?<![a-z])(?:milli|micro|[munµμ])?jy(?![a-z])")
@@ -18,8 +18,8 @@ def columns_called(table: Table, wanted: str) -> list[str]:
         return [wanted]
     if same := [each for each in table.colnames if each.lower() == wanted.lower()]:
         return same[:1]
-    name, unit = _name_and_unit(wanted)
-    headings = {each: _name_and_unit(each) for each in table.colnames}
+    name, unit = name_and_unit(wanted)
+    headings = {each: name_and_unit(each) for each in table.colnames}
     return [
         each
         for each, (own, own_unit) in headings.items()
@@ -31,7 +31,7 @@ def unit_of(
     table: Table, heading: str, default: u.UnitBase, given: str | None, owner: str
 ) -> u.UnitBase:
     """That of the column, of its name and of `flux_unit` (`given`), which must all agree."""
-    name, text = _name_and_unit(heading)
+    name, text = name_and_unit(heading)
     if text is None and (inside := _JANSKYS.search(name)):  # as in "S250mJy" or "S_mJy_250"
         text = inside[0]
     own = stated_unit(table[heading])

@@ -11,7 +11,7 @@ from astropy.table import Table
 
 from pofd_jax.errors import InputError
 from pofd_jax.files.cells import is_number
-from pofd_jax.files.columns import _headings, _split
+from pofd_jax.files.columns import read_headings, split_cells
 
 _BYTES = 50_000_000
 _HEADING_LINES = 1000
@@ -40,7 +40,7 @@ def _top(path: Path, file: TextIO) -> tuple[list[str], str]:
     above: list[str] = []
     while len(above) < _HEADING_LINES and (line := file.readline()):
         text = line.strip(" \n")
-        cells = [] if text.startswith("#") else _split(text, _delimiter(text, text))
+        cells = [] if text.startswith("#") else split_cells(text, _delimiter(text, text))
         if any(map(is_number, cells)) and not {"ra", "flux"} & {cell.lower() for cell in cells}:
             if not above:
                 raise InputError(
@@ -58,12 +58,12 @@ def _delimiter(row: str, heading: str) -> str:
 
 
 def _names(path: Path, above: list[str], row: str, delimiter: str) -> list[str]:
-    width = len(_split(row, delimiter))
+    width = len(split_cells(row, delimiter))
     if delimiter != " ":  # the row's last cells may be empty
-        width = max(width, len(_split(above[-1], delimiter)))
+        width = max(width, len(split_cells(above[-1], delimiter)))
     names = [
         f"{name} ({unit})" if unit else name
-        for name, unit in _headings(path, above, delimiter, list(range(width)))
+        for name, unit in read_headings(path, above, delimiter, list(range(width)))
     ]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{path} has two columns called {twice[0]!r}: rename or remove one.")
