@@ -120,7 +120,7 @@ class LuminosityFunction(GalaxyCounts):
             if sum(name in each.names for each in parts) < 2:
                 raise InputError(f"`shared` names {name!r}, which no two populations have.")
         entries: dict[str, tuple[float, Any, bool]] = {}
-        components = []
+        components, starts = [], {own.redshift[0] for each in parts for own in each.components}
         for label, each in populations.items():
             names = [name if name in shared else f"{label}.{name}" for name in each.names]
             for index, (name, value) in enumerate(zip(names, each.values.tolist(), strict=True)):
@@ -132,7 +132,7 @@ class LuminosityFunction(GalaxyCounts):
                     )
             for own in each.components:
                 places = tuple((key, [*entries].index(names[index])) for key, index in own.places)
-                components.append(replace(own, places=places))
+                components.append(replace(own, places=places, continued=own.redshift[1] in starts))
         values, bounds, fixed = zip(*entries.values(), strict=True)
         changes = {"names": tuple(entries), "bounds": bounds, "components": tuple(components)}
         changes |= {"fixed": tuple(np.flatnonzero(fixed).tolist()), "bands": ()}

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import plain_galaxies as plain
 import pytest
-from astropy.cosmology import FlatLambdaCDM
+from astropy.cosmology import FlatLambdaCDM, Planck18
 from astropy.table import Table
 from hypothesis import given
 from hypothesis import strategies as st
@@ -195,3 +195,32 @@ def test_bad_spectra_and_bandpasses_are_refused():
     ]:
         with pytest.raises(pofd.InputError, match=message):
             make()
+
+
+@pytest.mark.slow
+def test_populations_that_meet_at_a_redshift_count_once_there():
+    ranges = {"near": (0.01, 2), "far": (2, 6)}
+    parts = {name: pofd.LuminosityFunction(NODES, redshift=ends) for name, ends in ranges.items()}
+    z = np.array([1.8, 2, 2.2, 6])
+    split, whole = pofd.LuminosityFunction.sum(parts), pofd.LuminosityFunction(NODES)
+    np.testing.assert_allclose(split.star_formation(z), whole.star_formation(z))
+
+
+@pytest.mark.slow
+def test_a_narrow_function_far_above_a_flux_limit_is_all_counted():
+    def bursts(luminosity, z, height):
+        return 10**height * jnp.exp(-(jnp.log10(luminosity / 1e12) ** 2) / 0.1)
+
+    counts = pofd.LuminosityFunction(NODES, {"height": -5.0}, function=bursts).at(250)
+    z = np.array([0.02, 0.05, 0.1, 0.2, 0.3, 0.5])
+    volume = Planck18.differential_comoving_volume(z).to_value("Mpc3/deg2")
+    found = counts.redshift_distribution(z, above="10 uJy")
+    np.testing.assert_allclose(found, 1e-5 * np.sqrt(0.1 * np.pi) * volume, rtol=1e-3)
+
+
+def test_a_cosmology_is_known_by_its_parameters():
+    parts = {
+        str(h0): pofd.LuminosityFunction(NODES, cosmology=Planck18.clone(H0=h0)) for h0 in (50, 80)
+    }
+    with pytest.raises(pofd.InputError, match=r"same cosmology.*H0=50"):
+        pofd.LuminosityFunction.sum(parts)

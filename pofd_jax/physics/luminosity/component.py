@@ -42,6 +42,7 @@ class Component:
 
     Attributes:
         places: Each of its parameters' names, with its index among those of the whole model.
+        continued: Whether another begins where this ends, and so has that redshift to itself.
     """
 
     function: ModifiedSchechter | CustomFunction
@@ -49,12 +50,14 @@ class Component:
     redshift: tuple[float, float]
     distances: Distances
     places: tuple[tuple[str, int], ...]
+    continued: bool = False
 
     def named(self, parameters: Array) -> Named:
         return {name: parameters[index] for name, index in self.places}
 
     def holds(self, z: Array) -> Array:
-        return (z >= self.redshift[0]) & (z <= self.redshift[1])
+        low, high = self.redshift
+        return (z >= low) & (z < high if self.continued else z <= high)
 
     def inside(self, z: Array) -> Array:
         """The nearest redshift at which it can be evaluated."""

@@ -43,7 +43,7 @@ class Distances:
             series = chebyshev.chebfit(x, curves.T, degree)
             if np.abs(chebyshev.chebval(x, series) - curves).max() < _ERROR:
                 powers = (tuple(chebyshev.cheb2poly(each)[::-1].tolist()) for each in series.T)
-                return cls(cosmology.name or str(cosmology), reach, *powers)
+                return cls(_description(cosmology), reach, *powers)
         raise InputError(
             f"the distances of the cosmology {cosmology} are not smooth and positive out to "
             f"z = {highest:g}: check its parameters, or lower the top of `redshift`."
@@ -75,6 +75,12 @@ def _cosmology(given: Any) -> Any:
             f"the names {', '.join(_names())}, not {given!r}."
         )
     return given
+
+
+def _description(cosmology: Any) -> str:
+    """The name of one of astropy's own, and else its parameters, which a name may not settle."""
+    own = cosmology.name in _names() and cosmology == _cosmology(cosmology.name)
+    return cosmology.name if own else str(cosmology)
 
 
 @cache

@@ -13,7 +13,7 @@ STARS_PER_LIGHT = 4.5e-44 * 3.828e33
 """M☉/yr for each L☉ of infrared light: Kennicutt 1998, as third parties have coded it."""
 
 _LIGHT = FluxBasis(panel_edges(LUMINOSITIES, 2.0), 5)
-_ABOVE = FluxBasis(np.array([0, 1, 2.5, 4.5, 7, 10, 14, 19.0]), 4)  # over a least luminosity
+_ABOVE = FluxBasis(np.r_[0.0, 1:20:2], 5)  # in e-folds over a least luminosity
 _KINDS = kind_count(1)
 
 
