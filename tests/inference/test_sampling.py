@@ -175,6 +175,7 @@ def test_a_wrong_surrogate_only_slows_the_chains_that_it_guides(
     assert discrepancy(draws, quantiles) < NOISE
     density = jax.jit(Posterior.log_density)(solution().problem.posterior, draws.theta[2, 7])
     assert draws.stats["lp"][2, 7] == pytest.approx(float(density))
+    assert draws.stats["energy"].var() == pytest.approx(3, rel=0.3)  # 1 for each parameter
     if method == "guided":
         assert draws.stats["log_ratio"].std() == pytest.approx(offset, rel=0.2)
 

@@ -42,7 +42,8 @@ def potentials(posterior: Posterior, coordinates: Coordinates, z: Array) -> Arra
 class Guided(Lockstep):
     """`position` holds the surrogate's potential, and `stats` the true one.
 
-    A draw counts as divergent if every trajectory of its proposal diverged.
+    A draw counts as divergent if every trajectory of its proposal diverged. Its energy is the true
+    potential and the kinetic energy with which the proposal began.
     """
 
     method, warm_up, acceptance = "guided", 10, 0.975
@@ -98,14 +99,15 @@ class Guided(Lockstep):
                 there, steps, found = jax.device_get((there, steps, judge(there.z)))
                 log_ratio = np.nan_to_num(there.potential - found, nan=-np.inf)
                 gain = log_ratio - (here.potential - true)
-                accept = gain > -allowance[own]
+                accept, paths = gain > -allowance[own], by_trajectory(steps, each)
+                energy = paths["energy"][:, 0] - here.potential + true
                 here = jax.tree.map(
                     lambda new, old, a=accept: np.where(a, new.T, old.T).T, there, here
                 )
                 true = np.where(accept, found, true)
-                diverging = by_trajectory(steps, each)["diverging"]
+                diverging = paths["diverging"]
                 rows.append(
-                    {"z": here.z, "potential": true, "log_ratio": log_ratio}
+                    {"z": here.z, "potential": true, "log_ratio": log_ratio, "energy": energy}
                     | {"acceptance_rate": np.exp(np.minimum(gain, 0))}
                     | {"diverging": diverging.all(axis=1)}
                     | {"surrogate_diverging": diverging.any(axis=1)}
