@@ -7,6 +7,7 @@ import numpy as np
 from astropy.table import Column, Table
 
 from pofd_jax.files.counts_headings import CountsColumn, heading_key, is_logarithmic, physical_unit
+from pofd_jax.files.text import find_column
 
 _WORDS = ("sigma", "error", "err", "uncertainty", "unc", "σ")
 _SIDES = (("minus", "plus"), ("lo", "hi"), ("low", "high"), ("lower", "upper"), ("down", "up"))
@@ -35,7 +36,16 @@ def interval_columns(table: Table, fluxes: Column, counts: CountsColumn) -> Inte
         for below, above in [*pairs, *zip(words, words, strict=True)]:
             if below in columns and above in columns:
                 return columns[below], columns[above], False
-    return None
+    return _lone_sigma(table, counts)
+
+
+def _lone_sigma(table: Table, counts: CountsColumn) -> Interval | None:
+    """The only error may stand anywhere in a table with no other counts, unless it is a flux."""
+    sigma = find_column(table, ("sigma", "error", "err"))
+    if sigma is None or ((unit := physical_unit(sigma)) is not None and unit.is_equivalent(u.Jy)):
+        return None
+    forms = filter(None, map(CountsColumn.recognise, table.itercols()))
+    return (sigma, sigma, False) if all(_is(form, counts) for form in forms) else None
 
 
 def in_dex(column: Column, counts: CountsColumn) -> bool:
@@ -45,12 +55,15 @@ def in_dex(column: Column, counts: CountsColumn) -> bool:
     return unit != u.percent and (is_logarithmic(column) or (counts.logarithmic and follows))
 
 
-def unused_errors(
+def error_notes(
     table: Table, fluxes: Column, counts: CountsColumn, used: Interval | None
 ) -> tuple[str, ...]:
-    """A note of the columns that look like errors of the counts and are not read."""
+    """Of columns that look like errors of the counts and are not read, or may be the flux's."""
     if used is not None and used[2]:
         return ()
+    order = table.colnames.index
+    if used and used[0].unit is None and order(used[0].name) < order(counts.column.name):
+        return (f"{used[0].name!r} stands before the counts, and was taken as their error.",)
     columns = list(table.itercols()) if used is None else _of_the_counts(table, fluxes, counts)
     read = () if used is None else (used[0].name, used[1].name)
     names = [each.name for each in columns if _LIKE_AN_ERROR.search(each.name)]

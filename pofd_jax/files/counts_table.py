@@ -7,7 +7,7 @@ import numpy as np
 from astropy.table import Column, Table
 
 from pofd_jax.errors import InputError
-from pofd_jax.files.counts_errors import Interval, in_dex, interval_columns, unused_errors
+from pofd_jax.files.counts_errors import Interval, error_notes, in_dex, interval_columns
 from pofd_jax.files.counts_headings import (
     CountsColumn,
     flux_and_counts,
@@ -95,7 +95,7 @@ def tabulated_counts(table: Table, where: str, *, as_model: bool = False) -> Tab
         found = TabulatedCounts(flux, centre - weight, is_limit=limits)
         if not as_model:
             errors = interval_columns(table, fluxes, counts)
-            found = replace(found, notes=unused_errors(table, fluxes, counts, errors))
+            found = replace(found, notes=error_notes(table, fluxes, counts, errors))
             if errors is not None:
                 lower, upper = _interval(errors, counts, centre, where)
                 found = replace(found, lower=lower - weight, upper=upper - weight)
