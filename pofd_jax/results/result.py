@@ -133,11 +133,12 @@ class Result(ResultData[AnySummary]):
         """Write the result's files. `config` is the resolved configuration, to be kept with it.
 
         The numbers are written first, all or none, so that no fault in a figure can lose them.
-        A user's own counts.pdf, counts.tex or covariance.ecsv is renamed, and never replaced.
+        A user's own counts.pdf, counts.tex or covariance.ecsv is never replaced: it is left alone,
+        or with `overwrite` renamed.
         """
         if not overwrite:
             refuse_existing(directory, RESULT_FILES)
-        write_result(self if config is None else self._configured(config), directory)
+        write_result(self if config is None else self._configured(config), directory, overwrite)
 
     def _configured(self, config: Mapping[str, Any]) -> Self:
         return self.with_summary(configuration=config)

@@ -32,6 +32,18 @@ def is_ours(path: Path) -> bool:
     return bool(found) and signed(blank) == data
 
 
+def free_place(path: Path, overwrite: bool) -> Path:
+    """Where to write ours: without `overwrite`, beside any user's own file, with a warning."""
+    if overwrite or not path.is_file() or is_ours(path):
+        return path
+    beside = path.with_stem(f"{path.stem}.new")
+    warnings.warn(
+        f"{path} was not written by pofd_jax, or was edited since: this result's is {beside.name}.",
+        stacklevel=2,
+    )
+    return beside
+
+
 def set_aside(path: Path) -> None:
     """Rename a user's own file, with a warning, so that ours can take its place."""
     if not path.is_file() or is_ours(path):

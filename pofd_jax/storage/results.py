@@ -19,7 +19,7 @@ from pofd_jax.records.data import ResultData
 from pofd_jax.records.fit import FitData
 from pofd_jax.records.studies import SweepSummary
 from pofd_jax.records.values import to_json
-from pofd_jax.storage.checksums import BLANK, is_ours, set_aside, signed
+from pofd_jax.storage.checksums import BLANK, free_place, is_ours, set_aside, signed
 from pofd_jax.storage.evolution import TABLES, evolution_tables
 from pofd_jax.storage.painter import painted
 from pofd_jax.storage.tables import band_counts_table, colours_table, covariance_table, sweep_rows
@@ -65,7 +65,7 @@ def _draw_histograms(histograms: list[Any]) -> None:
         zone_pictures(histograms)
 
 
-def write_result(result: ResultData[Summary], directory: str | PathLike) -> None:
+def write_result(result: ResultData[Summary], directory: str | PathLike, overwrite: bool) -> None:
     """The numbers are written first, all or none, so that no fault in a figure can lose them."""
     folder = Path(directory)
     fit = result.summary["kind"] == "fit"
@@ -86,10 +86,12 @@ def write_result(result: ResultData[Summary], directory: str | PathLike) -> None
     for name, make in makers.items():
         try:
             if (data := make()) is not None:
-                with atomic_file(folder / name) as path:
+                place = folder / name
+                place = free_place(place, overwrite) if name in PAPER_FILES else place
+                with atomic_file(place) as path:
                     path.write_bytes(data)
                     if name in PAPER_FILES:
-                        set_aside(folder / name)
+                        set_aside(place)
         except Exception as error:
             cause = error.__cause__ if isinstance(error, InputError) and error.__cause__ else error
             warnings.warn(

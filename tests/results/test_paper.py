@@ -268,9 +268,10 @@ def test_a_users_own_files_are_never_lost(gaussian, sampled, tmp_path, recwarn):
 def test_a_users_file_of_these_names_is_no_reason_to_refuse_a_folder(gaussian, tmp_path):
     (tmp_path / "counts.tex").write_text("mine")
     shutil.copytree(tmp_path, other := tmp_path.with_suffix(".other"))
-    with pytest.warns(UserWarning, match=r"kept as counts\.kept\.tex"):
+    with pytest.warns(UserWarning, match=r"this result's is counts\.new\.tex"):
         gaussian.save(other)
-    assert (other / "counts.kept.tex").read_text() == "mine"
+    assert (other / "counts.tex").read_text() == "mine"
+    assert "tab:counts" in (other / "counts.new.tex").read_text()
     load_result(STORED / "forecast").save(tmp_path)
     assert (tmp_path / "counts.tex").read_text() == "mine"
 
