@@ -62,7 +62,7 @@ def fit_files(
             a configuration's `beam`.
         noise: The rms of one pixel, with its unit: "9 mJy/beam".
         primary_beam: A width or a FITS file, followed by ",corrected" or ",uncorrected" unless the
-            header says which; or a Gaussian `PrimaryBeam`, or "none".
+            map's name or PBCOR card says it was corrected; or a Gaussian `PrimaryBeam`, or "none".
         exclude: DS9 region files and circles, to leave out of every map.
         sampler: By default "auto", but "none" for three bands.
         explain: Print each choice, with its reason.
