@@ -1,6 +1,8 @@
 """The columns of a catalogue of galaxies, and the units that they or their names state."""
 
 import re
+from collections.abc import Mapping
+from typing import Any
 
 import astropy.units as u
 from astropy.table import Table
@@ -45,6 +47,11 @@ def unit_of(
         raise InputError(
             f'{owner}: cannot tell the unit in the name {heading!r}: write it like "flux (mJy)".'
         )
+    if not stated and default == u.Jy and (other := _other_flux_unit(table.meta)):
+        raise InputError(
+            f"{owner}: {heading} has no unit, and the comments or header speak of {other}: give "
+            f'the column its unit, or a name like "{heading}_{other}".'
+        )
     for unit in stated:
         if not unit.is_equivalent(default):
             raise InputError(
@@ -58,6 +65,12 @@ def unit_of(
             f"{owner} says that {heading} is in {stated[0]}, not {given}: leave out flux_unit."
         )
     return stated[0] if stated else default
+
+
+def _other_flux_unit(meta: Mapping[str, Any]) -> str | None:
+    """A multiple of the jansky that a table's notes name, unless as a surface brightness."""
+    notes = re.sub(r"(?i)mjy\W*sr", "", " ".join(map(str, meta.values())))
+    return next((each for each in _JANSKYS.findall(notes) if each.lower() != "jy"), None)
 
 
 def _parse(text: str) -> u.UnitBase:

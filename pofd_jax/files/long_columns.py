@@ -31,7 +31,9 @@ def stream_columns(path: Path) -> Iterator[Table]:
         lines = [row, *file.readlines(_BYTES)]
         while lines:
             if any(line.strip() and not line.lstrip().startswith("#") for line in lines):
-                yield _block(path, lines, delimiter, names)
+                block = _block(path, lines, delimiter, names)
+                block.meta["comments"] = above[:-1]
+                yield block
             lines = file.readlines(_BYTES)
 
 

@@ -173,3 +173,19 @@ def test_long_columns_are_streamed_and_counted_in_their_unit(tmp_path, monkeypat
     assert len(blocks) > 4
     np.testing.assert_allclose(np.concatenate(blocks), flux / 1e3)
     assert pofd.read_catalogue(file, area=1).nodes[0] == pytest.approx(1e-3, rel=0.3)
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.txt", "a.ecsv", "a.fits"])
+def test_a_unit_that_only_a_comment_gives_is_not_taken_for_jy(tmp_path, name):
+    def stored(comment):
+        table = Table({"ra": [1.0], "dec": [5.0], "flux": [3.0]}, meta={"comments": [comment]})
+        options = {"a.csv": {"comment": "# "}, "a.txt": {"format": "ascii.basic"}}.get(name, {})
+        table.write(tmp_path / name, overwrite=True, **options)
+        return tmp_path / name
+
+    with pytest.raises(
+        pofd.InputError, match="flux has no unit, and the comments or header speak of mJy"
+    ):
+        list(Galaxies(stored("Fluxes are in mJy")).fluxes())
+    assert next(Galaxies(tmp_path / name, flux_unit="mJy").fluxes()) == pytest.approx([0.003])
+    assert next(Galaxies(stored("In Jy, adding up to 0.8 MJy/sr")).fluxes()) == pytest.approx([3])
