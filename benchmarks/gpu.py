@@ -29,7 +29,15 @@ import pofd_jax as pofd
 from pofd_jax.inference import score_covariance
 from pofd_jax.inference.fisher import derivatives
 from pofd_jax.inference.optimise import descend
-from pofd_jax.inference.sampling import chains, kernels, learning, lockstep, run, surrogate
+from pofd_jax.inference.sampling import (
+    chains,
+    kernels,
+    learning,
+    lockstep,
+    remainder,
+    run,
+    surrogate,
+)
 from pofd_jax.inference.sampling.guided import Guided, potentials
 from pofd_jax.inference.sampling.separate import Separate
 from pofd_jax.inference.sampling.settings import Settings
@@ -160,6 +168,8 @@ def programs(kind: str) -> dict[str, tuple[Program, tuple]]:
         ),
         "mean levels": first_call(_means, mean_levels, problem, theta[None]),
     }
+    if blank.remainder is not None:
+        found["remainder"] = remainder._features_and_histograms, (posterior, np.zeros((1024, size)))
     with as_on_a_gpu():
         auto = posterior, Settings("auto", 400, 0), devices
         samplers = {"lockstep": (lockstep.leapfrogs, lockstep.Lockstep(*auto))}

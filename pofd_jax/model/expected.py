@@ -113,6 +113,11 @@ class HistogramModel(eqx.Module):
         bands, density = self.powers.shape[-1], self.groups[0].characteristic.density
         return bands < 3 and not jax.tree.leaves(density)
 
+    @property
+    def curved(self) -> bool:
+        """As for a `Density`."""
+        return self.groups[0].characteristic.density.curved
+
     def unclustered(self) -> Self:
         """The Poisson limit, with nothing new to compile."""
         return replace(self, clustered=jax.device_put(np.zeros(())))

@@ -47,6 +47,8 @@ class GroupDensity(Density):
         leverage: The power of the amplitude that it follows, beyond the first.
     """
 
+    curved = True
+
     profile: Array
     power: Array
     flux: Array

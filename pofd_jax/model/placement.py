@@ -31,7 +31,14 @@ _TO_CHECK = (1, 2**18)  # the most maps, and the most pixels in all, whose spect
 
 
 class Density(eqx.Module):
-    """The law of the density over the parts of one beam. Here it is uniform."""
+    """The law of the density over the parts of one beam. Here it is uniform.
+
+    Attributes:
+        curved: Whether the histograms are far from linear in its parameters, within their errors.
+            The sampler then allows for second-order terms.
+    """
+
+    curved: ClassVar[bool] = False
 
     def members(
         self, sources: Array, intensity: Array, flux: Array, values: Values

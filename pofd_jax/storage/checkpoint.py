@@ -21,8 +21,9 @@ from pofd_jax.inference.solve import Solution
 from pofd_jax.storage.migrations import checkpointed_settings
 
 FORMAT_VERSION = 4
-"""Version 4 adds the chains' `method` to the arrays. The draws of an earlier version may be of
-another posterior (see `migrations`), so such a file is continued with that, and keeps its version.
+"""Version 4 adds the chains' `method`, and any `remainder` of the coordinates. The draws of an
+earlier version may be of another posterior (see `migrations`), so such a file is continued with
+that, and keeps its version.
 The coordinates of version 1 shear in one pass, and leave out the clustering's feature."""
 
 _COUNTERS = ("chunks", "restarts", "discarded", "goal")

@@ -133,6 +133,14 @@ def _linear_model(posterior: Posterior, theta: Array) -> tuple[Array, ...]:
     return reference, by_theta, expected, slopes, jnp.asarray(is_prior)
 
 
+def linear_histograms(posterior: Posterior, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+    """`_linear_model`, with slopes of zero by the priors' residuals."""
+    reference, by_theta, expected, some, is_prior = jax.device_get(_linear_model(posterior, theta))
+    slopes = np.zeros((len(expected), len(reference)))
+    slopes[:, ~is_prior] = some
+    return reference, by_theta, expected, slopes, is_prior
+
+
 def build_surrogate(
     posterior: Posterior, theta: np.ndarray, root: np.ndarray
 ) -> tuple[Surrogate, np.ndarray]:
@@ -140,9 +148,7 @@ def build_surrogate(
 
     `root @ root.T` is about the covariance of the parameters.
     """
-    reference, by_theta, expected, some, is_prior = jax.device_get(_linear_model(posterior, theta))
-    slopes = np.zeros((len(expected), len(reference)))
-    slopes[:, ~is_prior] = some
+    reference, by_theta, expected, slopes, is_prior = linear_histograms(posterior, theta)
     weight, observed = jax.device_get((posterior.weight, posterior.observed))
     scores = slopes @ by_theta @ root / expected[:, None]
     loose = np.linalg.norm(scores, axis=1) > _LOOSE
