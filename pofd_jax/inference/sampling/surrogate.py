@@ -3,8 +3,9 @@
 ln φ is linear in the features: dN/dS at the model's fluxes, the noise squared and the offsets.
 Wherever the data are fitted the expected histograms are therefore nearly linear in them too, and
 the curved ridge is no more than the way the features follow from the parameters. Clustering adds
-one feature, its power over the background, which sets the skewness that it gives. Draws are never
-taken from the stand-in alone, so its errors cost only speed.
+one feature, its power over the background, which sets the skewness that it gives. Haloes need
+the terms of `remainder` too. Draws are never taken from the stand-in alone, so its errors cost only
+speed.
 """
 
 from dataclasses import replace
