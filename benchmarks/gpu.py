@@ -169,7 +169,8 @@ def programs(kind: str) -> dict[str, tuple[Program, tuple]]:
         "mean levels": first_call(_means, mean_levels, problem, theta[None]),
     }
     if blank.remainder is not None:
-        found["remainder"] = remainder._features_and_histograms, (posterior, np.zeros((1024, size)))
+        points = np.zeros((learning._POINTS, size))
+        found["remainder"] = remainder._features_and_histograms, (posterior, points)
     with as_on_a_gpu():
         auto = posterior, Settings("auto", 400, 0), devices
         samplers = {"lockstep": (lockstep.leapfrogs, lockstep.Lockstep(*auto))}

@@ -88,9 +88,8 @@ def first_coordinates(
     first[1][-1, len(theta) :] = -0.5  # start narrow, clear of the walls
     passes = 2 if clustered else 1  # amplitude over background is not linear in either
     coordinates = Coordinates(first, second, centre, root, stiff, gain, surrogate.reference, passes)
-    if (
-        posterior.model.curved and not posterior.model.large
-    ):  # whose histograms are too slow to fit one to
+    # A large model's histograms are too slow to fit a remainder to.
+    if posterior.model.curved and not posterior.model.large:
         coordinates = replace(coordinates, remainder=Remainder.zero(theta, len(by_theta)))
     return coordinates, surrogate
 
